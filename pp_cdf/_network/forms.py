@@ -1,0 +1,140 @@
+"""Linear forms in the network's quantities, and the convex objectives built on them."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pp_cdf._network.table import Table, column, sum_by
+from pp_cdf._types import Array
+
+
+class Quantity(IntEnum):
+    """What a form can sum or a limit can bound. Each is a vector over one kind of row."""
+
+    VM = 0  # bus: voltage magnitude
+    W = 1  # bus: its square
+    P = 2  # unit: injection
+    Q = 3
+    FLOW_P = 4  # branch end: flow into the branch
+    FLOW_Q = 5
+    SHORTFALL = 6  # kink: max(at - P, 0)
+    ENERGY = 7  # energy store
+    # The rest can be limited but not summed.
+    RATING = 8  # unit: apparent power
+    CURRENT = 9  # branch end
+    APPARENT = 10  # branch end
+    ANGLE = 11  # branch: from minus to
+    FORM = 12  # row of `Network.forms`
+
+
+Values = Mapping[Quantity, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Terms(Table):
+    """Form number `form` contains `coefficient * quantity[row]`."""
+
+    form: Array = column(int)
+    quantity: Array = column(int)
+    row: Array = column(int)
+    coefficient: Array = column(float, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Forms:
+    """A vector of affine functions of the quantities."""
+
+    terms: Terms = field(default_factory=Terms.of)
+    constant: Array = field(default_factory=lambda: np.zeros(0))
+
+    @classmethod
+    def of(cls, quantity: ArrayLike, row: Array, coefficient: ArrayLike = 1.0) -> "Forms":
+        """One form per row: `coefficient * quantity[row]`."""
+        form = np.arange(len(row))
+        terms = Terms.of(form=form, quantity=quantity, row=row, coefficient=coefficient)
+        return cls(terms, np.zeros(len(row)))
+
+    @classmethod
+    def join(cls, parts: Iterable["Forms"]) -> "Forms":
+        """All forms of the parts, in order."""
+        filled = [part for part in parts if len(part)]
+        if not filled:
+            return cls()
+        starts = np.cumsum([0] + [len(part) for part in filled[:-1]])
+        terms = (
+            replace(part.terms, form=part.terms.form + start)
+            for part, start in zip(filled, starts, strict=True)
+        )
+        return cls(Terms.join(terms), np.concatenate([part.constant for part in filled]))
+
+    def __len__(self) -> int:
+        return len(self.constant)
+
+    def __add__(self, other: "Forms | Array | float") -> "Forms":
+        if isinstance(other, Forms):
+            return Forms(Terms.join([self.terms, other.terms]), self.constant + other.constant)
+        return Forms(self.terms, self.constant + other)
+
+    def __mul__(self, factor: float) -> "Forms":
+        terms = replace(self.terms, coefficient=self.terms.coefficient * factor)
+        return Forms(terms, self.constant * factor)
+
+    def sum_by(self, group: Array, size: int) -> "Forms":
+        """Add up the forms of each group."""
+        terms = replace(self.terms, form=group[self.terms.form])
+        return Forms(terms, sum_by(group, self.constant, size))
+
+    def by_quantity(self) -> list[tuple[Quantity, Terms]]:
+        """The terms, split by the quantity that they read."""
+        kinds = self.terms.quantity
+        return [(Quantity(kind), self.terms[kinds == kind]) for kind in np.unique(kinds)]
+
+    def value(self, values: Values) -> Array:
+        """The forms at given values of the quantities."""
+        total = self.constant
+        for quantity, terms in self.by_quantity():
+            summands = terms.coefficient * values[quantity][terms.row]
+            total = total + sum_by(terms.form, summands, len(self))
+        return total
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomials(Table):
+    """The cost `c0 + c1 x + c2 x²` of form x, with c2 >= 0."""
+
+    form: Array = column(int)
+    c0: Array = column(float, 0.0)
+    c1: Array = column(float, 0.0)
+    c2: Array = column(float, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Lines(Table):
+    """A convex piecewise-linear cost: the greatest `slope x + intercept` given for form x."""
+
+    form: Array = column(int)
+    slope: Array = column(float)
+    intercept: Array = column(float, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """One named, convex part of what is minimised."""
+
+    name: str
+    forms: Forms
+    polynomials: Polynomials = field(default_factory=Polynomials.of)
+    lines: Lines = field(default_factory=Lines.of)
+    weight: float = 1.0
+
+    def value(self, values: Values) -> float:
+        """The part's value before weighting."""
+        x = self.forms.value(values)
+        poly, lines = self.polynomials, self.lines
+        smooth = poly.c0 + (poly.c1 + poly.c2 * x[poly.form]) * x[poly.form]
+        highest = np.full(len(x), -np.inf)
+        np.maximum.at(highest, lines.form, lines.slope * x[lines.form] + lines.intercept)
+        return float(smooth.sum() + highest[np.isfinite(highest)].sum())

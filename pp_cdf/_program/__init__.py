@@ -1,0 +1,1 @@
+"""The standard form in which formulations hand a problem to solvers."""

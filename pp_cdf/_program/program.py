@@ -1,0 +1,147 @@
+"""An optimisation problem as sparse blocks of rows and cones."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from pp_cdf._program.affine import Affine, Variables
+from pp_cdf._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """`expression == 0` if tight, else `expression >= 0`."""
+
+    name: str
+    expression: Affine
+    tight: bool
+    duals: slice
+
+
+@dataclass(frozen=True, eq=False)
+class Cones:
+    """`sum(x²) <= u v` with u, v >= 0, or `sum(x²) <= u²` if v is None.
+
+    Tight cones are equalities, which only the local solver takes.
+    """
+
+    name: str
+    x: Sequence[Affine]
+    u: Affine
+    v: Affine | None
+    tight: bool
+    duals: slice
+
+
+@dataclass(frozen=True, eq=False)
+class Products:
+    """`result == left * right`, which only the local solver takes."""
+
+    result: Affine
+    left: Affine
+    right: Affine
+    duals: slice
+
+
+class Substitution(Protocol):
+    """Variables that are smooth functions of others: k outputs of a arguments, m times over."""
+
+    outputs: Array  # columns, shape (k, m)
+    arguments: Array  # columns, shape (a, m)
+
+    def values(self, arguments: Array) -> Array:
+        """Shape (k, m)."""
+
+    def gradients(self, arguments: Array) -> Array:
+        """Shape (k, a, m)."""
+
+    def hessian(self, arguments: Array, weights: Array) -> Array:
+        """Of the weighted sum of the outputs: the lower triangle by rows, (a (a + 1) / 2, m)."""
+
+
+class Program:
+    """Minimise `linear + sum(squares²)` subject to bounds, rows and cones."""
+
+    def __init__(self) -> None:
+        self.lower, self.upper = np.zeros(0), np.zeros(0)
+        self.rows: list[Rows] = []
+        self.cones: list[Cones] = []
+        self.products: list[Products] = []
+        self.substitutions: list[Substitution] = []
+        #: Variables that only ever make rows easier, and so can be given a start from them.
+        self.slacks: list[Variables] = []
+        self.linear = Affine.of(np.zeros(1))
+        self.squares = Affine.of(np.zeros(0))
+        self.dual_count = 0
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    def copy(self) -> "Program":
+        """A program that shares these blocks and can be extended without changing this one."""
+        twin = Program()
+        vars(twin).update({name: copy.copy(value) for name, value in vars(self).items()})
+        return twin
+
+    def variables(
+        self, count: int, scale: Array | float = 1.0, lower: float = -np.inf
+    ) -> Variables:
+        """Add variables whose typical size is `scale`."""
+        added = Variables(len(self), np.full(count, scale, dtype=float))
+        self.lower = np.concatenate([self.lower, lower / added.coefficients])
+        self.upper = np.concatenate([self.upper, np.full(count, np.inf)])
+        return added
+
+    def slack(self, count: int, scale: Array | float, lower: float = 0.0) -> Variables:
+        """Add variables that no row bounds from above."""
+        self.slacks.append(self.variables(count, scale, lower))
+        return self.slacks[-1]
+
+    def bound(self, variables: Variables, lower: Array, upper: Array) -> None:
+        """Set the variables' bounds."""
+        variables.assign(self.lower, lower)
+        variables.assign(self.upper, upper)
+
+    def equal(self, name: str, expression: Affine) -> slice:
+        """Require `expression == 0`; returns where its duals will be."""
+        return self._add_rows(name, expression, tight=True)
+
+    def nonnegative(self, name: str, expression: Affine) -> slice:
+        """Require `expression >= 0`; returns where its duals will be."""
+        return self._add_rows(name, expression, tight=False)
+
+    def cone(
+        self, name: str, x: Sequence[Affine], u: Affine, v: Affine | None, tight: bool = False
+    ) -> slice:
+        """Require `sum(x²) <= u v`; returns where the duals of u will be."""
+        duals = self._reserve(len(u))
+        if len(u):
+            self.cones.append(Cones(name, x, u, v, tight, duals))
+        return duals
+
+    def product(self, result: Affine, left: Affine, right: Affine) -> None:
+        """Require `result == left * right`."""
+        self.products.append(Products(result, left, right, self._reserve(len(result))))
+
+    def minimise(self, linear: Affine, squares: Affine | None = None) -> None:
+        """Add the sum of `linear` and of `squares²` to the objective."""
+        self.linear = self.linear + linear.total()
+        if squares is not None:
+            self.squares = Affine.stack([self.squares, squares])
+
+    def objective(self, x: Array) -> float:
+        """The objective at x."""
+        return float(self.linear.value(x)[0] + np.sum(self.squares.value(x) ** 2))
+
+    def _add_rows(self, name: str, expression: Affine, tight: bool) -> slice:
+        duals = self._reserve(len(expression))
+        if len(expression):
+            self.rows.append(Rows(name, expression, tight, duals))
+        return duals
+
+    def _reserve(self, count: int) -> slice:
+        self.dual_count += count
+        return slice(self.dual_count - count, self.dual_count)
