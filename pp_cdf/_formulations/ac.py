@@ -1,0 +1,115 @@
+"""AC-E in polar voltages, with the flows substituted out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pp_cdf._formulations.cdf import SeriesVariables, add_current_cone, series_flows
+from pp_cdf._formulations.pairs import PairFlows, Pairs, end_voltages
+from pp_cdf._network.network import Network
+from pp_cdf._network.point import STIFF, wrapped
+from pp_cdf._program.affine import Variables
+from pp_cdf._program.program import Program
+from pp_cdf._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class PolarVariables:
+    """Voltages, and explicit flows for the pairs whose impedance is too small to divide by."""
+
+    vm: Variables
+    va: Variables
+    angle: Variables  # over each pair's series impedance
+    stiff: Array
+    series: SeriesVariables
+
+
+def add_ac(
+    program: Program, network: Network, pairs: Pairs, w: Variables
+) -> tuple[PolarVariables, PairFlows]:
+    """`w = vm²`, `Ss = Y* U (U - V_j)*` and `Ls = |Y|² |U - V_j|²` with `U = V_i / T`."""
+    vm, va = program.variables(len(w)), program.variables(len(network.buses))
+    drop_re, drop_im, distance, angle = (program.variables(len(pairs)) for _ in range(4))
+    arguments = [
+        vm.columns[pairs.fr_level],
+        vm.columns[pairs.to_level],
+        va.columns[pairs.fr],
+        va.columns[pairs.to],
+    ]
+    outputs = [part.columns for part in (drop_re, drop_im, distance, angle)]
+    program.substitutions += [
+        Squares(w.columns[None], vm.columns[None]),
+        Drops(np.array(outputs), np.array(arguments), pairs.tap),
+    ]
+    drop = drop_re + 1j * drop_im
+
+    is_stiff = np.abs(pairs.z) * network.power_scale < 10 * STIFF
+    stiff = np.flatnonzero(is_stiff)
+    series = SeriesVariables.add(program, pairs.scale[stiff], convex=False)
+    ohms_law = (drop[stiff] - pairs.z[stiff].conj() * series.s) * 1e3
+    program.equal("stiff branch, real", ohms_law.real)
+    program.equal("stiff branch, imaginary", ohms_law.imag)
+    add_current_cone(program, series, end_voltages(pairs, w)[0][stiff], tight=True)
+
+    y = np.divide(1, pairs.z, out=np.zeros_like(pairs.z), where=~is_stiff)
+    s = y.conj() * drop + series.s.sum_by(stiff, len(pairs))
+    ccm = np.abs(y) ** 2 * distance + series.ccm.sum_by(stiff, len(pairs))
+    return PolarVariables(vm, va, angle, stiff, series), series_flows(pairs.z, s, ccm)
+
+
+@dataclass(eq=False)
+class Squares:
+    """`w = vm²`."""
+
+    outputs: Array
+    arguments: Array
+
+    def values(self, arguments: Array) -> Array:
+        return arguments**2
+
+    def gradients(self, arguments: Array) -> Array:
+        return 2 * arguments[None]
+
+    def hessian(self, arguments: Array, weights: Array) -> Array:
+        return 2 * weights
+
+
+@dataclass(eq=False)
+class Drops:
+    """Both parts of `U (U - V)*`, `|U - V|²` and `angle(U V*)`, of (vm_i, vm_j, va_i, va_j)."""
+
+    outputs: Array
+    arguments: Array
+    tap: Array
+
+    def __post_init__(self) -> None:
+        self._gain, self._shift = 1 / np.abs(self.tap), np.angle(self.tap)
+
+    def _inner(self, arguments: Array) -> tuple[Array, Array, Array]:
+        vm_fr, vm_to, va_fr, va_to = arguments
+        return self._gain * vm_fr, vm_to, va_fr - va_to - self._shift
+
+    def values(self, arguments: Array) -> Array:
+        u, v, theta = self._inner(arguments)
+        bend = 2 * u * v * np.sin(theta / 2) ** 2  # u v (1 - cos), without cancellation
+        drop_im = -u * v * np.sin(theta)
+        return np.array([u * (u - v) + bend, drop_im, (u - v) ** 2 + 2 * bend, wrapped(theta)])
+
+    def gradients(self, arguments: Array) -> Array:
+        u, v, theta = self._inner(arguments)
+        cos, sin, zero = np.cos(theta), np.sin(theta), np.zeros_like(u)
+        by_u = np.array([2 * u - v * cos, -v * sin, 2 * (u - v * cos), zero])
+        by_v = np.array([-u * cos, -u * sin, 2 * (v - u * cos), zero])
+        by_theta = np.array([u * v * sin, -u * v * cos, 2 * u * v * sin, zero + 1])
+        return np.stack([self._gain * by_u, by_v, by_theta, -by_theta], axis=1)
+
+    def hessian(self, arguments: Array, weights: Array) -> Array:
+        u, v, theta = self._inner(arguments)
+        cos, sin, gain = np.cos(theta), np.sin(theta), self._gain
+        on_re, on_im, on_distance, _ = weights
+        # The weighted sum is (on_re + on_distance) u² + on_distance v² - u v f(theta).
+        f = (on_re + 2 * on_distance) * cos + on_im * sin
+        slope = on_im * cos - (on_re + 2 * on_distance) * sin
+        uu, vv, uv = 2 * (on_re + on_distance) * gain**2, 2 * on_distance, -f * gain
+        ut, vt, tt = -v * slope * gain, -u * slope, u * v * f
+        return np.array([uu, uv, vv, ut, vt, tt, -ut, -vt, -tt, tt])

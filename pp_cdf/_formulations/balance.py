@@ -1,0 +1,68 @@
+"""The power balance at each bus."""
+
+import numpy as np
+
+from pp_cdf._formulations.state import State
+from pp_cdf._network.limits import Range
+from pp_cdf._program.affine import Affine
+from pp_cdf._types import Array
+
+
+def add_power_balance(state: State, switched_shunts: Affine) -> tuple[slice, slice]:
+    """`Sg_i - Sd_i - Ys_i* w_i = sum(S_ij)`; returns where the duals for P and Q will be."""
+    network, buses = state.network, np.arange(len(state.network.buses))
+    balance = (
+        (state.p + 1j * state.q).sum_by(network.units.bus, len(buses))
+        - network.demand
+        - network.buses.shunt.conj() * state.physics.w[buses]
+        - switched_shunts
+        - state.physics.outflow
+    )
+    active, reactive = balance.real, balance.imag
+    if network.buses.voltage_dependent.any():
+        shares, demand = (
+            (network.buses.current_share, network.buses.impedance_share),
+            network.demand,
+        )
+        active += _voltage_effect(state, demand.real, state.p, state.p_range, *np.real(shares))
+        reactive += _voltage_effect(state, demand.imag, state.q, state.q_range, *np.imag(shares))
+    return (
+        state.program.equal("active balance", active / network.power_scale),
+        state.program.equal("reactive balance", reactive / network.power_scale),
+    )
+
+
+def _voltage_effect(
+    state: State, demand: Array, power: Affine, limits: Range, by_vm: Array, by_w: Array
+) -> Affine:
+    """What voltage dependence adds to the injection at each bus."""
+    units, buses = state.network.units, np.arange(len(demand))
+    change = by_vm * (state.vm[buses] - 1) + by_w * (state.physics.w[buses] - 1)
+    follow = np.flatnonzero(units.follows_voltage & ((by_vm != 0) | (by_w != 0))[units.bus])
+    bus = units.bus[follow]
+    vm = np.array([state.vm_range.lower.value[bus], state.vm_range.upper.value[bus]])
+    extremes = np.sort([by_vm[bus] * (vm - 1), by_w[bus] * (vm**2 - 1)], axis=1).sum(axis=0)
+    reach = np.array([limits.lower.value[follow], limits.upper.value[follow]])
+    effect = _product(state, power[follow], reach, change[bus], extremes)
+    return effect.sum_by(bus, len(buses)) - demand * change
+
+
+def _product(state: State, power: Affine, reach: Array, factor: Affine, extremes: Array) -> Affine:
+    """`power * factor`; in a relaxation, anything within McCormick's envelope of it."""
+    base = state.network.power_scale
+    product = state.program.variables(len(power), base)
+    if not state.physics.convex:
+        state.program.product(product / base, power / base, factor)
+        return product
+    # With either side fixed the product is linear, and the envelope would have no interior.
+    flat = (reach[0] == reach[1]) | (extremes[0] == extremes[1])
+    for i, j in ((0, 0), (1, 1), (0, 1), (1, 0)):
+        finite = np.isfinite(reach[i])
+        corner = np.where(finite, reach[i], 0.0)
+        gap = (product - corner * factor - extremes[j] * (power - corner)) / base
+        state.program.nonnegative(
+            "envelope", gap[np.flatnonzero(finite & ~flat)] * (1 if i == j else -1)
+        )
+        if i == j == 0:
+            state.program.equal("linear product", gap[np.flatnonzero(flat)])
+    return product

@@ -1,0 +1,93 @@
+"""Inequalities that every AC solution satisfies, and rows that provably cannot bind."""
+
+import numpy as np
+
+from pp_cdf._formulations.pairs import end_voltages
+from pp_cdf._formulations.state import State
+from pp_cdf._network.forms import Quantity
+from pp_cdf._network.limits import Range
+from pp_cdf._network.table import interleave
+from pp_cdf._program.affine import Affine
+from pp_cdf._types import Array
+
+
+def add_current_secants(state: State) -> None:
+    """For an MVA limit R, the secant of `|I|² <= R² / w` over the range of w."""
+    physics = state.physics
+    rating = state.network.limits.hard_range(Quantity.APPARENT, len(physics.flow)).upper
+    level = physics.pairs.end_level
+    ends = np.flatnonzero(
+        np.isfinite(rating.value) & (rating.value > 0) & (state.vm_range.lower.value[level] > 0)
+    )
+    if len(ends):
+        vm = state.vm_range[level[ends]]
+        quantities = [physics.current_squared[ends], physics.w[level[ends]]]
+        state.limit_rows.require(
+            "current secant", _secant, quantities, [rating[ends], vm.lower, vm.upper]
+        )
+
+
+def _secant(ccm: Affine, w: Affine, rating: Array, low: Array, high: Array) -> Affine:
+    return (low**2 + high**2 - w) / (low * high) ** 2 - ccm / rating**2
+
+
+def add_lifted_cuts(state: State, angle: Range, needed: Array) -> None:
+    """The lifted nonlinear cuts, which join a pair's angle and voltage limits.
+
+    Coffrin, Hijazi and Van Hentenryck, "Strengthening the SDP Relaxation of AC Power Flows with
+    Convex Envelopes, Bound Tightening, and Lifted Nonlinear Cuts", arXiv:1512.04644.
+    """
+    pairs = state.physics.pairs
+    chosen = np.flatnonzero(needed & (angle.upper.value - angle.lower.value <= np.pi))
+    if not len(chosen):
+        return
+    product, ratio = state.physics.product[chosen], np.abs(pairs.tap[chosen])
+    w_fr, w_to = (w[chosen] for w in end_voltages(pairs, state.physics.w))
+    angle, fr, to = (
+        angle[chosen],
+        state.vm_range[pairs.fr_level[chosen]],
+        state.vm_range[pairs.to_level[chosen]],
+    )
+
+    def cut(wr: Affine, wi: Affine, w_fr: Affine, w_to: Affine, *bounds: Array) -> Affine:
+        """The cut that is tight where both voltages are at their `near` bounds."""
+        low, high, near_fr, near_to, far_fr, far_to = bounds
+        near_fr, far_fr = near_fr / ratio, far_fr / ratio
+        middle, spread = (high + low) / 2, np.cos((high - low) / 2)
+        sum_fr, sum_to = near_fr + far_fr, near_to + far_to
+        along = sum_fr * sum_to * (np.cos(middle) * wr + np.sin(middle) * wi)
+        corner = near_fr * near_to * (far_fr * far_to - near_fr * near_to)
+        return (along - spread * (near_to * sum_to * w_fr + near_fr * sum_fr * w_to + corner)) / 4
+
+    lower, upper = [fr.lower, to.lower], [fr.upper, to.upper]
+    for voltages in (lower + upper, upper + lower):
+        quantities = [product.real, product.imag, w_fr, w_to]
+        state.limit_rows.require(
+            "lifted cut", cut, quantities, [angle.lower, angle.upper, *voltages]
+        )
+
+
+def angle_can_bind(state: State, angle: Range, secants: bool) -> Array:
+    """False for pairs whose current limit already keeps the angle inside its limits.
+
+    `|U - V| <= |Z| I_max` confines W_ij to a cap of the cone's cross-section, and the angle rows
+    and lifted cuts hold on the whole of any cap within the limits.
+    """
+    network, pairs = state.network, state.physics.pairs
+    branches, limits, end_count = network.branches, network.limits, len(pairs.end_level)
+    low, high = (
+        side.value[pairs.end_level] for side in (state.vm_range.lower, state.vm_range.upper)
+    )
+    ratio = interleave(np.abs(branches.tap), 1)
+    current = limits.hard_range(Quantity.CURRENT, end_count).upper.value
+    current = np.where(pairs.end_level < len(network.buses), current, np.inf)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if secants:
+            rating = limits.hard_range(Quantity.APPARENT, end_count).upper.value
+            current = np.fmin(current, np.where(rating > 0, rating / low, np.inf))
+        shunt = np.abs(interleave(branches.y_fr, branches.y_to)) * high / ratio
+        drop = np.abs(interleave(branches.z, branches.z_to)) * (current * ratio + shunt)
+        least = (low / ratio).reshape(-1, 2).prod(axis=1)
+        reach = 2 * np.arcsin(drop.reshape(-1, 2).min(axis=1) / (2 * np.sqrt(least)))[pairs.lead]
+    inside = (reach < np.pi / 2) & (reach < angle.upper.value) & (-reach > angle.lower.value)
+    return ~(inside & np.isfinite(angle.upper.value - angle.lower.value))

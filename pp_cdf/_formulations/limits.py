@@ -1,0 +1,195 @@
+"""Hard and soft limits, written once for all four models."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pp_cdf._formulations.ac import PolarVariables
+from pp_cdf._formulations.state import State
+from pp_cdf._network.forms import Quantity
+from pp_cdf._network.limits import HARD, IGNORED, Bound, Limits, Range
+from pp_cdf._network.point import limit_size
+from pp_cdf._program.affine import Affine
+from pp_cdf._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Leeway:
+    """How far each limit may be exceeded, in its quantity's unit, and what that costs."""
+
+    limits: Limits
+    slack: Affine
+    size: Array
+    penalty: Affine
+
+    def pick(self, chosen: Array) -> tuple[Array, Bound, Affine]:
+        """The rows, bounds and slacks of some limits."""
+        owner, limits = np.flatnonzero(chosen), self.limits
+        bound = Bound(limits.bound[owner], owner, limits.side[owner])
+        return limits.row[owner], bound, self.slack[owner]
+
+    def of(self, quantity: Quantity) -> Array:
+        """Which limits bound a quantity and are in force."""
+        return (self.limits.quantity == quantity) & (self.limits.price != IGNORED)
+
+
+def add_leeway(state: State) -> Leeway:
+    """One slack for each user's cell that holds a soft limit, in that cell's unit."""
+    limits, size = state.network.limits, limit_size(state.network)
+    soft = np.flatnonzero(limits.soft)
+    _, first, cell = np.unique(limits[soft].cells(), return_index=True, return_inverse=True)
+    scale = np.abs(limits.scale[soft])
+    violation = state.program.slack(len(first), (size[soft] * scale)[first])
+    slack = (violation[cell] / scale).sum_by(soft, len(limits))
+    return Leeway(limits, slack, size, (limits.price[soft[first]] * violation).total())
+
+
+def add_voltage_limits(state: State, leeway: Leeway) -> None:
+    """`vl² <= w <= vu²`. A soft limit's slack is the excess of w over `2 v`, near that of vm."""
+    variables = state.physics.variables
+    if isinstance(variables, PolarVariables):
+        state.limit_rows.bound(variables.vm, state.vm_range)
+        angle = state.network.buses.angle
+        state.program.bound(variables.va, np.fmax(angle, -np.inf), np.fmin(angle, np.inf))
+    else:
+        state.limit_rows.bound(state.physics.w, state.vm_range, power=2)
+    limits = leeway.limits
+    bus, bound, slack = leeway.pick(leeway.of(Quantity.VM) & limits.soft & (limits.bound > 0))
+    state.limit_rows.require(
+        "soft voltage",
+        lambda w, slack, v: bound.side * (v**2 - w) / (2 * v) + slack,
+        [state.physics.w[bus], slack],
+        [bound],
+    )
+
+
+def add_unit_limits(state: State, leeway: Leeway) -> None:
+    """`Sgl <= Sg <= Sgu` and `|Sg| <= rating`."""
+    for quantity, power, limits in (
+        (Quantity.P, state.p, state.p_range),
+        (Quantity.Q, state.q, state.q_range),
+    ):
+        state.limit_rows.bound(power, limits)
+        add_linear_limits(state, leeway, power, leeway.of(quantity) & leeway.limits.soft)
+    _add_circles(state, leeway, state.p + 1j * state.q, leeway.of(Quantity.RATING))
+
+
+def add_form_limits(state: State, leeway: Leeway) -> None:
+    """Limits on linear forms. Two that meet become an equation, since they leave no interior."""
+    network = state.network
+    if not len(network.forms):
+        return
+    value, hard = (
+        state.forms(network.forms),
+        network.limits.hard_range(Quantity.FORM, len(network.forms)),
+    )
+    meet = hard.lower.value == hard.upper.value
+    fixed = np.flatnonzero(meet)
+    duals = state.program.equal(
+        "fixed form", (value[fixed] - hard.lower.value[fixed]) / network.power_scale
+    )
+    state.limit_rows.track_range(
+        hard[fixed], lambda solution: solution.duals[duals] / network.power_scale
+    )
+    chosen = leeway.of(Quantity.FORM)
+    chosen[chosen] = ~meet[network.limits.row[chosen]] | network.limits.soft[chosen]
+    add_linear_limits(state, leeway, value, chosen)
+
+
+def add_linear_limits(state: State, leeway: Leeway, quantity: Affine, chosen: Array) -> None:
+    """`side (quantity - bound) <= slack` for the chosen limits."""
+    if chosen.any():
+        row, bound, slack = leeway.pick(chosen)
+        size = leeway.size[chosen]
+        state.limit_rows.require(
+            "linear limit",
+            lambda value, slack, limit: (bound.side * (limit - value) + slack) / size,
+            [quantity[row], slack],
+            [bound],
+        )
+
+
+def add_flow_limits(state: State, leeway: Leeway) -> None:
+    """`|S_ij| <= su` and `|I_ij|² <= iu²`; the second is linear in every model."""
+    physics, limits = state.physics, leeway.limits
+    _add_circles(state, leeway, physics.flow, leeway.of(Quantity.APPARENT))
+    current = leeway.of(Quantity.CURRENT)
+    tapped = current.copy()
+    tapped[current] = physics.pairs.end_level[limits.row[current]] >= len(state.network.buses)
+
+    end, bound, slack = leeway.pick(current & ~tapped)
+    size = leeway.size[bound.owner]
+    state.limit_rows.require(
+        "current limit",
+        lambda ccm, slack, limit: (limit**2 + 2 * size * slack - ccm) / size**2,
+        [physics.current_squared[end], slack],
+        [bound],
+    )
+    if tapped.any():
+        _add_current_cones(state, leeway, tapped)
+
+
+def _add_current_cones(state: State, leeway: Leeway, chosen: Array) -> None:
+    """`|S|² <= iu² w`, outside a variable tap, where the current is not linear."""
+    end, bound, slack = leeway.pick(chosen)
+    size = leeway.size[chosen]
+    flow, w = state.physics.flow[end] / size, state.physics.w[state.network.branches.end_bus[end]]
+    room = (bound.value**2 + 2 * size * slack) / size**2
+    duals = state.program.cone("current at a tap", [flow.real, flow.imag], room, w)
+    state.limit_rows.track(lambda limit: (limit / size) ** 2, [], [bound], lambda s: s.duals[duals])
+
+
+def _add_circles(state: State, leeway: Leeway, power: Affine, chosen: Array) -> None:
+    if chosen.any():
+        row, bound, slack = leeway.pick(chosen)
+        size = leeway.size[chosen]
+        scaled = power[row] / size
+        duals = state.program.cone(
+            "apparent power", [scaled.real, scaled.imag], (slack + bound.value) / size, None
+        )
+        state.limit_rows.track(lambda limit: limit / size, [], [bound], lambda s: s.duals[duals])
+
+
+def pair_angle_limits(state: State) -> Limits:
+    """The network's limits, with those on angles restated for the pairs' series angles."""
+    limits, pairs = state.network.limits, state.physics.pairs
+    angle = np.flatnonzero(limits.quantity == Quantity.ANGLE)
+    branch = limits.row[angle]
+    row, side, bound, price = (
+        np.array(c) for c in (limits.row, limits.side, limits.bound, limits.price)
+    )
+    row[angle] = pairs.of_branch[branch]
+    side[angle] *= pairs.direction[branch]
+    bound[angle] = (bound[angle] - pairs.angle_offset[branch]) * pairs.direction[branch]
+    price[angle[row[angle] < 0]] = IGNORED  # no decision changes the angle from a bus to itself
+    return replace(limits, row=row, side=side, bound=bound, price=price)
+
+
+def add_angle_limits(state: State, leeway: Leeway, hard: Range, needed: Array) -> None:
+    """Angle difference limits on the needed pairs; `leeway` holds the `pair_angle_limits`."""
+    physics, limits = state.physics, leeway.limits
+    chosen = leeway.of(Quantity.ANGLE)
+    if isinstance(physics.variables, PolarVariables):
+        add_linear_limits(state, leeway, physics.variables.angle, chosen)
+        return
+    # Each side is a half-plane in W_ij, valid only if the other side is within 180 degrees.
+    window = limits.priced(np.where(chosen, HARD, IGNORED)).hard_range(
+        Quantity.ANGLE, len(physics.pairs)
+    )
+    narrow = needed & (window.upper.value - window.lower.value <= np.pi)
+    tightest = np.zeros(len(limits) + 1, bool)
+    tightest[hard.lower.owner] = tightest[hard.upper.owner] = True
+    chosen[chosen] = narrow[limits.row[chosen]] & (tightest[:-1] | limits.soft)[chosen]
+    pair, bound, slack = leeway.pick(chosen)
+    product, side, high = physics.product[pair], bound.side, state.vm_range.upper.value
+    largest = (
+        high[physics.pairs.fr_level] * high[physics.pairs.to_level] / np.abs(physics.pairs.tap)
+    )[pair]
+    state.limit_rows.require(
+        "angle limit",
+        lambda wr, wi, slack, limit: (
+            side * (np.sin(limit) * wr - np.cos(limit) * wi) + largest * slack
+        ),
+        [product.real, product.imag, slack],
+        [bound],
+    )

@@ -1,0 +1,152 @@
+"""A whole model: the list of its parts, and the way between its variables and a Point."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pp_cdf._formulations import cuts, limits
+from pp_cdf._formulations.ac import PolarVariables
+from pp_cdf._formulations.angles import bus_angles
+from pp_cdf._formulations.balance import add_power_balance
+from pp_cdf._formulations.cdf import SeriesVariables
+from pp_cdf._formulations.devices import Settings, add_kinks, add_steppers, positions
+from pp_cdf._formulations.objective import add_objective, objective_scale
+from pp_cdf._formulations.physics import physics_of
+from pp_cdf._formulations.state import State, new_state
+from pp_cdf._network.forms import Quantity
+from pp_cdf._network.network import SHUNT, Network
+from pp_cdf._network.point import Point, wrapped
+from pp_cdf._program.affine import Affine
+from pp_cdf._program.program import Program
+from pp_cdf._program.solution import Solution
+from pp_cdf._types import Array
+
+
+@dataclass(frozen=True)
+class Tightening:
+    """Which valid inequalities a relaxation gets."""
+
+    shared_products: bool = True
+    lifted_cuts: bool = True
+    current_secants: bool = True
+
+
+UNTIGHTENED = Tightening(False, False, False)
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A program, with all that is needed to read its solution."""
+
+    state: State
+    settings: Settings
+    balance: tuple[slice, slice]
+    penalty: Affine
+    scale: float  # objective per unit of the program's objective
+
+    @property
+    def program(self) -> Program:
+        """What to solve."""
+        return self.state.program
+
+
+def build_model(network: Network, model: str, tightening: Tightening) -> Model:
+    """State one of "ac", "cdf", "soc" and "df" for a network."""
+    state = new_state(
+        network, physics_of(network, model, model == "ac" or tightening.shared_products)
+    )
+    settings = add_steppers(state)
+    balance = add_power_balance(state, settings.shunt_power)
+    state.program.equal("coupling", state.forms(network.equations) / network.power_scale)
+    add_kinks(state)
+
+    leeway = limits.add_leeway(state)
+    limits.add_voltage_limits(state, leeway)
+    limits.add_unit_limits(state, leeway)
+    limits.add_flow_limits(state, leeway)
+    limits.add_form_limits(state, leeway)
+    convex = state.physics.convex
+    if convex and tightening.current_secants:
+        cuts.add_current_secants(state)
+    if leeway.of(Quantity.ANGLE).any():
+        by_pair = replace(leeway, limits=limits.pair_angle_limits(state))
+        angle = by_pair.limits.hard_range(Quantity.ANGLE, len(state.physics.pairs))
+        needed = cuts.angle_can_bind(state, angle, secants=tightening.current_secants or not convex)
+        limits.add_angle_limits(state, by_pair, angle, needed)
+        if convex and tightening.lifted_cuts:
+            cuts.add_lifted_cuts(state, angle, needed)
+
+    scale = objective_scale(network)
+    add_objective(state, leeway.penalty, scale)
+    return Model(state, settings, balance, leeway.penalty, scale)
+
+
+def read_point(model: Model, solution: Solution) -> Point:
+    """The operating point of a solution, with voltages and powers inside their hard limits."""
+    state, x = model.state, solution.x
+    network, physics, pairs = state.network, state.physics, state.physics.pairs
+    buses = slice(len(network.buses))
+    w, flow = physics.w.value(x), physics.flow.value(x)
+    series_angle = np.append(np.angle(physics.product.value(x)), 0.0)
+    angle = np.where(
+        pairs.of_branch < 0, 0, pairs.direction * series_angle[pairs.of_branch] + pairs.angle_offset
+    )
+    if isinstance(physics.variables, PolarVariables):
+        vm, va = physics.variables.vm.value(x), physics.variables.va.value(x)
+    else:
+        vm, va = np.sqrt(w.clip(min=0)), bus_angles(network, angle)
+    values = {
+        Quantity.VM: state.vm.value(x)[buses],
+        Quantity.W: w[buses],
+        Quantity.P: state.p.value(x).clip(state.p_range.lower.value, state.p_range.upper.value),
+        Quantity.Q: state.q.value(x).clip(state.q_range.lower.value, state.q_range.upper.value),
+        Quantity.FLOW_P: flow.real,
+        Quantity.FLOW_Q: flow.imag,
+        Quantity.SHORTFALL: state.shortfall.value(x),
+        Quantity.ENERGY: state.energy.value(x),
+        Quantity.ANGLE: angle,
+    }
+    active, reactive = (solution.duals[rows] for rows in model.balance)
+    return Point(
+        vm=vm.clip(state.vm_range.lower.value, state.vm_range.upper.value)[buses],
+        va=wrapped(va),
+        values=values,
+        price=(active + 1j * reactive) * model.scale / network.power_scale,
+        shadow=state.limit_rows.shadow_prices(solution, len(network.limits)) * model.scale,
+        current_squared=physics.current_squared.value(x),
+        position=positions(state, model.settings, x),
+        penalty=max(float(model.penalty.value(x)[0]), 0.0),
+    )
+
+
+def start_vector(model: Model, point: Point) -> Array:
+    """The variables of "ac" or "df" at a point; the solver fills in those that follow."""
+    state = model.state
+    network, physics, pairs = state.network, state.physics, state.physics.pairs
+    x = np.zeros(len(model.program))
+    for variables in (
+        c for cone in model.program.cones if cone.name == "magnitude" for c in cone.x
+    ):
+        x[variables.columns] = 1.0
+    state.p.assign(x, point.values[Quantity.P])
+    state.q.assign(x, point.values[Quantity.Q])
+    state.shortfall.assign(x, point.values[Quantity.SHORTFALL])
+    state.energy.assign(x, point.values[Quantity.ENERGY])
+
+    steppers, vm = network.steppers, point.vm
+    if len(steppers):
+        tap = steppers.kind != SHUNT
+        outer = vm[network.branches.end_bus[2 * steppers.row[tap] + steppers.kind[tap]]]
+        vm = np.r_[vm, outer / steppers.ratio(point.position)[tap]]
+    w_fr = (vm[pairs.fr_level] / np.abs(pairs.tap)) ** 2
+    series = point.flow[2 * pairs.lead] - network.branches.y_fr[pairs.lead].conj() * w_fr
+    ccm = np.abs(series) ** 2 / w_fr.clip(min=1e-4)
+    physics.w.assign(x, vm**2)
+    if isinstance(physics.variables, PolarVariables):
+        stiff = physics.variables.stiff
+        physics.variables.vm.assign(x, vm)
+        physics.variables.va.assign(x, point.va)
+        physics.variables.series.assign(x, series[stiff], ccm[stiff])
+    elif isinstance(physics.variables, SeriesVariables):
+        physics.variables.assign(x, series, ccm)
+    return x

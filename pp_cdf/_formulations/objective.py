@@ -1,0 +1,56 @@
+"""The objective, written once for all four models."""
+
+import numpy as np
+
+from pp_cdf._formulations.state import State
+from pp_cdf._network.forms import Objective, Quantity
+from pp_cdf._network.network import Network
+from pp_cdf._program.affine import Affine
+from pp_cdf._types import Array
+
+
+def objective_scale(network: Network) -> float:
+    """The objective's typical change for a typical change of power: the solvers' unit for it."""
+    sizes = [np.zeros(0)]
+    for part in network.objectives:
+        poly, size = part.polynomials, _form_size(network, part)
+        smooth = np.abs(poly.c1) * size[poly.form] + poly.c2 * size[poly.form] ** 2
+        sizes += [
+            part.weight * smooth,
+            part.weight * np.abs(part.lines.slope) * size[part.lines.form],
+        ]
+    found = np.concatenate(sizes)
+    if not found.any():
+        return 1.0
+    return float(max(np.median(found[found > 0]), found.max() * 1e-4))
+
+
+def _form_size(network: Network, part: Objective) -> Array:
+    terms, size = part.forms.terms, np.full(len(part.forms), network.power_scale)
+    size[terms.form[np.isin(terms.quantity, (Quantity.VM, Quantity.W))]] = 0.01
+    return size
+
+
+def add_objective(state: State, penalty: Affine, scale: float) -> None:
+    """Polynomials directly, and each piecewise-linear cost as a variable above its lines."""
+    program = state.program
+    program.minimise(penalty / scale)
+    for part in state.network.objectives:
+        if not part.weight:
+            continue
+        x, weight = state.forms(part.forms), part.weight / scale
+        poly, lines = part.polynomials, part.lines
+        curved = poly[poly.c2 > 0]
+        program.minimise(
+            weight * (poly.c1 * x[poly.form] + poly.c0),
+            np.sqrt(weight * curved.c2) * x[curved.form],
+        )
+        if len(lines):
+            forms, curve = np.unique(lines.form, return_inverse=True)
+            cost = program.slack(len(forms), 1.0, lower=-np.inf)
+            # Intercepts can dwarf the slopes, and would then set the solver's tolerance.
+            offset = np.full(len(forms), -np.inf)
+            np.maximum.at(offset, curve, lines.intercept)
+            line = lines.slope * x[lines.form] + (lines.intercept - offset[curve])
+            program.nonnegative("piecewise cost", cost[curve] - weight * line)
+            program.minimise(cost + weight * offset)

@@ -1,0 +1,68 @@
+"""The part of a model that only the branches determine. It is built once for each grid."""
+
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+from pp_cdf._formulations.ac import PolarVariables, add_ac
+from pp_cdf._formulations.cdf import SeriesVariables, add_distflow
+from pp_cdf._formulations.pairs import Pairs, bus_pairs, end_flows, voltage_product
+from pp_cdf._formulations.soc import ProductVariables, add_soc
+from pp_cdf._network.network import Branches, Network
+from pp_cdf._program.affine import Affine, Variables
+from pp_cdf._program.program import Program
+
+RELAXATIONS = ("cdf", "soc")
+MODELS = ("ac", "cdf", "soc", "df")
+
+
+@dataclass(frozen=True, eq=False)
+class Physics:
+    """A program of branch equations alone, and the expressions that the other parts use."""
+
+    program: Program
+    convex: bool
+    pairs: Pairs
+    variables: PolarVariables | SeriesVariables | ProductVariables
+    w: Variables  # per level
+    product: Affine  # W_ij / T, per pair
+    flow: Affine  # per branch end
+    current_squared: Affine  # per branch end
+    outflow: Affine  # per bus: into all its branches
+
+
+# Time steps, retries and explanations solve the same branches again and again.
+_built: WeakKeyDictionary[Branches, dict[tuple[object, ...], Physics]] = WeakKeyDictionary()
+
+
+def physics_of(network: Network, model: str, merge: bool) -> Physics:
+    """The branch equations of a model. Callers extend a copy of its program."""
+    steppers = network.steppers
+    key = (model, merge, network.power_scale, steppers.row.tobytes(), steppers.kind.tobytes())
+    known = _built.setdefault(network.branches, {})
+    if key not in known:
+        known[key] = _build(network, model, merge)
+    return known[key]
+
+
+def _build(network: Network, model: str, merge: bool) -> Physics:
+    program, pairs = Program(), bus_pairs(network, merge)
+    w = program.variables(pairs.level_count)
+    variables: PolarVariables | SeriesVariables | ProductVariables
+    if model == "ac":
+        variables, flows = add_ac(program, network, pairs, w)
+    elif model == "soc":
+        variables, flows = add_soc(program, pairs, w)
+    else:
+        variables, flows = add_distflow(program, pairs, w, convex=model == "cdf")
+    flow, current_squared = end_flows(network, pairs, w, flows)
+    return Physics(
+        program=program,
+        convex=model in RELAXATIONS,
+        pairs=pairs,
+        variables=variables,
+        w=w,
+        product=voltage_product(pairs, w, flows),
+        flow=flow,
+        current_squared=current_squared,
+        outflow=flow.sum_by(network.branches.end_bus, len(network.buses)),
+    )

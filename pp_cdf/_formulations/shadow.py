@@ -1,0 +1,84 @@
+"""Constraints that depend on limits, and the shadow prices that follow from their duals."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pp_cdf._network.limits import Bound, Range
+from pp_cdf._program.affine import Affine, Variables
+from pp_cdf._program.program import Program
+from pp_cdf._program.solution import Solution
+from pp_cdf._types import Array
+
+#: An expression in some quantities followed by some bounds; it takes arrays as well as `Affine`.
+Formula = Callable[..., Any]
+
+
+@dataclass(frozen=True, eq=False)
+class _Dependence:
+    formula: Formula
+    quantities: Sequence[Affine]
+    bounds: Sequence[Bound]
+    duals: Callable[[Solution], Array]
+
+
+class LimitRows:
+    """Adds constraints to a program and remembers which limits shape them.
+
+    A limit can shape several: a voltage limit is a bound and enters two kinds of cut. Its shadow
+    price is the sum over all of them, of the dual times the constraint's slope in the limit.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self._dependences: list[_Dependence] = []
+
+    def require(
+        self, name: str, formula: Formula, quantities: Sequence[Affine], bounds: Sequence[Bound]
+    ) -> None:
+        """`formula(*quantities, *bounds) >= 0`."""
+        if len(bounds[0]):
+            duals = self.program.nonnegative(name, formula(*quantities, *(b.value for b in bounds)))
+            self.track(formula, quantities, bounds, lambda solution: solution.duals[duals])
+
+    def bound(self, variables: Variables, limits: Range, power: int = 1) -> None:
+        """`lower^power <= variables <= upper^power`."""
+        self.program.bound(variables, limits.lower.value**power, limits.upper.value**power)
+
+        def rise(solution: Solution) -> Array:
+            return solution.reduced_costs[variables.columns] / variables.coefficients
+
+        self.track_range(limits, rise, power)
+
+    def track_range(self, limits: Range, rise: Callable[[Solution], Array], power: int = 1) -> None:
+        """Credit a two-sided constraint's dual to the side that it pushes against."""
+        self.track(lambda low: -(low**power), [], [limits.lower], lambda s: rise(s).clip(min=0))
+        self.track(lambda high: high**power, [], [limits.upper], lambda s: -rise(s).clip(max=0))
+
+    def track(
+        self,
+        formula: Formula,
+        quantities: Sequence[Affine],
+        bounds: Sequence[Bound],
+        duals: Callable[[Solution], Array],
+    ) -> None:
+        """Record that `formula` is the part of a constraint that those duals price."""
+        self._dependences.append(_Dependence(formula, quantities, bounds, duals))
+
+    def shadow_prices(self, solution: Solution, limit_count: int) -> Array:
+        """Fall of the program's objective per unit by which each limit is widened."""
+        shadow = np.zeros(limit_count + 1)  # the last entry collects bounds that no limit owns
+        for entry in self._dependences:
+            duals = entry.duals(solution)
+            at = [quantity.value(solution.x) for quantity in entry.quantities]
+            values = [np.where(np.isfinite(b.value), b.value, 0.0) for b in entry.bounds]
+            for k, bound in enumerate(entry.bounds):
+                step = 1e-6 * np.where(values[k] == 0, 1, np.abs(values[k]))
+                above, below = (
+                    entry.formula(*at, *values[:k], values[k] + change, *values[k + 1 :])
+                    for change in (step, -step)
+                )
+                np.add.at(shadow, bound.owner, duals * bound.side * (above - below) / (2 * step))
+        return shadow[:-1]

@@ -1,0 +1,124 @@
+"""The expressions for a network's quantities, in whichever model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pp_cdf._formulations.ac import PolarVariables
+from pp_cdf._formulations.physics import Physics
+from pp_cdf._formulations.shadow import LimitRows
+from pp_cdf._network.forms import Forms, Quantity
+from pp_cdf._network.limits import Bound, Range
+from pp_cdf._network.network import SHUNT, Network
+from pp_cdf._program.affine import Affine, Variables
+from pp_cdf._program.program import Program
+from pp_cdf._types import Array
+
+#: pandapower's upper voltage limit where a net states none.
+VM_CEILING = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """All that the model-independent parts build on."""
+
+    network: Network
+    physics: Physics
+    program: Program
+    limit_rows: LimitRows
+    vm_range: Range  # per level
+    p_range: Range
+    q_range: Range
+    p: Variables
+    q: Variables
+    shortfall: Variables
+    energy: Variables
+    vm: Affine  # per level; outside AC-E, only where it is needed
+
+    def quantity(self, quantity: Quantity) -> Affine:
+        """The expression for a quantity that forms can sum."""
+        if quantity in (Quantity.FLOW_P, Quantity.FLOW_Q):
+            flow = self.physics.flow
+            return flow.real if quantity == Quantity.FLOW_P else flow.imag
+        return {
+            Quantity.VM: self.vm,
+            Quantity.W: self.physics.w,
+            Quantity.P: self.p,
+            Quantity.Q: self.q,
+            Quantity.SHORTFALL: self.shortfall,
+            Quantity.ENERGY: self.energy,
+        }[quantity]
+
+    def forms(self, forms: Forms) -> Affine:
+        """The expression for each form."""
+        total = Affine.of(forms.constant)
+        for quantity, terms in forms.by_quantity():
+            summands = terms.coefficient * self.quantity(quantity)[terms.row]
+            total = total + summands.sum_by(terms.form, len(forms))
+        return total
+
+
+def new_state(network: Network, physics: Physics) -> State:
+    """Add the variables that every model has to a copy of the branch equations."""
+    program, base = physics.program.copy(), network.power_scale
+    limit_rows, vm_range = LimitRows(program), _vm_range(network)
+    return State(
+        network=network,
+        physics=physics,
+        program=program,
+        limit_rows=limit_rows,
+        vm_range=vm_range,
+        p_range=network.limits.hard_range(Quantity.P, len(network.units)),
+        q_range=network.limits.hard_range(Quantity.Q, len(network.units)),
+        p=program.variables(len(network.units), base),
+        q=program.variables(len(network.units), base),
+        shortfall=program.variables(len(network.kinks), base),
+        energy=program.variables(network.store_count, base),
+        vm=_magnitudes(network, physics, limit_rows, vm_range),
+    )
+
+
+def _vm_range(network: Network) -> Range:
+    stated = network.limits.hard_range(Quantity.VM, len(network.buses))
+    lower, upper = stated.lower, stated.upper
+    ceiling = np.maximum(VM_CEILING, lower.value)
+    lower = replace(lower, value=lower.value.clip(min=0))
+    upper = replace(upper, value=np.where(np.isfinite(upper.value), upper.value, ceiling))
+    taps = network.steppers[network.steppers.kind != SHUNT]
+    if not len(taps):
+        return Range(lower, upper)
+    # The inner side of a tap changer has no limit; these bounds leave room for all it can reach.
+    bus = network.branches.end_bus[2 * taps.row + taps.kind]
+    ratios = np.array([taps.ratio(taps.lowest), taps.ratio(taps.highest)])
+    inner_lower = Bound.of(value=0.999 * lower.value[bus] / ratios.max(axis=0))
+    inner_upper = Bound.of(value=1.001 * upper.value[bus] / ratios.min(axis=0))
+    return Range(Bound.join([lower, inner_lower]), Bound.join([upper, inner_upper]))
+
+
+def _magnitudes(
+    network: Network, physics: Physics, limit_rows: LimitRows, vm_range: Range
+) -> Affine:
+    """vm = sqrt(w), relaxed to lie between the root and its secant."""
+    if isinstance(physics.variables, PolarVariables):
+        return physics.variables.vm
+    needed = np.zeros(len(physics.w), bool)
+    needed[: len(network.buses)] = network.buses.current_share != 0
+    for forms in (network.forms, network.equations, *(part.forms for part in network.objectives)):
+        needed[forms.terms.row[forms.terms.quantity == Quantity.VM]] = True
+    low = vm_range.lower.value
+    fixed = low == vm_range.upper.value
+    buses = np.flatnonzero(needed & ~fixed)
+    known = Affine.of(np.where(fixed, low, 0.0))
+    if not len(buses):
+        return known
+    vm, w = limit_rows.program.variables(len(buses), lower=0.0), physics.w[buses]
+    one = Affine.of(np.ones(len(buses)))
+    limit_rows.program.cone("magnitude", [vm], w, one, tight=not physics.convex)
+    if physics.convex:
+        limits = vm_range[buses]
+        limit_rows.require("magnitude secant", _above_secant, [vm, w], [limits.lower, limits.upper])
+    return known + vm.sum_by(buses, len(needed))
+
+
+def _above_secant(vm: Affine, w: Affine, low: Array, high: Array) -> Affine:
+    return vm - (w + low * high) / (low + high)
