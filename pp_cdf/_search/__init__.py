@@ -1,0 +1,1 @@
+"""From a Network to its answer, or to the reason why there is none."""

@@ -1,0 +1,179 @@
+"""One continuous problem in any of the four models."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pp_cdf._formulations.angles import bus_angles
+from pp_cdf._formulations.model import build_model, read_point, start_vector
+from pp_cdf._formulations.physics import RELAXATIONS
+from pp_cdf._network.forms import Quantity
+from pp_cdf._network.limits import HARD, IGNORED, LOWER, Limits
+from pp_cdf._network.network import Network
+from pp_cdf._network.point import Point, excess, limit_size, mismatch, with_ac_flows
+from pp_cdf._program.solution import Status
+from pp_cdf._search.run import Infeasible, Relaxed, Run, Stalled, Unbounded
+from pp_cdf._solvers.conic import solve_conic
+from pp_cdf._solvers.ipopt import solve_local
+from pp_cdf._types import Array
+
+#: A point is a power flow if no bus's balance is off by more than this share of a typical flow.
+EXACT = 1e-5
+#: Relative excess over a limit that is no more than a solver's tolerance.
+WITHIN = 1e-7
+#: The power flow equations have further, useless solutions at low voltage. Unless a limit
+#: allows less, the first local solves stay above this.
+_VM_FLOOR = 0.4
+_FAILURES = {Status.INFEASIBLE: Infeasible, Status.UNBOUNDED: Unbounded, Status.STALLED: Stalled}
+
+
+def is_exact(network: Network, point: Point) -> bool:
+    """Whether the point satisfies the AC equations."""
+    return mismatch(network, point) <= EXACT * network.power_scale
+
+
+def relax(network: Network, run: Run) -> Relaxed:
+    """Solve the run's relaxation: SOC-E if it asks for that, and else CDF-E."""
+    name = "soc" if run.model == "soc" else "cdf"
+    with run.clock.stage("build"):
+        model = build_model(network, name, run.tightening)
+    solution = solve_conic(model.program, run.solvers, run.clock)
+    run.log(
+        f"{name.upper()}-E, {len(model.program)} variables, {solution.solver}: "
+        f"{solution.status.value} after {solution.iterations} iterations"
+    )
+    if solution.status is not Status.SOLVED:
+        raise _FAILURES[solution.status](f"{solution.solver} reports {solution.message}")
+    bound = solution.lower_bound * model.scale
+    return Relaxed(read_point(model, solution), bound, solution.solver, solution.iterations)
+
+
+def realise(network: Network, run: Run, relaxed: Point) -> Point:
+    """From the relaxation's optimum to an optimum of the run's model."""
+    if run.model in RELAXATIONS:
+        return relaxed
+    if not len(network.steppers) and _is_physical_optimum(network, relaxed):
+        run.log("the relaxation is exact")
+        return with_ac_flows(network, relaxed)
+    return descend(network, run, relaxed)
+
+
+def _is_physical_optimum(network: Network, point: Point) -> bool:
+    if not is_exact(network, point) or network.limits.soft.any():
+        return False
+    physical = with_ac_flows(network, point)
+    return not _broken(network, physical, 0.0).any()
+
+
+def _broken(network: Network, point: Point, tolerance: float) -> Array:
+    """The hard limits that the point exceeds. Those on forms can be equations, met to tolerance."""
+    limits = network.limits
+    allowed = np.where(limits.quantity == Quantity.FORM, WITHIN, tolerance) * limit_size(network)
+    return (limits.price == HARD) & (excess(network, point) > allowed)
+
+
+def descend(network: Network, run: Run, start: Point | None, persist: bool = True) -> Point:
+    """A checked local optimum of "ac" or "df", from the first start that leads to one."""
+    failure = Stalled("no start")
+    for name, point, floor in _starts(network, start):
+        try:
+            return _descend_lazily(network, run, point, name == "given", floor)
+        except Stalled as stalled:
+            failure = stalled
+            run.log(f"no local optimum from the {name} start: {stalled}")
+            if not persist:
+                break
+    raise failure
+
+
+def _starts(network: Network, given: Point | None) -> Iterator[tuple[str, Point, float]]:
+    if given is not None:
+        yield "given", given, _VM_FLOOR
+    flat = flat_point(network)
+    yield "flat", flat, _VM_FLOOR
+    if given is not None:
+        yield "loose", given, 0.0
+
+
+def flat_point(network: Network) -> Point:
+    """Nominal voltages, angles that only follow the phase shifts, and units in mid-range."""
+    buses, branches, units = len(network.buses), network.branches, len(network.units)
+    values = {
+        quantity: np.zeros(2 * len(branches)) for quantity in (Quantity.FLOW_P, Quantity.FLOW_Q)
+    }
+    values |= {
+        Quantity.SHORTFALL: np.zeros(len(network.kinks)),
+        Quantity.ENERGY: np.zeros(network.store_count),
+    }
+    for quantity in (Quantity.P, Quantity.Q):
+        limits, reach = network.limits.hard_range(quantity, units), 20 * network.power_scale
+        values[quantity] = (
+            limits.lower.value.clip(-reach, reach) + limits.upper.value.clip(-reach, reach)
+        ) / 2
+    steppers = network.steppers
+    return Point(
+        vm=np.ones(buses),
+        va=bus_angles(network, np.angle(branches.tap)),
+        values=values,
+        price=np.zeros(buses, complex),
+        shadow=np.zeros(len(network.limits)),
+        current_squared=np.zeros(2 * len(branches)),
+        position=steppers.position.clip(steppers.lowest, steppers.highest),
+    )
+
+
+def _descend_lazily(network: Network, run: Run, start: Point, near: bool, floor: float) -> Point:
+    """Solve with the branch limits that are near at the start, and add any other that breaks."""
+    limits = network.limits
+    idle = _far_from_limit(network, start, 0.6) if near else np.zeros(len(limits), bool)
+    while True:
+        point = descend_once(
+            _floored(network, np.where(idle, IGNORED, limits.price), floor), run, start, near
+        )
+        point = replace(point, shadow=point.shadow[: len(limits)])
+        plain = network.stepped(point.position) if len(network.steppers) else network
+        if run.model == "ac":
+            point = with_ac_flows(plain, point)
+        if not (idle & (limits.price != IGNORED) & (excess(plain, point) > 0)).any():
+            break
+        idle, start = idle & _far_from_limit(plain, point, 0.8), point
+    if run.model == "ac" and not is_exact(plain, point):
+        raise Stalled("the point found does not satisfy the AC equations")
+    if run.model == "ac" and _broken(plain, point, WITHIN).any():
+        raise Stalled("the point found breaks a limit")
+    return point
+
+
+def _far_from_limit(network: Network, point: Point, share: float) -> Array:
+    limits = network.limits
+    rated = np.isin(limits.quantity, (Quantity.CURRENT, Quantity.APPARENT))
+    room = -excess(network, point)
+    if len(network.branches) < 100:  # too small for a lean solve to be worth the risk of a second
+        return np.zeros(len(limits), bool)
+    return (rated & (room > (1 - share) * limits.bound)) | (
+        (limits.quantity == Quantity.ANGLE) & (room > np.radians(8))
+    )
+
+
+def _floored(network: Network, price: Array, floor: float) -> Network:
+    limits = network.limits.priced(price)
+    lowest = limits.hard_range(Quantity.VM, len(network.buses))
+    open_below = np.flatnonzero((lowest.lower.value <= 0) & (lowest.upper.value > floor))
+    floors = Limits.of(row=open_below, quantity=Quantity.VM, side=LOWER, bound=floor)
+    return replace(network, limits=Limits.join([limits, floors]))
+
+
+def descend_once(network: Network, run: Run, start: Point, near: bool) -> Point:
+    """One run of the local solver, unchecked."""
+    with run.clock.stage("build"):
+        model = build_model(network, run.model, run.tightening)
+    x = start_vector(model, start)
+    solution = solve_local(model.program, x, near, run.solvers.ipopt, run.clock)
+    run.log(
+        f"{'AC-E' if run.model == 'ac' else 'DistFlow'}, {model.program.dual_count} constraints, "
+        f"{solution.solver}: {solution.status.value} after {solution.iterations} iterations"
+    )
+    if solution.status is not Status.SOLVED:
+        raise Stalled(f"{solution.solver} reports {solution.message}")
+    return read_point(model, solution)

@@ -1,0 +1,73 @@
+"""What one call was asked to do, and the ways in which it can end."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pp_cdf._formulations.model import Tightening
+from pp_cdf._network.network import Network
+from pp_cdf._network.point import Point
+from pp_cdf._solvers.clock import Clock
+from pp_cdf._solvers.options import SolverChoice
+from pp_cdf._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The settings and the clock of one call."""
+
+    model: str
+    tightening: Tightening = field(default_factory=Tightening)
+    solvers: SolverChoice = field(default_factory=SolverChoice)
+    clock: Clock = field(default_factory=Clock)
+    verbose: bool = False
+
+    def log(self, message: str) -> None:
+        """Tell a verbose caller what has just happened."""
+        if self.verbose:
+            print(f"{self.clock.elapsed:7.2f} s  {message}")
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxed:
+    """The optimum of a relaxation."""
+
+    point: Point
+    lower_bound: float
+    solver: str
+    iterations: int
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """A point, and the network that it solves: the one asked for, with its steppers set."""
+
+    network: Network
+    point: Point
+    position: Array = field(default_factory=lambda: np.zeros(0))
+    lower_bound: float = -np.inf
+    solver: str = ""
+    iterations: int = 0  # of the relaxation that gave the bound
+
+    @property
+    def merit(self) -> float:
+        """What is minimised: the objective and the penalties."""
+        return self.network.objective_value(self.point.values) + self.point.penalty
+
+
+class NoAnswer(Exception):
+    """Base of the ways in which a search fails."""
+
+    lower_bound = -np.inf
+
+
+class Infeasible(NoAnswer):
+    """Proven: the relaxation has no solution."""
+
+
+class Unbounded(NoAnswer):
+    """The relaxation's objective has no lower end."""
+
+
+class Stalled(NoAnswer):
+    """A solver gave up, which proves nothing."""

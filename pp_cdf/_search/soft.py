@@ -1,0 +1,51 @@
+"""Soft limits: the least-violating dispatch instead of an error."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from pp_cdf._formulations.objective import objective_scale
+from pp_cdf._network.limits import HARD, SOFT_KINDS
+from pp_cdf._network.network import Network
+from pp_cdf._network.point import excess, limit_size
+from pp_cdf._search.continuous import WITHIN, relax
+from pp_cdf._search.explain import MARGIN, violation_weights
+from pp_cdf._search.optimise import Unfinished, optimise
+from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run, Stalled
+
+#: With `soft_limits=True`, a violation costs this many times a typical change of the objective.
+_DEAR = 1e4
+
+
+def optimise_softly(network: Network, run: Run, soft_limits: bool | Mapping[str, float]) -> Answer:
+    """With True, limits give way only if they must; with prices by kind, wherever it pays."""
+    limits = network.limits
+    if isinstance(soft_limits, Mapping):
+        price = np.array([soft_limits.get(kind, HARD) for kind in limits.kind], dtype=float)
+    else:
+        try:
+            return optimise(network, run)
+        except (Infeasible, Stalled) as failure:
+            if not soft_limits or isinstance(failure, Unfinished):
+                raise
+        dear = _DEAR * objective_scale(network) * violation_weights(network)
+        price = np.where(np.isin(limits.kind, SOFT_KINDS), dear, HARD)
+    answer = optimise(network.priced(price), run)
+    return replace(answer, lower_bound=_bound_without_penalty(network, answer, run))
+
+
+def _bound_without_penalty(network: Network, answer: Answer, run: Run) -> float:
+    """A bound on the objective of any dispatch that exceeds no limit by more than the answer."""
+    limits, size = network.limits, limit_size(network)
+    over = excess(answer.network, answer.point)
+    cell, worst = limits.cells(), np.zeros(len(limits))
+    np.maximum.at(
+        worst, cell, np.where(over > WITHIN * size, over + MARGIN * size, 0) * np.abs(limits.scale)
+    )
+    widened = replace(limits, bound=limits.bound + limits.side * worst[cell] / np.abs(limits.scale))
+    bound = answer.lower_bound - answer.point.penalty
+    try:
+        return max(bound, relax(replace(network, limits=widened), run).lower_bound)
+    except NoAnswer:
+        return bound

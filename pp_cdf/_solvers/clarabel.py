@@ -1,0 +1,147 @@
+"""Clarabel: minimise `x'Px / 2 + q'x` with `b - Ax` in a product of cones."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+from pp_cdf._program.affine import Affine
+from pp_cdf._program.program import Cones, Program
+from pp_cdf._program.solution import Solution, Status
+from pp_cdf._solvers.clock import Clock
+from pp_cdf._types import Array
+
+_STATUS = {
+    "Solved": Status.SOLVED,
+    "PrimalInfeasible": Status.INFEASIBLE,
+    "DualInfeasible": Status.UNBOUNDED,
+}
+#: Above this many variables, the last digit costs more iterations than it is worth.
+_LARGE = 5000
+#: What still counts as solved when progress stops just short of the tolerance.
+_NEARLY = {"reduced_tol_feas": 5e-7, "reduced_tol_gap_abs": 1e-6, "reduced_tol_gap_rel": 1e-6}
+
+
+@dataclass(frozen=True, eq=False)
+class _BoundRows:
+    """Variable bounds as rows `weight * (x[column] - bound)`, which Clarabel lacks."""
+
+    columns: Array
+    weights: Array
+    bounds: Array
+
+    @classmethod
+    def of(cls, chosen: Array, bounds: Array, sign: int) -> "_BoundRows":
+        columns = np.flatnonzero(chosen)
+        # Tolerances are relative to the largest constant, so a far-off bound is scaled down.
+        return cls(columns, sign / np.maximum(np.abs(bounds[columns]) / 10, 1), bounds[columns])
+
+    @property
+    def expression(self) -> Affine:
+        rows = np.arange(len(self.columns))
+        return Affine(rows, self.columns, self.weights, -self.weights * self.bounds)
+
+
+def solve(program: Program, options: Mapping[str, Any], clock: Clock) -> Solution:
+    """Solve with fast settings, and again with careful ones if those stall."""
+    fixed = program.lower == program.upper
+    bounds = [
+        _BoundRows.of(fixed, program.lower, 1),
+        _BoundRows.of(np.isfinite(program.lower) & ~fixed, program.lower, 1),
+        _BoundRows.of(np.isfinite(program.upper) & ~fixed, program.upper, -1),
+    ]
+    equations = [block for block in program.rows if block.tight]
+    inequalities = [block for block in program.rows if not block.tight]
+    blocks = [*equations, *bounds, *inequalities]
+    parts = [block.expression for block in blocks] + [_standard(cones) for cones in program.cones]
+    starts = np.cumsum([0] + [len(part) for part in parts])
+    zero_count = int(starts[len(equations) + 1])
+    cones = [
+        clarabel.ZeroConeT(zero_count),
+        clarabel.NonnegativeConeT(int(starts[len(blocks)]) - zero_count),
+    ]
+    for block, part in zip(program.cones, parts[len(blocks) :], strict=True):
+        cones += [clarabel.SecondOrderConeT(len(part) // len(block.u))] * len(block.u)
+    rows, squares = Affine.stack(parts), program.squares.matrix(len(program))
+    data = (
+        sparse.triu(2 * squares.T @ squares, format="csc"),
+        program.linear.matrix(len(program)).toarray()[0] + 2 * squares.T @ program.squares.constant,
+        -rows.matrix(len(program)).tocsc(),
+        rows.constant,
+        cones,
+    )
+
+    iterations = 0
+    for attempt in _attempts(len(program)):
+        with clock.stage("conic solver"):
+            raw = _run(data, attempt | dict(options), clock)
+        iterations += raw.iterations
+        status = _status(raw)
+        if status is not Status.STALLED:
+            break
+        clock.check()
+    if status is not Status.SOLVED:
+        return Solution(status, "clarabel", str(raw.status), iterations, np.array(raw.x))
+
+    duals, reduced_costs = np.zeros(program.dual_count), np.zeros(len(program))
+    for source, z in zip(
+        [*blocks, *program.cones], np.split(np.array(raw.z), starts[1:-1]), strict=True
+    ):
+        if isinstance(source, _BoundRows):
+            reduced_costs[source.columns] += source.weights * z
+        elif isinstance(source, Cones):
+            holding_u = z.reshape(len(source.u), -1)[:, : 1 if source.v is None else 2]
+            duals[source.duals] = holding_u.sum(axis=1)
+        else:
+            duals[source.duals] = z
+    bound = min(raw.obj_val, raw.obj_val_dual) + program.objective(np.zeros(len(program)))
+    return Solution(
+        status,
+        "clarabel",
+        str(raw.status),
+        iterations,
+        np.array(raw.x),
+        duals,
+        reduced_costs,
+        bound,
+    )
+
+
+def _standard(cones: Cones) -> Affine:
+    """`|x|² <= u v` is `|(u - v, 2x)| <= u + v`."""
+    if cones.v is None:
+        return Affine.interleave([cones.u, *cones.x])
+    return Affine.interleave([cones.u + cones.v, cones.u - cones.v, *(2 * x for x in cones.x)])
+
+
+def _attempts(variable_count: int) -> list[dict[str, Any]]:
+    def within(tolerance: float) -> dict[str, Any]:
+        return {"tol_feas": tolerance, "tol_gap_abs": tolerance, "tol_gap_rel": tolerance} | _NEARLY
+
+    small = variable_count < _LARGE
+    fast = within(1e-9 if small else 1e-7) | {"iterative_refinement_enable": small}
+    careful = within(1e-7) | {"max_iter": 400, "max_step_fraction": 0.95}
+    return [
+        fast,
+        careful,
+        careful | {"equilibrate_enable": False, "static_regularization_constant": 1e-10},
+    ]
+
+
+def _status(raw: Any) -> Status:
+    if str(raw.status) == "AlmostSolved" and raw.r_dual <= 1e-7:
+        return Status.SOLVED
+    return _STATUS.get(str(raw.status), Status.STALLED)
+
+
+def _run(data: tuple[Any, ...], options: Mapping[str, Any], clock: Clock) -> Any:
+    settings = clarabel.DefaultSettings()
+    for name, value in ({"verbose": False, "direct_solve_method": "qdldl"} | dict(options)).items():
+        setattr(settings, name, value)
+    with clock.deferring_interrupt():
+        solver = clarabel.DefaultSolver(*data, settings)
+        solver.set_termination_callback(lambda _: clock.should_stop())
+        return solver.solve()

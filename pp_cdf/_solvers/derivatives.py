@@ -1,0 +1,177 @@
+"""A Program as a smooth problem with exact sparse derivatives, in the form that Ipopt calls.
+
+The solver sees the free variables x. The substitutions extend them to all variables y(x), and the
+objective and every constraint is an affine function of y plus products of two affine functions.
+All sparsity patterns are worked out once, so each call only gathers and adds.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from pp_cdf._program.affine import Affine, ranges
+from pp_cdf._program.program import Program
+from pp_cdf._types import Array
+
+
+class SmoothProblem:
+    """Row 0 is the objective, and row 1 + k the constraint with dual k."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        is_free = np.ones(len(program), bool)
+        for substitution in program.substitutions:
+            is_free[substitution.outputs] = False
+        self.free = np.flatnonzero(is_free)
+        self._position = np.cumsum(is_free) - 1
+        self._point = np.zeros(0)
+        self._collect_rows()
+        self._plan_jacobian()
+        self._plan_hessian()
+
+    def _collect_rows(self) -> None:
+        """Stack the affine parts, then each product's left factor, then its right factor."""
+        program, count = self.program, 1 + self.program.dual_count
+        self.tight = np.ones(program.dual_count, bool)
+        each = np.arange(count)
+        linear = [(each[:1], program.linear)]
+        products = [(np.zeros(len(program.squares), int), program.squares, program.squares)]
+        for block in program.rows:
+            self.tight[block.duals] = block.tight
+            linear.append((each[1:][block.duals], block.expression))
+        for cones in program.cones:
+            self.tight[cones.duals] = cones.tight
+            rows = each[1:][cones.duals]
+            products.append((rows, cones.u, cones.u if cones.v is None else cones.v))
+            products += [(rows, x, -x) for x in cones.x]
+        for product in program.products:
+            linear.append((each[1:][product.duals], -product.result))
+            products.append((each[1:][product.duals], product.left, product.right))
+        self._owner = np.concatenate([rows for rows, _, _ in products])
+        sums = Affine.stack([part for _, part in linear]).sum_by(
+            np.concatenate([r for r, _ in linear]), count
+        )
+        affine = Affine.stack([sums, *(p[1] for p in products), *(p[2] for p in products)])
+        self._matrix, self._constant = affine.matrix(len(program)), affine.constant
+        self._transposed = self._matrix.T
+        self._count = count
+        self._left = count + np.arange(len(self._owner))
+        self._right = self._left + len(self._owner)
+
+    def _plan_jacobian(self) -> None:
+        size = len(self.free)
+        # The entries of dy/dx, in the order in which `_first_derivatives` lists their values.
+        outputs, arguments = [self.free], [self.free]
+        for substitution in self.program.substitutions:
+            grids = np.broadcast_arrays(substitution.outputs[:, None], substitution.arguments)
+            outputs.append(grids[0].ravel())
+            arguments.append(grids[1].ravel())
+        output, argument = np.concatenate(outputs), self._position[np.concatenate(arguments)]
+        counts = np.bincount(output, minlength=len(self.program))
+        entries = self._matrix.tocoo()
+        source, at = ranges((np.cumsum(counts) - counts)[entries.col], counts[entries.col])
+        slope = np.argsort(output, kind="stable")[at]
+        keys, target = np.unique(
+            entries.row[source].astype(np.int64) * size + argument[slope], return_inverse=True
+        )
+        self._chain = sparse.csr_matrix(
+            (entries.data[source], (target, slope)), shape=(len(keys), len(output))
+        )
+        self._row, self._column = np.divmod(keys, size)
+
+        # An entry of a factor adds to its product's row, times the other factor.
+        self._split = np.searchsorted(self._row, self._count)
+        self._other = np.r_[self._right, self._left][self._row[self._split :] - self._count]
+        owner = np.r_[np.arange(self._count), self._owner, self._owner][self._row]
+        keys, self._jacobian_target = np.unique(owner * size + self._column, return_inverse=True)
+        rows, self._jacobian_columns = np.divmod(keys, size)
+        self._gradient_count = np.searchsorted(rows, 1)
+        self._jacobian_rows = rows[self._gradient_count :] - 1
+
+    def _plan_hessian(self) -> None:
+        counts = np.bincount(self._row, minlength=len(self._constant))
+        starts = np.cumsum(counts) - counts
+        term, left = ranges(starts[self._left], counts[self._left])
+        pair, self._right_entry = ranges(starts[self._right][term], counts[self._right][term])
+        self._left_entry, self._entry_owner = left[pair], self._owner[term[pair]]
+        first, second = [self._column[self._left_entry]], [self._column[self._right_entry]]
+        mixed = [np.ones(len(pair), bool)]
+        for substitution in self.program.substitutions:
+            i, j = np.tril_indices(len(substitution.arguments))
+            first.append(self._position[substitution.arguments[i]].ravel())
+            second.append(self._position[substitution.arguments[j]].ravel())
+            mixed.append(np.repeat(i != j, substitution.arguments.shape[1]))
+        a, b = np.concatenate(first), np.concatenate(second)
+        # A mixed derivative and its mirror image coincide when both are in one variable.
+        self._multiplicity = 1.0 + (np.concatenate(mixed) & (a == b))
+        size = len(self.free)
+        keys, self._hessian_target = np.unique(
+            np.maximum(a, b) * size + np.minimum(a, b), return_inverse=True
+        )
+        self._hessian_pattern = np.divmod(keys, size)
+
+    def all_variables(self, x: Array) -> Array:
+        """y(x)."""
+        y = np.zeros(len(self.program))
+        y[self.free] = x
+        for substitution in self.program.substitutions:
+            y[substitution.outputs] = substitution.values(y[substitution.arguments])
+        return y
+
+    def _visit(self, x: Array) -> None:
+        if not np.array_equal(x, self._point):
+            self._point, self._y = x.copy(), self.all_variables(x)
+            self._affine = affine = self._matrix @ self._y + self._constant
+            products = np.bincount(
+                self._owner, affine[self._left] * affine[self._right], self._count
+            )
+            self._values = affine[: self._count] + products
+            self._derivatives: tuple[Array, Array] | None = None
+
+    def _first_derivatives(self, x: Array) -> tuple[Array, Array]:
+        """The entries of the Jacobians of the affine functions, and of the whole rows."""
+        self._visit(x)
+        if self._derivatives is None:
+            slopes = [np.ones(len(x))]
+            slopes += [
+                s.gradients(self._y[s.arguments]).ravel() for s in self.program.substitutions
+            ]
+            entries = self._chain @ np.concatenate(slopes)
+            weighted = entries.copy()
+            weighted[self._split :] *= self._affine[self._other]
+            self._derivatives = entries, np.bincount(self._jacobian_target, weighted)
+        return self._derivatives
+
+    def objective(self, x: Array) -> float:
+        self._visit(x)
+        return float(self._values[0])
+
+    def constraints(self, x: Array) -> Array:
+        self._visit(x)
+        return self._values[1:]
+
+    def gradient(self, x: Array) -> Array:
+        gradient, count = np.zeros(len(x)), self._gradient_count
+        gradient[self._jacobian_columns[:count]] = self._first_derivatives(x)[1][:count]
+        return gradient
+
+    def jacobianstructure(self) -> tuple[Array, Array]:
+        return self._jacobian_rows, self._jacobian_columns[self._gradient_count :]
+
+    def jacobian(self, x: Array) -> Array:
+        return self._first_derivatives(x)[1][self._gradient_count :]
+
+    def hessianstructure(self) -> tuple[Array, Array]:
+        return self._hessian_pattern
+
+    def hessian(self, x: Array, multipliers: Array, objective_factor: float) -> Array:
+        entries, affine = self._first_derivatives(x)[0], self._affine
+        on_rows = np.concatenate([[objective_factor], multipliers])
+        on_products = on_rows[self._owner]
+        on_factors = [on_products * affine[self._right], on_products * affine[self._left]]
+        on_y = self._transposed @ np.concatenate([on_rows, *on_factors])
+        parts = [
+            on_rows[self._entry_owner] * entries[self._left_entry] * entries[self._right_entry]
+        ]
+        for s in self.program.substitutions:
+            parts.append(s.hessian(self._y[s.arguments], on_y[s.outputs]).ravel())
+        return np.bincount(self._hessian_target, np.concatenate(parts) * self._multiplicity)

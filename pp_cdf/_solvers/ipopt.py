@@ -1,0 +1,112 @@
+"""The local interior-point solver: POUNCE, a port of Ipopt, or else Ipopt through cyipopt."""
+
+import importlib
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from pp_cdf._program.program import Program
+from pp_cdf._program.solution import Solution, Status
+from pp_cdf._solvers.clock import Clock
+from pp_cdf._solvers.derivatives import SmoothProblem
+from pp_cdf._types import Array
+
+_INFINITY = 2e19
+_CONVERGED = (0, 1, 6)  # optimal, acceptable, or the one feasible point of a square problem
+#: Inequalities are kept by this much, so that no result overshoots a limit.
+_MARGIN = 2e-9
+_OPTIONS: dict[str, Any] = {
+    "print_level": 0,
+    "sb": "yes",
+    "tol": 1e-8,
+    "constr_viol_tol": 1e-8,
+    "acceptable_tol": 1e-6,
+    "acceptable_constr_viol_tol": 1e-7,
+    "acceptable_iter": 5,
+    "bound_relax_factor": 0.0,
+    "max_iter": 300,
+}
+_NEAR_START = {"mu_init": 1e-3, "bound_push": 1e-3, "bound_frac": 1e-3}
+# Other starts do better than POUNCE's own retries from the same one.
+_POUNCE_OPTIONS = {
+    "feral_infeasibility_scaling_retry": "no",
+    "infeasibility_mu_strategy_retry": "no",
+    "infeasibility_perturbed_start_retry": "no",
+    "feral_increase_quality_retry": "no",
+}
+
+
+@cache
+def _library() -> Any:
+    try:
+        return importlib.import_module("pounce")
+    except ImportError:
+        return importlib.import_module("cyipopt")
+
+
+class _Callbacks(SmoothProblem):
+    def __init__(self, program: Program, clock: Clock) -> None:
+        super().__init__(program)
+        self.clock, self.iterations = clock, -1
+
+    def intermediate(self, *_: object, **__: object) -> bool:
+        self.iterations += 1
+        return not self.clock.should_stop()
+
+
+def solve_local(
+    program: Program, start: Array, near: bool, options: Mapping[str, Any], clock: Clock
+) -> Solution:
+    """Seek a local optimum from a start, which is `near` one or merely plausible."""
+    library, problem = _library(), _Callbacks(program, clock)
+    lower, upper = program.lower[problem.free], program.upper[problem.free]
+    solver = library.Problem(
+        n=len(lower),
+        m=program.dual_count,
+        problem_obj=problem,
+        lb=lower.clip(min=-_INFINITY),
+        ub=upper.clip(max=_INFINITY),
+        cl=np.where(problem.tight, 0, _MARGIN),
+        cu=np.where(problem.tight, 0, _INFINITY),
+    )
+    own = _POUNCE_OPTIONS if library.__name__ == "pounce" else {}
+    for name, value in {**_OPTIONS, **own, **(_NEAR_START if near else {}), **options}.items():
+        solver.add_option(name, value)
+    first = _with_slacks(problem, start[problem.free].clip(lower, upper))
+    with clock.stage("local solver"), clock.deferring_interrupt(), np.errstate(all="ignore"):
+        try:
+            x, info = solver.solve(first)
+        except RuntimeError as error:
+            if "OPTION_INVALID" not in str(error):
+                raise
+            raise ValueError(f"solver_options: {str(error).rpartition('message: ')[2]}") from error
+    message = str(info["status_msg"]).replace("_", " ").lower()
+    if info["status"] not in _CONVERGED:
+        clock.check()
+        return Solution(Status.STALLED, library.__name__, message, problem.iterations)
+
+    y, duals = problem.all_variables(x), -np.array(info["mult_g"])
+    rows, columns = problem.jacobianstructure()
+    reduced_costs = np.zeros(len(program))
+    reduced_costs[problem.free] = problem.gradient(x) - np.bincount(
+        columns, duals[rows] * problem.jacobian(x), len(x)
+    )
+    for cones in program.cones:
+        duals[cones.duals] *= 2 * cones.u.value(y) if cones.v is None else cones.v.value(y)
+    return Solution(
+        Status.SOLVED, library.__name__, message, problem.iterations, y, duals, reduced_costs
+    )
+
+
+def _with_slacks(problem: SmoothProblem, x: Array) -> Array:
+    """Raise each slack until the rows that it eases hold."""
+    if not any(map(len, problem.program.slacks)):
+        return x
+    slacks = np.concatenate([slack.columns for slack in problem.program.slacks])
+    rows, columns = problem.jacobianstructure()
+    slope, rise = problem.jacobian(x), np.zeros(len(x))
+    eases = np.isin(problem.free[columns], slacks) & (slope > 0)
+    np.maximum.at(rise, columns[eases], -problem.constraints(x)[rows[eases]] / slope[eases])
+    return x + rise
