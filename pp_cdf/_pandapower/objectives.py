@@ -1,0 +1,131 @@
+"""What can be minimised."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+
+from pp_cdf._network.forms import Forms, Lines, Objective, Polynomials, Quantity
+from pp_cdf._pandapower.costs import cost_objective, priced_units
+from pp_cdf._pandapower.draft import NO_LIMIT, Draft
+from pp_cdf._pandapower.schema import UNIT_SIGNS
+from pp_cdf._pandapower.validation import controllable, require_finite
+from pp_cdf._types import Array
+
+_PRICES = ("redispatch_up_eur_per_mw", "redispatch_down_eur_per_mw")
+
+
+def total(name: str, forms: Forms) -> Objective:
+    """The objective that is the sum of some forms."""
+    return Objective(name, forms, Polynomials.of(form=np.arange(len(forms)), c1=1.0))
+
+
+def sum_of_squares(name: str, forms: Forms) -> Objective:
+    """The objective that is the sum of the squares of some forms."""
+    return Objective(name, forms, Polynomials.of(form=np.arange(len(forms)), c2=1.0))
+
+
+def losses(draft: Draft) -> Objective:
+    """MW lost in lines, transformers, impedances, switches and DC lines."""
+    grid, dispatch = draft.grid, draft.dispatch
+    branch = np.setdiff1d(np.arange(len(grid.branches)), grid.placements["xward"].branch)
+    in_branches = Forms.of(Quantity.FLOW_P, 2 * branch) + Forms.of(Quantity.FLOW_P, 2 * branch + 1)
+    stars = np.flatnonzero(grid.shunt.real)
+    terminals = np.r_[dispatch.chosen("dcline")[1], dispatch.chosen("dcline_to")[1]]
+    parts = [
+        in_branches,
+        Forms.of(Quantity.W, stars, grid.shunt.real[stars]),
+        Forms.of(Quantity.P, terminals, -1.0),
+    ]
+    return total("losses", Forms.join(parts))
+
+
+def curtailment(draft: Draft) -> Objective:
+    """MW by which the controllable sgens run below `max_p_mw`."""
+    sgen, (element, unit) = draft.tables["sgen"], draft.dispatch.chosen("sgen")
+    available = sgen.numbers("max_p_mw")[element]
+    sgen.fault(
+        element[~(available < NO_LIMIT)],
+        "max_p_mw",
+        "must state the available power to minimise curtailment",
+    )
+    return total("curtailment", Forms.of(Quantity.P, unit, -1.0) + available)
+
+
+def voltage_deviation(draft: Draft, target: Array | None = None) -> Objective:
+    """The sum over buses of `(vm - target)²`, written `w - 2 target vm + target²`."""
+    if target is None:
+        target = draft.tables["bus"].numbers("target_vm_pu", 1.0)
+    draft.tables["bus"].fault((target <= 0) | np.isinf(target), "target_vm_pu", "must be positive")
+    counted = (draft.grid.node_of_bus >= 0) & ~np.isnan(target)
+    node, target = draft.grid.node_of_bus[counted], target[counted]
+    return total(
+        "voltage_deviation",
+        Forms.of(Quantity.W, node) + Forms.of(Quantity.VM, node, -2 * target) + target**2,
+    )
+
+
+def redispatch_prices(draft: Draft) -> Array:
+    """For each unit, the price of one MW more and of one MW less; NaN unless it has both."""
+    poly = draft.tables["poly_cost"]
+    unit, _ = priced_units(draft.tables, draft.dispatch, poly)
+    up, down = (poly.numbers(column) for column in _PRICES)
+    used = (unit >= 0) & ~np.isnan(up + down)
+    require_finite(poly, _PRICES, used)
+    poly.fault(
+        used & (up + down < 0), _PRICES[1], "is below minus the up price, so the cost is not convex"
+    )
+    prices = np.full((2, len(draft.dispatch.units)), np.nan)
+    prices[:, unit[used]] = up[used], down[used]
+    return prices
+
+
+def departures(moves: Forms, prices: Array) -> Objective:
+    """Each move at its up or down price if it has prices, and else squared."""
+    priced, plain = np.flatnonzero(~np.isnan(prices[0])), np.flatnonzero(np.isnan(prices[0]))
+    lines = Lines.of(form=np.tile(priced, 2), slope=np.r_[prices[0, priced], -prices[1, priced]])
+    return Objective("redispatch", moves, Polynomials.of(form=plain, c2=1.0), lines)
+
+
+def redispatch(draft: Draft) -> Objective:
+    """The departure of controllable elements from `p_mw * scaling`. Slacks move for free."""
+    moves, units = [], []
+    for name in ("gen", "sgen", "load", "storage"):
+        sheet, unit = draft.tables[name], draft.dispatch.of[name]
+        movable = (unit >= 0) & controllable(sheet) & ~sheet.flags("slack", False)
+        require_finite(sheet, ("p_mw",), movable)
+        present = (sheet.numbers("p_mw") * sheet.numbers("scaling", 1.0))[movable]
+        moves.append(Forms.of(Quantity.P, unit[movable], UNIT_SIGNS[name]) + -present)
+        units.append(unit[movable])
+    return departures(Forms.join(moves), redispatch_prices(draft)[:, np.concatenate(units)])
+
+
+_OBJECTIVES: dict[str, Callable[[Draft], Objective]] = {
+    "cost": lambda draft: cost_objective(draft.tables, draft.dispatch),
+    "none": lambda _: Objective("none", Forms()),
+    "losses": losses,
+    "curtailment": curtailment,
+    "voltage_deviation": voltage_deviation,
+    "redispatch": redispatch,
+}
+
+
+def build_objectives(draft: Draft) -> tuple[Objective, ...]:
+    """The parts that `objective=` names, with their weights."""
+    given = draft.options.objective
+    if callable(given):  # the stand-ins for pandapower's runpm functions bring their own
+        return tuple(given(draft))
+    weights = given if isinstance(given, Mapping) else {str(given): 1.0}
+    for name, weight in weights.items():
+        if name not in _OBJECTIVES:
+            raise ValueError(
+                f"objective must be one of {', '.join(_OBJECTIVES)} or a dict of weights over them, not {name!r}"
+            )
+        if not isinstance(weight, Real) or not 0 <= float(weight) < np.inf:
+            raise ValueError(
+                f"the weight of objective {name!r} must be a finite number, not negative"
+            )
+    return tuple(
+        replace(_OBJECTIVES[name](draft), weight=float(weight)) for name, weight in weights.items()
+    )

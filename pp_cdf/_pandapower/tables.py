@@ -1,0 +1,143 @@
+"""Read-only, cleaned access to a net's element tables. Elements are known by position."""
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_cdf._pandapower.errors import Fault, InvalidNet
+from pp_cdf._types import Array, Net
+
+_TRUTH = {"true": 1.0, "false": 0.0, "": np.nan, "nan": np.nan, "none": np.nan, "<na>": np.nan}
+
+
+class Sheet:
+    """One element table. Reading a cell that makes no sense records a fault."""
+
+    def __init__(self, name: str, frame: pd.DataFrame, faults: list[Fault]) -> None:
+        self.name, self.frame, self.faults = name, frame, faults
+        self.index: pd.Index = frame.index
+        self._columns = set(frame.columns)
+        self._size = len(frame)
+        self._cache: dict[tuple[str, str], Array] = {}
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __contains__(self, column: str) -> bool:
+        return column in self._columns
+
+    def fault(self, where: Array, column: str, problem: str) -> None:
+        """Record a fault of the rows picked by a mask or by positions, if there are any."""
+        if where.any() if where.dtype == bool else len(where):
+            fault = Fault(self.name, self.index[where].tolist(), column, problem)
+            if fault not in self.faults:
+                self.faults.append(fault)
+
+    def numbers(self, column: str, default: float | Array = np.nan) -> Array:
+        """A column as floats, with `default` for empty cells and for a missing column."""
+        values = self._read("numbers", column, self._numbers, np.nan)
+        return values if default is np.nan else np.where(np.isnan(values), default, values)
+
+    def flags(self, column: str, default: bool) -> Array:
+        """A column of True/False, 1/0 or empty cells as booleans."""
+        values = self.numbers(column, float(default))
+        self.fault((values != 0) & (values != 1), column, "must be True or False")
+        return values != 0
+
+    def texts(self, column: str) -> Array:
+        """A column as strings; empty cells give ""."""
+        return self._read("texts", column, _texts, "")
+
+    def positions(self, column: str, target: "Sheet") -> Array:
+        """For a column of indices into another table, their positions there; -1 if absent."""
+        return self._read(target.name, column, lambda _: target.find(self.numbers(column)), -1)
+
+    def find(self, labels: Array) -> Array:
+        """The positions of index labels; -1 for those that are absent."""
+        own = pd.Index(pd.to_numeric(self.index, errors="coerce"), dtype=float)
+        if not own.is_unique:
+            self.fault(own.duplicated(), "", "the index must be unique whole numbers")
+            return np.where(np.isin(labels, own), 0, -1)
+        return np.asarray(own.get_indexer(labels))
+
+    def changed(self, columns: Mapping[str, Array], faults: list[Fault]) -> "Sheet":
+        """This table with other numbers in some columns."""
+        twin = copy.copy(self)
+        twin.faults = faults
+        if columns:
+            twin._columns = self._columns | set(columns)
+            twin._cache = self._cache | {
+                ("numbers", name): values for name, values in columns.items()
+            }
+        return twin
+
+    def _read(self, kind: str, column: str, convert: Callable[[Any], Array], absent: Any) -> Array:
+        if (kind, column) not in self._cache:
+            if self._size and column in self._columns:
+                values = convert(self.frame[column])
+            else:
+                values = np.full(self._size, absent, dtype=object if absent == "" else None)
+            self._cache[kind, column] = values
+        return self._cache[kind, column]
+
+    def _numbers(self, cells: Any) -> Array:
+        if isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "biuf":
+            return np.array(cells, dtype=float)
+        values = [_number(cell) for cell in cells.tolist()]
+        self.fault(np.array([value is None for value in values]), cells.name, "is not a number")
+        return np.array([0.5 if value is None else value for value in values], dtype=float)
+
+
+def _number(cell: Any) -> float | None:
+    try:
+        return float(cell)
+    except (TypeError, ValueError):
+        return _TRUTH.get(str(cell).strip().lower())
+
+
+def _texts(cells: Any) -> Array:
+    return np.where(cells.isna(), "", cells.astype(str).to_numpy(dtype=object))
+
+
+class Tables:
+    """All element tables of a net, with the faults and warnings that reading them has found."""
+
+    def __init__(self, net: Net) -> None:
+        if not isinstance(net, Mapping) or not isinstance(net.get("bus"), pd.DataFrame):
+            raise InvalidNet(f"expected a pandapower net, not {type(net).__name__}")
+        self.net = net
+        self.faults: list[Fault] = []
+        self.notes: list[str] = []
+        self._sheets: dict[str, Sheet] = {}
+
+    def __getitem__(self, name: str) -> Sheet:
+        if name not in self._sheets:
+            frame = self.net.get(name)
+            self.add(name, frame if isinstance(frame, pd.DataFrame) else _NO_ROWS)
+        return self._sheets[name]
+
+    def add(self, name: str, frame: pd.DataFrame) -> None:
+        """Make a table known that is not the net's own."""
+        self._sheets[name] = Sheet(name, frame, self.faults)
+
+    def bus_of(self, table: str, column: str = "bus") -> Array:
+        """The position of each element's bus."""
+        return self[table].positions(column, self["bus"])
+
+    def changed(self, columns: Mapping[str, Mapping[str, Array]]) -> "Tables":
+        """These tables with other numbers in some columns, given by table."""
+        twin = Tables(self.net)
+        for name in {*self._sheets, *columns}:
+            twin._sheets[name] = self[name].changed(columns.get(name, {}), twin.faults)
+        return twin
+
+    def raise_faults(self) -> None:
+        """Raise InvalidNet for all faults found so far."""
+        if self.faults:
+            raise InvalidNet(self.faults)
+
+
+_NO_ROWS = pd.DataFrame()

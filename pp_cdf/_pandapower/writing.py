@@ -1,0 +1,127 @@
+"""The only code that changes a user's net: result tables, and set points on request."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_cdf._pandapower.demand import load_shares
+from pp_cdf._pandapower.errors import InvalidNet
+from pp_cdf._pandapower.options import PowerFlowOptions
+from pp_cdf._pandapower.results import Columns
+from pp_cdf._pandapower.schema import SCHEMAS, UNSUPPORTED
+from pp_cdf._pandapower.steppers import POSITION_COLUMNS
+from pp_cdf._pandapower.tables import Sheet, Tables
+from pp_cdf._pandapower.validation import controllable, in_service
+from pp_cdf._types import Array, Net
+
+
+def _result_tables(net: Net) -> list[str]:
+    return [
+        name
+        for name in (*SCHEMAS, *UNSUPPORTED)
+        if isinstance(net.get(f"res_{name}"), pd.DataFrame)
+    ]
+
+
+def clear_results(net: Net) -> None:
+    """Leave no result of an earlier run that could be taken for this one's."""
+    for name in [*_result_tables(net), *(["opf"] if "res_opf" in net else [])]:
+        old = net[f"res_{name}"]
+        if len(old):
+            net[f"res_{name}"] = pd.DataFrame(np.nan, index=old.index, columns=old.columns)
+    net.pop("res_cost", None)
+    net["OPF_converged"] = net["converged"] = False
+
+
+def write_results(
+    net: Net, results: Mapping[str, Columns], cost: float, summary: Mapping[str, Any]
+) -> None:
+    """Replace every result table."""
+    frames = {
+        name: pd.DataFrame(
+            np.array(list(columns.values())).T, index=net[name].index.copy(), columns=list(columns)
+        )
+        for name, columns in results.items()
+    }
+    for name in _result_tables(net):
+        if name not in frames and name in net and (len(net[name]) or len(net[f"res_{name}"])):
+            frames[name] = pd.DataFrame(
+                np.nan, index=net[name].index.copy(), columns=net[f"res_{name}"].columns
+            )
+    frames["opf"] = pd.DataFrame({name: [value] for name, value in summary.items()})
+    net.update({f"res_{name}": frame for name, frame in frames.items()})
+    net.update(res_cost=np.float64(cost), OPF_converged=True, converged=False)
+
+
+def apply_setpoints(net: Net) -> None:
+    """Write the optimised set points into the element tables, so that ``runpp`` gives the result.
+
+    Sets ``p_mw``, ``q_mvar`` and ``scaling`` of controllable elements, the voltage set points of
+    gens, ext_grids and DC lines, ``dcline.p_mw``, and any optimised ``tap_pos`` and ``step``.
+
+    Raises:
+        InvalidNet: if the net does not hold the results of an OPF of its present tables.
+    """
+    tables = Tables(net)
+    names = [
+        name
+        for name in ("bus", "ext_grid", "gen", "sgen", "load", "storage", "dcline")
+        if len(tables[name])
+    ]
+    if not net.get("OPF_converged") or "lam_p" not in net["res_bus"]:
+        raise InvalidNet("the net holds no OPF result to apply; call pp_cdf.runopp first")
+    for name in names:
+        if not tables[f"res_{name}"].index.equals(tables[name].index):
+            raise InvalidNet(f"{name} has changed since the OPF; call pp_cdf.runopp again")
+
+    changes = [change for name in names[1:] for change in _set_points(tables, tables[name])]
+    for name, column in POSITION_COLUMNS.items():
+        if column in tables[f"res_{name}"]:
+            position = tables[f"res_{name}"].numbers(column)
+            changes.append((name, column, ~np.isnan(position), position))
+    for name, column, where, values in changes:
+        if where.any():
+            new = np.where(where, values, tables[name].numbers(column))
+            whole = (
+                column in net[name]
+                and net[name][column].dtype.kind in "iu"
+                and (new == np.round(new)).all()
+            )
+            net[name][column] = (
+                new.astype(net[name][column].dtype)
+                if whole and column in POSITION_COLUMNS.values()
+                else new
+            )
+
+
+def _set_points(tables: Tables, sheet: Sheet) -> list[tuple[str, str, Array, Array]]:
+    name, result, vm = sheet.name, tables[f"res_{sheet.name}"], tables["res_bus"].numbers("vm_pu")
+    at_bus = {column: vm[tables.bus_of(name, column)] for column in SCHEMAS[name].buses}
+    used = in_service(sheet) & ~np.isnan(sum(at_bus.values()))
+    if name == "dcline":
+        drawn_from, drawn_to = result.numbers("p_from_mw"), result.numbers("p_to_mw")
+        # runpp takes 0 for the reverse direction.
+        forward = (drawn_from >= drawn_to) | (sheet.numbers("min_p_mw") >= 0)
+        values = {
+            "p_mw": np.where(forward, drawn_from.clip(min=1e-15), -drawn_to),
+            "vm_from_pu": at_bus["from_bus"],
+            "vm_to_pu": at_bus["to_bus"],
+        }
+        return [(name, column, used, value) for column, value in values.items()]
+    changes = [(name, "vm_pu", used, at_bus["bus"])] if name in ("ext_grid", "gen") else []
+    if name != "ext_grid":
+        p, q = result.numbers("p_mw"), result.numbers("q_mvar")
+        if name == "load":  # the table holds the power at nominal voltage
+            dependent = bool(tables["res_opf"].numbers("voltage_depend_loads", 1.0).all())
+            by_vm, by_w = load_shares(tables, PowerFlowOptions(voltage_depend_loads=dependent))
+            change = by_vm * (at_bus["bus"] - 1) + by_w * (at_bus["bus"] ** 2 - 1)
+            p, q = p / (1 + change.real), q / (1 + change.imag)
+        values = {"p_mw": p, "scaling": np.ones(len(sheet))} | (
+            {} if name == "gen" else {"q_mvar": q}
+        )
+        changes += [
+            (name, column, used & controllable(sheet), value) for column, value in values.items()
+        ]
+    return changes

@@ -1,0 +1,77 @@
+"""What a solve returns."""
+
+import html
+from dataclasses import dataclass
+
+import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OPFResult:
+    """The summary of a solved OPF. The operating point itself is in the net's result tables."""
+
+    #: The equations that the result tables satisfy: "ac", "cdf", "soc" or "df".
+    model: str
+    #: The conic solver that proved the bound: "gurobi" or "clarabel".
+    solver: str
+    #: The value of the objective, without penalties.
+    cost: float
+    #: No AC-feasible dispatch has a lower objective.
+    lower_bound: float
+    #: ``(cost - lower_bound) / |cost|``; 0.01 is 1 %.
+    gap: float
+    #: Whether the result satisfies the AC equations.
+    exact: bool
+    #: The largest error in any bus's AC power balance.
+    max_mismatch_mva: float
+    #: Seconds by stage, and their "total".
+    timings: dict[str, float]
+    #: The value of each part of the objective, before weighting.
+    terms: dict[str, float]
+    #: What the violations of soft limits cost.
+    penalty: float
+    #: Active limits: ``table``, ``element``, ``name``, ``column``, ``limit``, and ``shadow_price``,
+    #: by which the objective falls if the limit is widened by one unit of its column.
+    binding: pd.DataFrame
+    #: Exceeded soft limits, with the columns of ``OPFInfeasible.violations``.
+    violations: pd.DataFrame
+
+    def _rows(self) -> dict[str, str]:
+        rows = {
+            "model": self.model,
+            "solver": self.solver,
+            "cost": f"{self.cost:.7g}",
+            "lower_bound": f"{self.lower_bound:.7g}",
+            "gap": f"{100 * self.gap:.3f} %",
+            "exact": f"{self.exact}"
+            + ("" if self.exact else f" (mismatch {self.max_mismatch_mva:.3g} MVA)"),
+        }
+        if len(self.terms) > 1:
+            rows["terms"] = ", ".join(f"{name} {value:.6g}" for name, value in self.terms.items())
+        rows["binding"] = _count(self.binding)
+        if len(self.violations):
+            rows["violations"] = f"{_count(self.violations)}, penalty {self.penalty:.6g}"
+        return rows
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            ["OPFResult", *(f"  {name:12}{text}" for name, text in self._rows().items())]
+        )
+
+    def _repr_html_(self) -> str:
+        parts = [pd.Series(self._rows()).to_frame().to_html(header=False, escape=True)]
+        for title, table in (
+            ("Binding limits", self.binding),
+            ("Violated limits", self.violations),
+        ):
+            if len(table):
+                shown = f"{title} (first 10 of {len(table)})" if len(table) > 10 else title
+                parts += [
+                    f"<p><b>{html.escape(shown)}</b></p>",
+                    table.head(10).fillna({"name": ""}).to_html(index=False, escape=True),
+                ]
+        return "\n".join(parts)
+
+
+def _count(limits: pd.DataFrame) -> str:
+    return f"{len(limits)} limit{'' if len(limits) == 1 else 's'}"
