@@ -53,14 +53,14 @@ class Limits(Table):
     def hard_range(self, quantity: Quantity, size: int) -> "Range":
         """The tightest hard limits on each row of a quantity."""
         hard = (self.quantity == quantity) & (self.price == HARD)
-        return Range(*(self._tightest(hard, side, size) for side in (LOWER, UPPER)))
+        return Range(self._tightest(hard, LOWER, size), self._tightest(hard, UPPER, size))
 
     def _tightest(self, among: Array, side: int, size: int) -> "Bound":
         found = np.flatnonzero(among & (self.side == side))
-        found = found[np.argsort(side * self.bound[found], kind="stable")]
-        rows, first = np.unique(self.row[found], return_index=True)
+        tightest_last = found[np.argsort(side * self.bound[found], kind="stable")[::-1]]
         value, owner = np.full(size, side * np.inf), np.full(size, -1)
-        value[rows], owner[rows] = self.bound[found[first]], found[first]
+        value[self.row[tightest_last]] = self.bound[tightest_last]
+        owner[self.row[tightest_last]] = tightest_last
         return Bound(value, owner, np.full(size, side))
 
 

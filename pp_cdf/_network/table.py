@@ -29,7 +29,7 @@ class Table:
 
     def __post_init__(self) -> None:
         for values in vars(self).values():
-            values.flags.writeable = False
+            values.setflags(write=False)
 
     @classmethod
     def of(cls: type[T], **given: ArrayLike) -> T:
@@ -67,6 +67,8 @@ def sum_by(group: Array, values: Array, size: int) -> Array:
     return total
 
 
-def interleave(at_from: ArrayLike, at_to: ArrayLike) -> Array:
+def interleave(at_from: Array, at_to: ArrayLike) -> Array:
     """One value per branch end: end 2k is the from end of branch k, and 2k + 1 its to end."""
-    return np.stack(np.broadcast_arrays(at_from, at_to), axis=-1).ravel()
+    values = np.repeat(at_from, 2)
+    values[1::2] = at_to
+    return values

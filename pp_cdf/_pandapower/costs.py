@@ -9,7 +9,7 @@ from pp_cdf._network.forms import Forms, Lines, Objective, Polynomials, Quantity
 from pp_cdf._pandapower.schema import UNIT_SIGNS
 from pp_cdf._pandapower.tables import Sheet, Tables
 from pp_cdf._pandapower.units import Dispatch
-from pp_cdf._pandapower.validation import require_finite
+from pp_cdf._pandapower.validation import refuse_references, require_finite
 from pp_cdf._types import Array
 
 _SIGNS = UNIT_SIGNS | {"dcline": -1}
@@ -62,10 +62,7 @@ def _priced_elements(tables: Tables, sheet: Sheet) -> Array:
         rows = kind == name
         if rows.any():
             element = sheet.positions("element", tables[name])
-            labels = ", ".join(
-                f"{label:g}" for label in sheet.numbers("element")[rows & (element < 0)][:8]
-            )
-            sheet.fault(rows & (element < 0), "element", f"{name} {labels} does not exist")
+            refuse_references(sheet, "element", rows & (element < 0), name)
             key = np.where(rows & (element >= 0), element * len(_SIGNS) + number, key)
     return key
 

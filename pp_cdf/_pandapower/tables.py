@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ class Sheet:
     def __init__(self, name: str, frame: pd.DataFrame, faults: list[Fault]) -> None:
         self.name, self.frame, self.faults = name, frame, faults
         self.index: pd.Index = frame.index
-        self._columns = set(frame.columns)
+        self._columns = set(frame.columns.tolist())
         self._size = len(frame)
         self._cache: dict[tuple[str, str], Array] = {}
 
@@ -31,7 +32,7 @@ class Sheet:
 
     def fault(self, where: Array, column: str, problem: str) -> None:
         """Record a fault of the rows picked by a mask or by positions, if there are any."""
-        if where.any() if where.dtype == bool else len(where):
+        if np.count_nonzero(where) if where.dtype == bool else len(where):
             fault = Fault(self.name, self.index[where].tolist(), column, problem)
             if fault not in self.faults:
                 self.faults.append(fault)
@@ -43,9 +44,12 @@ class Sheet:
 
     def flags(self, column: str, default: bool) -> Array:
         """A column of True/False, 1/0 or empty cells as booleans."""
-        values = self.numbers(column, float(default))
-        self.fault((values != 0) & (values != 1), column, "must be True or False")
-        return values != 0
+        key = (f"flags {default}", column)
+        if key not in self._cache:
+            values = self.numbers(column, float(default))
+            self.fault((values != 0) & (values != 1), column, "must be True or False")
+            self._cache[key] = values != 0
+        return self._cache[key]
 
     def texts(self, column: str) -> Array:
         """A column as strings; empty cells give ""."""
@@ -57,11 +61,25 @@ class Sheet:
 
     def find(self, labels: Array) -> Array:
         """The positions of index labels; -1 for those that are absent."""
-        own = pd.Index(pd.to_numeric(self.index, errors="coerce"), dtype=float)
-        if not own.is_unique:
-            self.fault(own.duplicated(), "", "the index must be unique whole numbers")
-            return np.where(np.isin(labels, own), 0, -1)
-        return np.asarray(own.get_indexer(labels))
+        order, ascending = self._sorted_index
+        at = np.searchsorted(ascending[:-1], labels)
+        return np.where(ascending[at] == labels, order[at], -1)
+
+    def check_index(self) -> None:
+        """Record a fault for each label that is repeated or not a whole number."""
+        order, ascending = self._sorted_index
+        wrong = (ascending[:-1] == ascending[1:]) | (ascending[:-1] != np.round(ascending[:-1]))
+        self.fault(order[:-1][wrong], "", "the index must be unique whole numbers")
+
+    @cached_property
+    def _sorted_index(self) -> tuple[Array, Array]:
+        """Positions and labels by ascending label, followed by an entry that matches nothing."""
+        numeric = self.index.dtype.kind in "iuf"
+        labels = np.array(
+            self.index if numeric else pd.to_numeric(self.index, errors="coerce"), dtype=float
+        )
+        order = np.argsort(labels, kind="stable")
+        return np.append(order, -1), np.append(labels[order], np.nan)
 
     def changed(self, columns: Mapping[str, Array], faults: list[Fault]) -> "Sheet":
         """This table with other numbers in some columns."""
@@ -69,9 +87,8 @@ class Sheet:
         twin.faults = faults
         if columns:
             twin._columns = self._columns | set(columns)
-            twin._cache = self._cache | {
-                ("numbers", name): values for name, values in columns.items()
-            }
+            twin._cache = {key: kept for key, kept in self._cache.items() if key[1] not in columns}
+            twin._cache |= {("numbers", name): values for name, values in columns.items()}
         return twin
 
     def _read(self, kind: str, column: str, convert: Callable[[Any], Array], absent: Any) -> Array:
@@ -85,7 +102,7 @@ class Sheet:
 
     def _numbers(self, cells: Any) -> Array:
         if isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "biuf":
-            return np.array(cells, dtype=float)
+            return cells.to_numpy(dtype=float, copy=True)
         values = [_number(cell) for cell in cells.tolist()]
         self.fault(np.array([value is None for value in values]), cells.name, "is not a number")
         return np.array([0.5 if value is None else value for value in values], dtype=float)
@@ -99,7 +116,8 @@ def _number(cell: Any) -> float | None:
 
 
 def _texts(cells: Any) -> Array:
-    return np.where(cells.isna(), "", cells.astype(str).to_numpy(dtype=object))
+    values = cells.to_numpy(dtype=object)
+    return np.where(pd.isna(values), "", np.array(list(map(str, values)), dtype=object))
 
 
 class Tables:

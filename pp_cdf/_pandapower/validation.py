@@ -48,11 +48,9 @@ def check_net(tables: Tables) -> None:
     check_tables(tables)
     for name in UNSUPPORTED:
         sheet = tables[name]
-        sheet.fault(
-            in_service(sheet),
-            "in_service",
-            f"{name} elements are not supported; take them out of service",
-        )
+        if len(sheet):
+            problem = f"{name} elements are not supported; take them out of service"
+            sheet.fault(in_service(sheet), "in_service", problem)
     if not any(where.any() for where in slacks(tables).values()):
         tables.faults.append(_NO_SLACK)
 
@@ -74,12 +72,20 @@ def require_finite(sheet: Sheet, columns: tuple[str, ...], where: Array) -> None
         sheet.fault(where & ~np.isfinite(sheet.numbers(column)), column, problem)
 
 
+def refuse_references(sheet: Sheet, column: str, missing: Array, table: str) -> None:
+    """Record a fault for the rows that refer to an element that does not exist."""
+    if missing.any():
+        labels = ", ".join(
+            f"{label:.12g}" for label in np.unique(sheet.numbers(column)[missing])[:8]
+        )
+        sheet.fault(missing, column, f"{table} {labels} does not exist")
+
+
 def _references_exist(tables: Tables, sheet: Sheet) -> None:
-    sheet.fault(sheet.index.duplicated(), "", "the index must be unique whole numbers")
+    sheet.check_index()
     for column in SCHEMAS[sheet.name].buses:
         missing = tables.bus_of(sheet.name, column) < 0
-        labels = ", ".join(f"{label:g}" for label in np.unique(sheet.numbers(column)[missing])[:8])
-        sheet.fault(missing, column, f"bus {labels} does not exist")
+        refuse_references(sheet, column, missing, "bus")
 
 
 def _parameters_are_finite(sheet: Sheet) -> None:
@@ -160,7 +166,7 @@ def _switches(tables: Tables, sheet: Sheet) -> None:
     sheet.fault(~np.isin(kind, list(SWITCHED)), "et", f"must be one of {', '.join(SWITCHED)}")
     for code, name in SWITCHED.items():
         element, own = sheet.positions("element", tables[name]), kind == code
-        sheet.fault(own & (element < 0), "element", f"refers to a {name} that does not exist")
+        refuse_references(sheet, "element", own & (element < 0), name)
         if name != "bus" and own.any() and len(tables[name]):
             ends = np.array(
                 [tables.bus_of(name, column)[element] for column in SCHEMAS[name].buses]

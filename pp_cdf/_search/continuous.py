@@ -1,19 +1,21 @@
 """One continuous problem in any of the four models."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from pp_cdf._formulations.angles import bus_angles
 from pp_cdf._formulations.model import build_model, read_point, start_vector
+from pp_cdf._formulations.objective import objective_scale
 from pp_cdf._formulations.physics import RELAXATIONS
 from pp_cdf._network.forms import Quantity
 from pp_cdf._network.limits import HARD, IGNORED, LOWER, Limits
 from pp_cdf._network.network import Network
 from pp_cdf._network.point import Point, excess, limit_size, mismatch, with_ac_flows
 from pp_cdf._program.solution import Status
-from pp_cdf._search.run import Infeasible, Relaxed, Run, Stalled, Unbounded
+from pp_cdf._search.run import Answer, Infeasible, Relaxed, Run, Stalled, Unbounded
 from pp_cdf._solvers.conic import solve_conic
 from pp_cdf._solvers.ipopt import solve_local
 from pp_cdf._types import Array
@@ -25,6 +27,9 @@ WITHIN = 1e-7
 #: The power flow equations have further, useless solutions at low voltage. Unless a limit
 #: allows less, the first local solves stay above this.
 _VM_FLOOR = 0.4
+#: With fewer branches, a leaner solve is not worth the risk of needing a second.
+_LAZY_FROM = 60
+_MOST_STARTS, _START_BUSES = 10, 300  # budget for a concave problem: solves, and solves x buses
 _FAILURES = {Status.INFEASIBLE: Infeasible, Status.UNBOUNDED: Unbounded, Status.STALLED: Stalled}
 
 
@@ -56,7 +61,26 @@ def realise(network: Network, run: Run, relaxed: Point) -> Point:
     if not len(network.steppers) and _is_physical_optimum(network, relaxed):
         run.log("the relaxation is exact")
         return with_ac_flows(network, relaxed)
-    return descend(network, run, relaxed)
+    point = descend(network, run, relaxed)
+    if (point.price.real * network.power_scale < -1e-6 * objective_scale(network)).all():
+        # Where losses pay everywhere, the problem is concave and has many local optima.
+        return _best_of_starts(network, run, point)
+    return point
+
+
+def _best_of_starts(network: Network, run: Run, first: Point) -> Point:
+    """Try starts with Q at random limits; a small barrier keeps the solver near each."""
+    points, flat = [first], flat_point(network)
+    run = replace(run, solvers=replace(run.solvers, ipopt={"mu_init": 1e-4, **run.solvers.ipopt}))
+    random = np.random.default_rng(0)  # seeded: equal nets give identical numbers
+    for _ in range(min(_MOST_STARTS, _START_BUSES // len(network.buses))):
+        q = 20 * network.power_scale * random.normal(size=len(network.units))
+        start = replace(
+            flat, vm=random.uniform(0.9, 1.1, len(flat.vm)), values=flat.values | {Quantity.Q: q}
+        )
+        with suppress(Stalled):
+            points.append(_descend_lazily(network, run, start, False, _VM_FLOOR))
+    return min(points, key=lambda point: Answer(network, point).merit)
 
 
 def _is_physical_optimum(network: Network, point: Point) -> bool:
@@ -126,7 +150,11 @@ def flat_point(network: Network) -> Point:
 def _descend_lazily(network: Network, run: Run, start: Point, near: bool, floor: float) -> Point:
     """Solve with the branch limits that are near at the start, and add any other that breaks."""
     limits = network.limits
-    idle = _far_from_limit(network, start, 0.6) if near else np.zeros(len(limits), bool)
+    idle = np.zeros(len(limits), bool)
+    if near and len(network.branches) >= _LAZY_FROM:
+        # The flows that the start's voltages drive show the loop flows that a relaxation omits.
+        driven = with_ac_flows(network, start)
+        idle = _far_from_limit(network, start, 0.6) & _far_from_limit(network, driven, 0.6)
     while True:
         point = descend_once(
             _floored(network, np.where(idle, IGNORED, limits.price), floor), run, start, near
@@ -135,7 +163,7 @@ def _descend_lazily(network: Network, run: Run, start: Point, near: bool, floor:
         plain = network.stepped(point.position) if len(network.steppers) else network
         if run.model == "ac":
             point = with_ac_flows(plain, point)
-        if not (idle & (limits.price != IGNORED) & (excess(plain, point) > 0)).any():
+        if not idle.any() or (excess(plain, point)[idle] <= 0).all():
             break
         idle, start = idle & _far_from_limit(plain, point, 0.8), point
     if run.model == "ac" and not is_exact(plain, point):
@@ -149,8 +177,6 @@ def _far_from_limit(network: Network, point: Point, share: float) -> Array:
     limits = network.limits
     rated = np.isin(limits.quantity, (Quantity.CURRENT, Quantity.APPARENT))
     room = -excess(network, point)
-    if len(network.branches) < 100:  # too small for a lean solve to be worth the risk of a second
-        return np.zeros(len(limits), bool)
     return (rated & (room > (1 - share) * limits.bound)) | (
         (limits.quantity == Quantity.ANGLE) & (room > np.radians(8))
     )

@@ -28,7 +28,9 @@ _OPTIONS: dict[str, Any] = {
     "bound_relax_factor": 0.0,
     "max_iter": 300,
 }
-_NEAR_START = {"mu_init": 1e-3, "bound_push": 1e-3, "bound_frac": 1e-3}
+_NEAR_START = {"mu_init": 3e-2}
+# The model is scaled already, so POUNCE's linear solver need not be, and saves a third of its time.
+_POUNCE_QUICK = {"feral_scaling": "identity", "feral_refine": "no"}
 # Other starts do better than POUNCE's own retries from the same one.
 _POUNCE_OPTIONS = {
     "feral_infeasibility_scaling_retry": "no",
@@ -71,8 +73,10 @@ def solve_local(
         cl=np.where(problem.tight, 0, _MARGIN),
         cu=np.where(problem.tight, 0, _INFINITY),
     )
-    own = _POUNCE_OPTIONS if library.__name__ == "pounce" else {}
-    for name, value in {**_OPTIONS, **own, **(_NEAR_START if near else {}), **options}.items():
+    settings = _OPTIONS | (_NEAR_START if near else {})
+    if library.__name__ == "pounce":
+        settings |= _POUNCE_OPTIONS | (_POUNCE_QUICK if near else {})
+    for name, value in {**settings, **options}.items():
         solver.add_option(name, value)
     first = _with_slacks(problem, start[problem.free].clip(lower, upper))
     with clock.stage("local solver"), clock.deferring_interrupt(), np.errstate(all="ignore"):
