@@ -24,6 +24,8 @@ class OPFResult:
     exact: bool
     #: The largest error in any bus's AC power balance.
     max_mismatch_mva: float
+    #: That error by bus.
+    mismatch_mva: pd.Series
     #: Seconds by stage, and their "total".
     timings: dict[str, float]
     #: The value of each part of the objective, before weighting.

@@ -1,6 +1,5 @@
 """The main entry point."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -16,6 +15,7 @@ from pp_cdf._result import OPFResult
 from pp_cdf._search.run import Answer
 from pp_cdf._solve import Request, read_request, solve, summarise
 from pp_cdf._types import Net
+from pp_cdf._warnings import inexact_note, warn
 
 _IN_RES_OPF = (
     "model",
@@ -65,7 +65,7 @@ def runopp(
         taps: True, or indices of ``net.trafo``: ratio tap changers whose position is a decision.
         shunt_steps: True, or indices of ``net.shunt``: shunts whose step is a decision.
         constraints: linear constraints, each a dict such as
-            ``{"name": "cap", "terms": {("sgen", 0, "p_mw"): 1, ("sgen", 1, "p_mw"): 1}, "max": 5}``.
+            ``{"terms": {("sgen", 0, "p_mw"): 1, ("sgen", 1, "p_mw"): 1}, "max": 5}``.
         time_limit: seconds for the whole call.
         solver_options: options for Gurobi, Clarabel or the local solver, by their own names.
         gurobi_env: a ``gurobipy.Env``, which is left open, or a dict of licence settings.
@@ -96,7 +96,8 @@ def solve_into(
         warn(request.notes + tables.notes)
         network = problem.network
         run.log(
-            f"{len(network.buses)} nodes, {len(network.branches)} branches, {len(network.units)} units"
+            f"{len(network.buses)} nodes, {len(network.branches)} branches, "
+            f"{len(network.units)} units"
         )
         answer, result = (find or _answer)(problem, request)
         with clock.stage("results"):
@@ -122,7 +123,7 @@ def solve_into(
 def _answer(problem: Problem, request: Request) -> tuple[Answer, OPFResult]:
     answer = solve(problem.network, [problem], request)
     with request.run.clock.stage("results"):
-        return answer, summarise(answer, problem.tables, request.run)
+        return answer, summarise(answer, problem, request.run)
 
 
 def dispatch_cost(problem: Problem, answer: Answer, objective: float) -> float:
@@ -130,20 +131,6 @@ def dispatch_cost(problem: Problem, answer: Answer, objective: float) -> float:
     if problem.options.objective == "cost" or not has_costs(problem.tables):
         return objective
     return cost_objective(problem.tables, problem.dispatch).value(answer.point.values)
-
-
-def warn(notes: Sequence[str], category: type[Warning] = UserWarning) -> None:
-    """Issue warnings at the line that called the public function."""
-    for note in dict.fromkeys(notes):
-        warnings.warn(note, category, stacklevel=4)
-
-
-def inexact_note(model: str, mismatch: float) -> str:
-    """The text of an InexactRelaxationWarning."""
-    return (
-        f"the {model} result is not a power flow: it misses the AC equations by up to "
-        f'{mismatch:.3g} MVA. Use model="ac" for a dispatch that can be operated.'
-    )
 
 
 def _warn_about(
@@ -156,7 +143,8 @@ def _warn_about(
         )
     if len(result.violations) and not request.soft_limits:
         notes.append(
-            f"the {result.model} model cannot state {len(result.violations)} limits that its result exceeds; see result.violations"
+            f"the {result.model} model cannot state {len(result.violations)} limits that its "
+            "result exceeds; see result.violations"
         )
     if len(impedance):
         flow = np.hypot(columns["impedance"]["p_from_mw"], columns["impedance"]["q_from_mvar"])
@@ -165,14 +153,11 @@ def _warn_about(
         )
         if above.any():
             notes.append(
-                f"impedance {', '.join(map(str, impedance.index[above][:8]))} carries more than its sn_mva, "
-                "which is only its per-unit base. Set impedance.max_loading_percent to limit it, or to 0 for no limit."
+                f"impedance {', '.join(map(str, impedance.index[above][:8]))} carries more than "
+                "its sn_mva, "
+                "which is only its per-unit base. Set impedance.max_loading_percent to limit "
+                "it, or to 0 for no limit."
             )
-    for note in notes:
-        warnings.warn(note, UserWarning, stacklevel=4)
+    warn(notes)
     if not result.exact:
-        warnings.warn(
-            inexact_note(result.model, result.max_mismatch_mva),
-            InexactRelaxationWarning,
-            stacklevel=4,
-        )
+        warn([inexact_note(result.model, result.max_mismatch_mva)], InexactRelaxationWarning)

@@ -75,7 +75,8 @@ def read_request(net: Net, keywords: Mapping[str, Any]) -> Request:
     for kind, price in soft_limits.items() if isinstance(soft_limits, Mapping) else ():
         if kind not in SOFT_KINDS or not (isinstance(price, Real) and float(price) > 0):
             raise ValueError(
-                f"soft_limits takes positive prices for {', '.join(SOFT_KINDS)}, not {kind!r}: {price!r}"
+                f"soft_limits takes positive prices for {', '.join(SOFT_KINDS)}, not {kind!r}: "
+                f"{price!r}"
             )
     known = _PROBLEM_KEYWORDS + _RUN_KEYWORDS
     own = {name: keywords[name] for name in _PROBLEM_KEYWORDS if name in keywords}
@@ -88,8 +89,16 @@ def read_request(net: Net, keywords: Mapping[str, Any]) -> Request:
         local=model not in RELAXATIONS,
     )
     tightening = Tightening() if keywords.get("tighten", True) else UNTIGHTENED
-    run = Run(model, tightening, solvers, Clock(limit), bool(keywords.get("verbose")))
-    return Request(options, run, soft_limits, notes)
+    run = Run(
+        model,
+        tightening,
+        solvers,
+        Clock(None if limit is None else float(limit)),
+        bool(keywords.get("verbose")),
+    )
+    return Request(
+        options, run, soft_limits if isinstance(soft_limits, Mapping) else bool(soft_limits), notes
+    )
 
 
 def solve(
@@ -124,7 +133,10 @@ def _explained(
     ):
         return SolverFailed(f"No answer: {failure}.", None, failure.lower_bound)
     else:
-        message = f"The relaxation is feasible, but no AC power flow within the limits was found ({failure})."
+        message = (
+            "The relaxation is feasible, but no AC power flow within the limits was found "
+            f"({failure})."
+        )
     try:
         found = explain(network, run)
     except (NoAnswer, OutOfTime, Unavailable) as stop:
@@ -132,9 +144,15 @@ def _explained(
     else:
         violations = violation_table(tables, found.limits, found.excess, steps)
         if not len(violations):
-            advice = "A power flow within the limits exists, to the solvers' tolerance, but its optimum was not found."
+            advice = (
+                "A power flow within the limits exists, to the solvers' tolerance, but its "
+                "optimum was not found."
+            )
         elif (found.limits.kind == DEMAND).any():
-            advice = f"No wider limit would help: the grid cannot carry this power.\n{describe(violations)}"
+            advice = (
+                "No wider limit would help: the grid cannot carry this "
+                f"power.\n{describe(violations)}"
+            )
         else:
             advice = f"With these limits widened, there is one:\n{describe(violations)}"
     if proven and (violations is None or len(violations)):
@@ -150,7 +168,7 @@ def figures(answer: Answer, run: Run) -> dict[str, Any]:
     cost, bound, error = (
         network.objective_value(point.values),
         float(answer.lower_bound),
-        mismatch(network, point),
+        float(mismatch(network, point).max()),
     )
     # Solvers work to a tolerance in the objective's typical unit, so smaller differences are noise.
     noise = 1e-6 * objective_scale(network)
@@ -173,21 +191,35 @@ def figures(answer: Answer, run: Run) -> dict[str, Any]:
     }
 
 
-def summarise(answer: Answer, tables: Tables, run: Run, steps: pd.Index | None = None) -> OPFResult:
+def summarise(answer: Answer, problem: Problem, run: Run) -> OPFResult:
     """The result object of an answer."""
+    network, point, tables = answer.network, answer.point, problem.tables
+    by_node = np.append(mismatch(network, point), np.nan)
+    return OPFResult(
+        **figures(answer, run),
+        mismatch_mva=pd.Series(by_node[problem.grid.node_of_bus], tables["bus"].index.copy()),
+        timings=run.clock.timings,
+        terms={part.name: part.value(point.values) for part in network.objectives},
+        binding=binding_limits(answer, tables),
+        violations=violated_limits(answer, tables, run),
+    )
+
+
+def violated_limits(
+    answer: Answer, tables: Tables, run: Run, steps: pd.Index | None = None
+) -> pd.DataFrame:
+    """The limits that an answer exceeds by more than its solver's tolerance."""
+    broken = violations_at(
+        answer.network, answer.point, tolerance=WITHIN if run.model == "ac" else 1e-4
+    )
+    return violation_table(tables, broken.limits, broken.excess, steps)
+
+
+def binding_limits(answer: Answer, tables: Tables) -> pd.DataFrame:
+    """The limits that hold an answer back."""
     network, point = answer.network, answer.point
     size = limit_size(network)
     # At an interior-point solution, of a limit's price and its distance one is nearly zero.
     worth, distance = point.shadow * size / objective_scale(network), -excess(network, point) / size
     active = (worth > 1e-7) & ((worth > distance) & (distance < 1e-4) | (worth > 1e-3))
-    broken = violations_at(network, point, tolerance=WITHIN if run.model == "ac" else 1e-4)
-    terms: dict[str, float] = {}
-    for part in network.objectives:
-        terms[part.name] = terms.get(part.name, 0.0) + part.value(point.values)
-    return OPFResult(
-        **figures(answer, run),
-        timings=run.clock.timings,
-        terms=terms,
-        binding=binding_table(tables, network.limits[active], point.shadow[active], steps),
-        violations=violation_table(tables, broken.limits, broken.excess, steps),
-    )
+    return binding_table(tables, network.limits[active], point.shadow[active])

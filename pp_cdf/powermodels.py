@@ -84,7 +84,8 @@ def _solve(
     if name.startswith("SOCBF") != branch_flow:
         offered = ", ".join(other for other in MODELS if other.startswith("SOCBF") == branch_flow)
         raise ValueError(
-            f"{name} is solved by {'solve_opf' if branch_flow else 'solve_opf_bf'}; this function offers {offered}"
+            f"{name} is solved by {'solve_opf' if branch_flow else 'solve_opf_bf'}; this "
+            f"function offers {offered}"
         )
     solvers = choose_solver(solver, solver_options, None, local=model == "ac")
     data = make_per_unit(checked(source)) if isinstance(source, Mapping) else parse_file(source)

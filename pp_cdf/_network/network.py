@@ -81,6 +81,12 @@ class Kinks(Table):
     at: Array = column(float, 0.0)
     side: Array = column(int, 0)
 
+    def including(self, unit: Array, at: Array | float) -> tuple["Kinks", Array]:
+        """These kinks with one for each of some units, and their rows. A unit has at most one."""
+        kinks = Kinks.join([self, Kinks.of(unit=unit, at=at)[~np.isin(unit, self.unit)]])
+        order = np.argsort(kinks.unit)
+        return kinks, order[np.searchsorted(kinks.unit[order], unit)]
+
 
 @dataclass(frozen=True, eq=False)
 class Steppers(Table):

@@ -76,8 +76,8 @@ def with_ac_flows(network: Network, point: Point) -> Point:
     return replace(point, values=values)
 
 
-def mismatch(network: Network, point: Point) -> float:
-    """The largest error in any bus's AC power balance."""
+def mismatch(network: Network, point: Point) -> Array:
+    """The error in each bus's AC power balance."""
     buses, units, vm = network.buses, network.units, point.vm
     follows = units.follows_voltage
     injection = point.injection
@@ -89,7 +89,7 @@ def mismatch(network: Network, point: Point) -> float:
         - np.conj(buses.shunt) * vm**2
         - sum_by(network.branches.end_bus, ac_flows(network, point), len(buses))
     )
-    return float(np.nan_to_num(np.abs(balance), nan=np.inf).max())
+    return np.where(np.isnan(balance), np.inf, np.abs(balance))
 
 
 def excess(network: Network, point: Point) -> Array:

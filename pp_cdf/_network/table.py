@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +19,7 @@ def column(dtype: type, default: object = None) -> Any:
 
 
 @cache
-def _layout(table: type) -> list[tuple[str, type, object]]:
+def _layout(table: Any) -> list[tuple[str, type, object]]:
     return [(f.name, f.metadata["dtype"], f.metadata["default"]) for f in fields(table)]
 
 
@@ -35,8 +35,8 @@ class Table:
     def of(cls: type[T], **given: ArrayLike) -> T:
         """Build a table as long as the first column given; scalars are repeated."""
         size = np.size(next(iter(given.values()))) if given else 0
-        columns = {}
-        for name, dtype, default in _layout(cls):
+        columns: dict[str, Array] = {}
+        for name, dtype, default in _layout(cast(Any, cls)):
             columns[name] = np.empty(size, dtype)
             if size:
                 columns[name][:] = given[name] if default is None else given.get(name, default)

@@ -98,7 +98,7 @@ def _form(draft: Draft, constraint: Any) -> Forms:
     ):
         if not isinstance(address, tuple | list) or len(address) != 3:
             raise ValueError("terms", f"{address!r} is not (table, index, result column)")
-        table, label, column = str(address[0]).removeprefix("res_"), *address[1:]
+        table, label, column = str(address[0]).removeprefix("res_"), address[1], str(address[2])
         if column not in result_columns(table):
             offered = (
                 ", ".join(result_columns(table))

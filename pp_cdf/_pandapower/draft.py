@@ -98,16 +98,6 @@ class Draft:
         return first + np.arange(len(forms))
 
     def shortfall(self, unit: Array, at: Array | float, coefficient: Array | float) -> Forms:
-        """`coefficient * max(at - P, 0)` of some units, each of which has only one such point."""
-        new = ~np.isin(unit, self.kinks.unit)
-        self.kinks = Kinks.join([self.kinks, Kinks.of(unit=unit, at=at)[new]])
-        kink = np.zeros(len(self.dispatch.units), int)
-        kink[self.kinks.unit] = np.arange(len(self.kinks))
-        return Forms.of(Quantity.SHORTFALL, kink[unit], coefficient)
-
-
-def spread(values: Array, elements: Array, sheet: Sheet) -> Array:
-    """Rows for some of a table's elements as one per element, with -1 for the others."""
-    rows = np.full(len(sheet), -1)
-    rows[elements] = values
-    return rows
+        """`coefficient * max(at - P, 0)` of some units."""
+        self.kinks, rows = self.kinks.including(unit, at)
+        return Forms.of(Quantity.SHORTFALL, rows, coefficient)

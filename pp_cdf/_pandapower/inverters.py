@@ -14,7 +14,7 @@ _CURVE = "reactive_capability_curve"
 
 def add_inverter_limits(draft: Draft) -> dict[str, Array]:
     """Add them all, and return by table which elements follow a capability curve."""
-    on_curve = {}
+    on_curve: dict[str, Array] = {}
     for name in ("gen", "sgen", "storage", "load"):
         sheet, unit = draft.tables[name], draft.dispatch.of[name]
         if not (unit >= 0).any():
@@ -35,7 +35,7 @@ def add_inverter_limits(draft: Draft) -> dict[str, Array]:
             _add_least_power_factor(draft, sheet, unit)
         if name in ("gen", "sgen"):
             on_curve[name] = (unit >= 0) & sheet.flags(_CURVE, False)
-            for position in np.flatnonzero(on_curve[name]):
+            for position in np.flatnonzero(on_curve[name]).tolist():
                 _add_curve(draft, sheet, position, unit[position])
     return on_curve
 

@@ -120,7 +120,8 @@ def build_objectives(draft: Draft) -> tuple[Objective, ...]:
     for name, weight in weights.items():
         if name not in _OBJECTIVES:
             raise ValueError(
-                f"objective must be one of {', '.join(_OBJECTIVES)} or a dict of weights over them, not {name!r}"
+                f"objective must be one of {', '.join(_OBJECTIVES)} or a dict of weights over "
+                f"them, not {name!r}"
             )
         if not isinstance(weight, Real) or not 0 <= float(weight) < np.inf:
             raise ValueError(

@@ -1,4 +1,4 @@
-"""Every call into pandapower's private API: its conversion of a net to per-unit tables."""
+"""Every call into pandapower's private API, above all its conversion of a net."""
 
 import copy
 import warnings
@@ -104,3 +104,10 @@ def _branches(columns: Array) -> Branches:
         y_to=y + (columns[br.BR_G_ASYM] + 1j * columns[br.BR_B_ASYM]) / 2,
         tap=columns[br.TAP] * np.exp(1j * np.radians(columns[br.SHIFT])),
     )
+
+
+def branch_collection(segments: Array, **style: Any) -> Any:
+    """A matplotlib collection of branches, as pandapower's plotting functions make them."""
+    from pandapower.plotting.collections import _create_line2d_collection
+
+    return _create_line2d_collection(list(segments), np.arange(len(segments)), **style)

@@ -1,6 +1,5 @@
 """From a net to the Network that it stands for."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,9 +50,8 @@ def build_problem(
     tables: Tables,
     grid: Grid,
     options: ProblemOptions,
-    extend: Callable[[Draft], None] | None = None,
 ) -> Problem:
-    """State everything but the branches. `extend` may add to the draft before it is closed."""
+    """State everything but the branches."""
     draft = Draft(tables, grid, build_units(tables, grid), options)
     limits.add_voltage_limits(draft)
     limits.add_power_limits(draft, on_curve=add_inverter_limits(draft))
@@ -62,8 +60,6 @@ def build_problem(
     limits.add_angle_limits(draft)
     add_constraints(draft)
     objectives, stepping = build_objectives(draft), build_steppers(draft)
-    if extend is not None:
-        extend(draft)
     network = Network(
         buses=demand.build_buses(tables, grid, options.power_flow),
         branches=grid.branches,

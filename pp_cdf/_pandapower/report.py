@@ -23,16 +23,14 @@ def violation_table(
     return _table(tables, limits[order], steps, needed=needed[order])
 
 
-def binding_table(
-    tables: Tables, limits: Limits, shadow: Array, steps: pd.Index | None = None
-) -> pd.DataFrame:
+def binding_table(tables: Tables, limits: Limits, shadow: Array) -> pd.DataFrame:
     """One row for each cell, with its shadow price per unit of the cell; the dearest first."""
     shown = (limits.table != "") & (limits.kind != SET_POINT)
     limits, shadow = limits[shown], shadow[shown]
     _, first, cell = np.unique(limits.cells(), return_index=True, return_inverse=True)
     price = np.bincount(cell, shadow / np.abs(limits.scale), len(first))
     order = np.argsort(-price, kind="stable")
-    return _table(tables, limits[first[order]], steps, shadow_price=price[order].astype(float))
+    return _table(tables, limits[first[order]], None, shadow_price=price[order].astype(float))
 
 
 def _table(tables: Tables, limits: Limits, steps: pd.Index | None, **values: Array) -> pd.DataFrame:
@@ -46,7 +44,7 @@ def _table(tables: Tables, limits: Limits, steps: pd.Index | None, **values: Arr
         "element": np.array(
             [_whole(label) for label in element], dtype=None if len(element) else int
         ),
-        "name": np.where(name == "", None, name),
+        "name": np.array([text or None for text in name], dtype=object),
         "column": limits.column,
         "limit": limits.stated,
     }
@@ -71,7 +69,8 @@ def describe(violations: pd.DataFrame) -> str:
             )
             when = f" at step {row['step']}" if "step" in row else ""
             lines.append(
-                f"  {table} {row['element']}{named}{when}: {column} is {row['limit']:.6g} but needs {row['needed']:.6g}"
+                f"  {table} {row['element']}{named}{when}: {column} is {row['limit']:.6g} but "
+                f"needs {row['needed']:.6g}"
             )
         if len(rows) > shown:
             lines[-1] += f" (the worst of {len(rows)})"

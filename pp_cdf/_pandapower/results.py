@@ -116,7 +116,7 @@ class _Reader:
     def branches(self, name: str) -> Columns:
         options = self.problem.options.power_flow
         by_current = name == "line" or options.trafo_loading == "current"
-        powers, currents, voltages, loadings = {}, {}, {}, []
+        powers, currents, voltages, loadings = Columns(), Columns(), Columns(), []
         loss = np.zeros(len(self.tables[name]), complex)
         for terminal, (label, winding, end) in enumerate(TERMINALS[name]):
             power, currents[f"i_{label}_ka"], node = self._terminal(name, winding, end)
@@ -144,7 +144,7 @@ class _Reader:
         return columns
 
     def dclines(self) -> Columns:
-        units, powers, voltages = self.problem.dispatch.of, {}, {}
+        units, powers, voltages = self.problem.dispatch.of, Columns(), Columns()
         for label, unit in (("from", units["dcline"]), ("to", units["dcline_to"])):
             power, node = (
                 0.0 - self.injection[unit],

@@ -94,3 +94,28 @@ UNSUPPORTED = (
     "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc",
     "bus_dc", "line_dc", "load_dc", "source_dc",
 )  # fmt: skip
+
+
+def _ranges(*quantities: str) -> tuple[str, ...]:
+    return (*_each("min_{}", *quantities), *_each("max_{}", *quantities))
+
+
+_INVERTER = (
+    *_ranges("p_mw", "q_mvar"),
+    "controllable",
+    "max_ramp_mw_per_h",
+    "max_s_mva",
+    "min_power_factor",
+    "fixed_power_factor",
+)
+_BRANCH_LIMITS = ("max_loading_percent", *_ranges("va_diff_degree"))
+#: Columns that are read if a table has them, and that a profile may add.
+OPTIONAL_COLUMNS = {
+    "bus": (*_ranges("vm_pu"), "target_vm_pu"),
+    **dict.fromkeys(("line", "trafo", "impedance"), _BRANCH_LIMITS),
+    "trafo3w": ("max_loading_percent",),
+    "ext_grid": (*_ranges("p_mw", "q_mvar"), "controllable", "max_ramp_mw_per_h"),
+    "gen": (*_INVERTER, *_ranges("vm_pu")),
+    **dict.fromkeys(("sgen", "load", "storage"), _INVERTER),
+    "dcline": ("min_p_mw",),
+}

@@ -37,6 +37,11 @@ class Sheet:
             if fault not in self.faults:
                 self.faults.append(fault)
 
+    def raise_faults(self) -> None:
+        """Raise InvalidNet for all faults found so far, in any table."""
+        if self.faults:
+            raise InvalidNet(self.faults)
+
     def numbers(self, column: str, default: float | Array = np.nan) -> Array:
         """A column as floats, with `default` for empty cells and for a missing column."""
         values = self._read("numbers", column, self._numbers, np.nan)
@@ -154,8 +159,7 @@ class Tables:
 
     def raise_faults(self) -> None:
         """Raise InvalidNet for all faults found so far."""
-        if self.faults:
-            raise InvalidNet(self.faults)
+        self["bus"].raise_faults()
 
 
 _NO_ROWS = pd.DataFrame()

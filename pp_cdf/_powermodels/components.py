@@ -85,8 +85,7 @@ class Components:
 
     def raise_faults(self) -> None:
         """Raise InvalidNet for all faults found so far."""
-        if self.faults:
-            raise InvalidNet(self.faults)
+        self["bus"].raise_faults()
 
     def _check(self) -> None:
         if not self.active["bus"].any():

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pp_cdf._formulations.angles import angles_along_tree
 from pp_cdf._formulations.state import VM_CEILING
@@ -77,8 +78,8 @@ def angle_offsets(problem: Problem) -> Array:
     return angles_along_tree(network, groups)
 
 
-def _table(**columns: object) -> Data:
-    ids = 1 + np.arange(np.size(next(iter(columns.values()))))  # type: ignore[arg-type]
+def _table(**columns: ArrayLike) -> Data:
+    ids = 1 + np.arange(np.size(next(iter(columns.values()))))
     return by_id(
         ids, {name: np.asarray(values) for name, values in columns.items()} | {"index": ids}
     )
@@ -269,7 +270,7 @@ def _dclines(problem: Problem, base: float) -> Data:
         problem.tables.notes.append(
             f"dcline {labels}: in PowerModels data it runs only in the direction of its p_mw"
         )
-    columns = {}
+    columns: dict[str, Array] = {}
     for units, letter, sends in (
         (np.where(backward, to, fr), "f", either_way),
         (np.where(backward, fr, to), "t", False),

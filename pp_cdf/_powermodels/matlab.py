@@ -57,7 +57,8 @@ def parse_case(source: str) -> Case:
             cell = error.args[0]
             line = _line(text, text.index(cell, at))
             raise MatlabError(
-                f"line {line}: {cell[:40]!r} in {struct}.{target[2]} is not a number; nothing is computed"
+                f"line {line}: {cell[:40]!r} in {struct}.{target[2]} is not a number; nothing "
+                "is computed"
             ) from None
         at = _skip(text, value.end())
     return case

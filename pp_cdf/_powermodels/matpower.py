@@ -10,7 +10,8 @@ _COLUMNS = {
     "bus": (13, "bus_i bus_type pd qd gs bs area vm va base_kv zone vmax vmin"),
     "gen": (
         10,
-        "gen_bus pg qg qmax qmin vg mbase gen_status pmax pmin pc1 pc2 qc1min qc1max qc2min qc2max ramp_agc ramp_10 ramp_30 ramp_q apf",
+        "gen_bus pg qg qmax qmin vg mbase gen_status pmax pmin pc1 pc2 qc1min qc1max qc2min "
+        "qc2max ramp_agc ramp_10 ramp_30 ramp_q apf",
     ),
     "branch": (
         11,
@@ -18,11 +19,14 @@ _COLUMNS = {
     ),
     "dcline": (
         17,
-        "f_bus t_bus br_status pf pt qf qt vf vt mp_pmin mp_pmax qminf qmaxf qmint qmaxt loss0 loss1",
+        "f_bus t_bus br_status pf pt qf qt vf vt mp_pmin mp_pmax qminf qmaxf qmint qmaxt loss0 "
+        "loss1",
     ),
     "storage": (
         17,
-        "storage_bus ps qs energy energy_rating charge_rating discharge_rating charge_efficiency discharge_efficiency thermal_rating qmin qmax r x p_loss q_loss status",
+        "storage_bus ps qs energy energy_rating charge_rating discharge_rating "
+        "charge_efficiency discharge_efficiency thermal_rating qmin qmax r x p_loss q_loss "
+        "status",
     ),
     "switch": (7, "f_bus t_bus psw qsw state thermal_rating status"),
 }
@@ -87,12 +91,14 @@ def _rows(table: str, matrix: Any) -> list[Data]:
     for number, cells in enumerate(matrix, 1):
         if len(cells) != len(matrix[0]) or len(cells) < least:
             raise MatlabError(
-                f"mpc.{table}, row {number}: {len(cells)} columns where {max(least, len(matrix[0]))} are expected"
+                f"mpc.{table}, row {number}: {len(cells)} columns where "
+                f"{max(least, len(matrix[0]))} are expected"
             )
         row: Data = dict(zip(names, cells, strict=False))
         if str in map(type, cells) or not all(row[name].is_integer() for name in whole):
             raise MatlabError(
-                f"mpc.{table}, row {number}: cells must be numbers, and {', '.join(sorted(whole))} whole ones"
+                f"mpc.{table}, row {number}: cells must be numbers, and "
+                f"{', '.join(sorted(whole))} whole ones"
             )
         for name in whole:
             row[name] = int(row[name])

@@ -134,7 +134,7 @@ def _limits(parts: Components, dc_fr: Array) -> Limits:
 
 
 def _cost(parts: Components, units: Array) -> Objective:
-    coefficients, lines, signs = [], [], []
+    coefficients, lines, signs = [], [], list[float]()
     for name, sign in (("gen", 1.0), ("dcline", -1.0)):
         for position, row in enumerate(parts.rows[name].values()):
             if parts.active[name][position]:

@@ -20,7 +20,9 @@ _POWERS = {
     "gen": "pg qg pmin pmax qmin qmax ramp_agc ramp_10 ramp_30 ramp_q",
     "branch": "rate_a rate_b rate_c c_rating_a c_rating_b c_rating_c pf qf pt qt",
     "dcline": "loss0 pf pt qf qt pminf pmaxf pmint pmaxt qminf qmaxf qmint qmaxt",
-    "storage": "energy energy_rating charge_rating discharge_rating thermal_rating qmin qmax p_loss q_loss",
+    "storage": (
+        "energy energy_rating charge_rating discharge_rating thermal_rating qmin qmax p_loss q_loss"
+    ),
     "switch": "psw qsw thermal_rating",
 }
 _ANGLES = {"bus": "va", "branch": "shift angmin angmax"}

@@ -1,7 +1,6 @@
 """From MATPOWER or PowerModels data to a pandapower net that states the same problem."""
 
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ from pp_cdf._pandapower.private import empty_net
 from pp_cdf._powermodels.components import Components
 from pp_cdf._powermodels.reading import read_data
 from pp_cdf._types import Array, Net
+from pp_cdf._warnings import warn
 
 _UNREAD = ("A", "l", "u", "N", "H", "Cw", "fparm", "if.map", "if.lims", "reserves.req")
 
@@ -54,7 +54,7 @@ def from_mpc(path: str | os.PathLike[str]) -> Net:
     if (parts["gen"].numbers("pc1", 0.0) != parts["gen"].numbers("pc2", 0.0)).any():
         unread.append("the gens' capability curves (Pc1 to Qc2max)")
     if unread:
-        warnings.warn(f"{path}: not converted: {', '.join(unread)}", stacklevel=2)
+        warn([f"{path}: not converted: {', '.join(unread)}"])
     return net
 
 
@@ -256,9 +256,8 @@ def _add_dclines(net: Net, parts: Components, is_matpower: bool) -> None:
     )
     lossy = (line.numbers("loss1") != 0) | (line.numbers("loss0") != 0)
     if (parts.active["dcline"] & (low < 0) & lossy).any():
-        warnings.warn(
-            "a DC line with losses may run backwards; it then has pandapower's losses, on the power sent",
-            stacklevel=3,
+        warn(
+            ["a lossy DC line may run backwards, and then has pandapower's losses, not MATPOWER's"]
         )
     # MATPOWER and pandapower limit the Q injected, PowerModels the Q drawn.
     q_limits = {

@@ -35,7 +35,7 @@ _FAILURES = {Status.INFEASIBLE: Infeasible, Status.UNBOUNDED: Unbounded, Status.
 
 def is_exact(network: Network, point: Point) -> bool:
     """Whether the point satisfies the AC equations."""
-    return mismatch(network, point) <= EXACT * network.power_scale
+    return bool(mismatch(network, point).max() <= EXACT * network.power_scale)
 
 
 def relax(network: Network, run: Run) -> Relaxed:

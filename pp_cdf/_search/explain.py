@@ -8,7 +8,6 @@ from pp_cdf._network.forms import Forms, Objective, Polynomials, Quantity
 from pp_cdf._network.limits import (
     DEMAND,
     HARD,
-    IGNORED,
     LOWER,
     SET_POINT,
     SOFT_KINDS,

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pp_cdf._program.affine import Affine
-from pp_cdf._program.program import Cones, Program
+from pp_cdf._program.program import Cones, Program, Rows
 from pp_cdf._program.solution import Solution, Status
 from pp_cdf._solvers.clock import Clock
 from pp_cdf._types import Array
@@ -55,7 +55,7 @@ def solve(program: Program, options: Mapping[str, Any], clock: Clock) -> Solutio
     ]
     equations = [block for block in program.rows if block.tight]
     inequalities = [block for block in program.rows if not block.tight]
-    blocks = [*equations, *bounds, *inequalities]
+    blocks: list[Rows | _BoundRows] = [*equations, *bounds, *inequalities]
     parts = [block.expression for block in blocks] + [_standard(cones) for cones in program.cones]
     starts = np.cumsum([0] + [len(part) for part in parts])
     zero_count = int(starts[len(equations) + 1])
@@ -87,9 +87,8 @@ def solve(program: Program, options: Mapping[str, Any], clock: Clock) -> Solutio
         return Solution(status, "clarabel", str(raw.status), iterations, np.array(raw.x))
 
     duals, reduced_costs = np.zeros(program.dual_count), np.zeros(len(program))
-    for source, z in zip(
-        [*blocks, *program.cones], np.split(np.array(raw.z), starts[1:-1]), strict=True
-    ):
+    sources: list[Rows | _BoundRows | Cones] = [*blocks, *program.cones]
+    for source, z in zip(sources, np.split(np.array(raw.z), starts[1:-1]), strict=True):
         if isinstance(source, _BoundRows):
             reduced_costs[source.columns] += source.weights * z
         elif isinstance(source, Cones):

@@ -1,5 +1,6 @@
 """Gurobi, through its matrix API."""
 
+import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,6 +17,12 @@ from pp_cdf._types import Array
 #: The licence that comes with `pip install gurobipy` takes this many variables in a conic model.
 PIP_LICENCE_VARIABLES = 200
 _WAY_OUT = 'Use solver="clarabel" or solver="auto", or give Gurobi a full licence.'
+_TOO_LARGE = (
+    f"Gurobi's size-limited licence takes {PIP_LICENCE_VARIABLES} variables, "
+    f"and this model needs more. {_WAY_OUT}"
+)
+#: Licences that have refused a model for its size, so that a time series asks only once.
+_size_limited: set[tuple[str | None, str]] = set()
 _PARAMETERS = {"NonConvex": 0, "QCPDual": 1, "BarQCPConvTol": 1e-9}
 _CAREFUL = {"BarHomogeneous": 1, "NumericFocus": 2, "DualReductions": 0, "BarQCPConvTol": 1e-7}
 
@@ -43,21 +50,19 @@ def solve(program: Program, parameters: Mapping[str, Any], env: Any, clock: Cloc
         raise Unavailable(
             f"gurobipy is not installed (pip install gurobipy). {_WAY_OUT}"
         ) from error
+    large = len(program) > PIP_LICENCE_VARIABLES
+    licence = (os.environ.get("GRB_LICENSE_FILE"), repr(parameters))
+    if large and env is None and licence in _size_limited:
+        raise Unavailable(_TOO_LARGE)
     try:
         with clock.stage("conic solver"), _environment(parameters, env) as opened:
-            if len(program) > PIP_LICENCE_VARIABLES:
+            if large:
                 _require_full_licence(opened)
             with gurobipy.Model(env=opened) as model:
                 model.Params.OutputFlag = 0
-                own = (
-                    parameters
-                    if env
-                    else {
-                        k: v
-                        for k, v in parameters.items()
-                        if k in _PARAMETERS | _CAREFUL or k == "OutputFlag"
-                    }
-                )
+                # Our own environment has the parameters already, and a licence cannot be set twice.
+                again = (*_PARAMETERS, *_CAREFUL, "OutputFlag")
+                own = {k: v for k, v in parameters.items() if env is not None or k in again}
                 return _optimise(program, build(program, model), own, clock)
     except gurobipy.GurobiError as error:
         codes = gurobipy.GRB.Error
@@ -65,10 +70,9 @@ def solve(program: Program, parameters: Mapping[str, Any], env: Any, clock: Cloc
             raise ValueError(f"solver_options: {error}") from error
         if error.errno != codes.SIZE_LIMIT_EXCEEDED:
             raise Unavailable(f"Gurobi refused to solve: {error}. {_WAY_OUT}") from error
-        raise Unavailable(
-            f"Gurobi's size-limited licence takes {PIP_LICENCE_VARIABLES} variables, "
-            f"and this model needs more. {_WAY_OUT}"
-        ) from error
+        if env is None:
+            _size_limited.add(licence)
+        raise Unavailable(_TOO_LARGE) from error
 
 
 @contextmanager
@@ -103,9 +107,10 @@ def build(program: Program, model: Any) -> Built:
 
     def single(entry: Affine, floor: float) -> tuple[Array, Array]:
         matrix = entry.matrix(len(program))
-        if (np.diff(matrix.indptr) == 1).all() and not entry.constant.any():
-            if floor < 0 or ((matrix.data > 0) & (program.lower[matrix.indices] >= 0)).all():
-                return matrix.indices, matrix.data
+        is_variable = (np.diff(matrix.indptr) == 1).all() and not entry.constant.any()
+        is_positive = ((matrix.data > 0) & (program.lower[matrix.indices] >= 0)).all()
+        if is_variable and (floor < 0 or is_positive):
+            return matrix.indices, matrix.data
         first = sum(map(len, lower))
         lower.append(np.full(len(entry), floor))
         upper.append(np.full(len(entry), np.inf))

@@ -30,9 +30,9 @@ _OPTIONS: dict[str, Any] = {
 }
 _NEAR_START = {"mu_init": 3e-2}
 # The model is scaled already, so POUNCE's linear solver need not be, and saves a third of its time.
-_POUNCE_QUICK = {"feral_scaling": "identity", "feral_refine": "no"}
+_POUNCE_QUICK: dict[str, Any] = {"feral_scaling": "identity", "feral_refine": "no"}
 # Other starts do better than POUNCE's own retries from the same one.
-_POUNCE_OPTIONS = {
+_POUNCE_OPTIONS: dict[str, Any] = {
     "feral_infeasibility_scaling_retry": "no",
     "infeasibility_mu_strategy_retry": "no",
     "infeasibility_perturbed_start_retry": "no",

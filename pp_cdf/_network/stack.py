@@ -1,0 +1,106 @@
+"""Several time steps as one network of separate islands, and its point split up again."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pp_cdf._network.forms import Forms, Lines, Objective, Polynomials, Quantity
+from pp_cdf._network.limits import Limits
+from pp_cdf._network.network import SHUNT, Branches, Buses, Kinks, Loads, Network, Steppers, Units
+from pp_cdf._network.point import Point
+from pp_cdf._types import Array
+
+
+def _sizes(network: Network) -> list[int]:
+    """The length of each quantity's vector."""
+    sizes = {
+        Quantity.SHORTFALL: len(network.kinks),
+        Quantity.ENERGY: network.store_count,
+        Quantity.ANGLE: len(network.branches),
+        Quantity.FORM: len(network.forms),
+    }
+    sizes |= dict.fromkeys((Quantity.VM, Quantity.W), len(network.buses))
+    sizes |= dict.fromkeys((Quantity.P, Quantity.Q, Quantity.RATING), len(network.units))
+    return [sizes.get(quantity, 2 * len(network.branches)) for quantity in Quantity]
+
+
+def first_rows(networks: Sequence[Network]) -> Array:
+    """Where each step's rows of each quantity start in the stack: shape (steps + 1, quantities)."""
+    return np.cumsum([[0] * len(Quantity), *map(_sizes, networks)], axis=0)
+
+
+def stack(networks: Sequence[Network]) -> Network:
+    """The steps side by side. They must have the same objectives, which are summed."""
+    firsts = first_rows(networks)
+    steps = [_moved(network, step, firsts[step]) for step, network in enumerate(networks)]
+    return Network(
+        buses=Buses.join(step.buses for step in steps),
+        branches=Branches.join(step.branches for step in steps),
+        units=Units.join(step.units for step in steps),
+        loads=Loads.join(step.loads for step in steps),
+        limits=Limits.join(step.limits for step in steps),
+        objectives=tuple(map(_summed, zip(*(step.objectives for step in steps), strict=True))),
+        forms=Forms.join(step.forms for step in steps),
+        equations=Forms.join(step.equations for step in steps),
+        kinks=Kinks.join(step.kinks for step in steps),
+        steppers=Steppers.join(step.steppers for step in steps),
+        store_count=sum(step.store_count for step in steps),
+    )
+
+
+def _moved(network: Network, step: int, first: Array) -> Network:
+    def forms(part: Forms) -> Forms:
+        return replace(
+            part, terms=replace(part.terms, row=part.terms.row + first[part.terms.quantity])
+        )
+
+    bus, branches, limits = first[Quantity.VM], network.branches, network.limits
+    loads, steppers = network.loads, network.steppers
+    return replace(
+        network,
+        branches=replace(branches, fr=branches.fr + bus, to=branches.to + bus),
+        units=replace(network.units, bus=network.units.bus + bus),
+        loads=replace(loads, bus=loads.bus + bus, step=loads.step + step),
+        limits=replace(limits, row=limits.row + first[limits.quantity], step=limits.step + step),
+        objectives=tuple(replace(part, forms=forms(part.forms)) for part in network.objectives),
+        forms=forms(network.forms),
+        equations=forms(network.equations),
+        kinks=replace(network.kinks, unit=network.kinks.unit + first[Quantity.P]),
+        steppers=replace(
+            steppers,
+            row=steppers.row + np.where(steppers.kind == SHUNT, bus, first[Quantity.ANGLE]),
+        ),
+    )
+
+
+def _summed(parts: Sequence[Objective]) -> Objective:
+    placed = list(zip(parts, np.cumsum([0] + [len(part.forms) for part in parts]), strict=False))
+    return replace(
+        parts[0],
+        forms=Forms.join(part.forms for part in parts),
+        polynomials=Polynomials.join(
+            replace(p.polynomials, form=p.polynomials.form + first) for p, first in placed
+        ),
+        lines=Lines.join(replace(p.lines, form=p.lines.form + first) for p, first in placed),
+    )
+
+
+def unstack(
+    networks: Sequence[Network], point: Point, position: Array
+) -> Iterator[tuple[Point, Array]]:
+    """Each step's own point and stepper positions."""
+    firsts = first_rows(networks)
+    positions = np.split(position, np.cumsum([len(network.steppers) for network in networks]))
+    for step in range(len(networks)):
+        rows = [slice(*ends) for ends in firsts[step : step + 2].T]
+        buses = rows[Quantity.VM]
+        own = Point(
+            vm=point.vm[buses],
+            va=point.va[buses],
+            values={quantity: values[rows[quantity]] for quantity, values in point.values.items()},
+            price=point.price[buses],
+            shadow=np.zeros(0),
+            current_squared=point.current_squared[rows[Quantity.CURRENT]],
+        )
+        yield own, positions[step]

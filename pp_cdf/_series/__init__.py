@@ -1,0 +1,1 @@
+"""Optimisation over profiles: independent steps, and steps coupled by storage and ramps."""

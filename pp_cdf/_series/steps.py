@@ -1,0 +1,93 @@
+"""The problem at each step of some profiles, from a net that is converted once."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from pp_cdf._pandapower.costs import check_costs
+from pp_cdf._pandapower.errors import InvalidNet
+from pp_cdf._pandapower.options import ProblemOptions
+from pp_cdf._pandapower.problem import Problem, build_problem, checked_grid
+from pp_cdf._pandapower.schema import BRANCH_TABLES, SCHEMAS, UNSUPPORTED
+from pp_cdf._pandapower.tables import Tables
+from pp_cdf._pandapower.validation import check_tables, controllable
+from pp_cdf._series.profiles import Profile, Profiles
+from pp_cdf._types import Net
+
+_READ = (
+    *SCHEMAS,
+    *UNSUPPORTED,
+    "poly_cost",
+    "pwl_cost",
+    "trafo_characteristic_table",
+    "shunt_characteristic_table",
+    "q_capability_curve_table",
+    "f_hz",
+)
+
+
+def essentials(net: Net) -> dict[str, object]:
+    """The part of a net that is read: without results, controllers and SimBench's profiles."""
+    kept = {name: net[name] for name in _READ if name in net}
+    return {
+        name: v.drop(columns="geo", errors="ignore") if isinstance(v, pd.DataFrame) else v
+        for name, v in kept.items()
+    }
+
+
+def _shapes_grid(profile: Profile) -> bool:
+    if profile.table in ("ext_grid", "gen"):
+        return profile.column in ("in_service", "slack")
+    is_limit = profile.column.startswith(("min_", "max_", "target_"))
+    return profile.table in ("bus", *BRANCH_TABLES) and not is_limit
+
+
+class StepProblems:
+    """Keeps the converted grid of the first step, and with it the models' branch equations."""
+
+    def __init__(self, net: Net, first: Profiles, options: ProblemOptions) -> None:
+        self.options, self._first = options, first
+        self.tables = first.laid_over(Tables(net), 0)
+        self.first = build_problem(self.tables, checked_grid(self.tables, options), options)
+        self._note_idle_profiles()
+
+    def each(self, profiles: Profiles) -> Iterator[Problem | InvalidNet]:
+        """Each step's problem, or its faults. The grid is converted only when it changes."""
+        varied = tuple(dict.fromkeys(part.table for part in profiles.parts))
+        grid, shape = self.first.grid, self._shape(self._first, 0)
+        for step in range(len(profiles)):
+            tables = profiles.laid_over(self.tables, step)
+            try:
+                if self._shape(profiles, step) != shape:
+                    grid, shape = checked_grid(tables, self.options), self._shape(profiles, step)
+                check_tables(tables, varied)
+                if "poly_cost" in varied:
+                    check_costs(tables)
+                tables.raise_faults()
+                yield build_problem(tables, grid, self.options)
+            except InvalidNet as error:
+                yield error
+
+    @staticmethod
+    def _shape(profiles: Profiles, step: int) -> list[bytes]:
+        return [part.values[step].tobytes() for part in profiles.parts if _shapes_grid(part)]
+
+    def _note_idle_profiles(self) -> None:
+        given = {(part.table, part.column) for part in self._first.parts}
+        if "redispatch" in self.options.objective:
+            return
+        for part in self._first.parts:
+            if (
+                part.column == "p_mw"
+                and part.table in ("sgen", "gen", "load")
+                and (part.table, "max_p_mw") not in given
+            ):
+                count = np.count_nonzero(controllable(self.tables[part.table])[part.elements])
+                if count:
+                    self.tables.notes.append(
+                        f"the profile ({part.table!r}, 'p_mw') has no effect on {count} "
+                        "controllable "
+                        "elements, whose power is a decision; to bound it, give "
+                        f"({part.table!r}, 'max_p_mw')"
+                    )

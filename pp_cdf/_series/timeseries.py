@@ -1,0 +1,87 @@
+"""Independent time steps."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+from tqdm.auto import tqdm
+
+from pp_cdf._pandapower.errors import InexactRelaxationWarning
+from pp_cdf._pandapower.problem import Problem
+from pp_cdf._pandapower.results import Columns, result_columns
+from pp_cdf._pandapower.tables import Tables
+from pp_cdf._search.continuous import flat_point
+from pp_cdf._series.job import Job
+from pp_cdf._series.parallel import spread
+from pp_cdf._series.profiles import read_profiles
+from pp_cdf._series.results import Keep, Recorder, SeriesResult, Step, kept_keys
+from pp_cdf._series.steps import essentials
+from pp_cdf._solve import read_request
+from pp_cdf._types import Net
+from pp_cdf._warnings import inexact_note, warn
+
+
+def run_timeseries(
+    net: Net,
+    profiles: Mapping[tuple[str, str], pd.DataFrame] | None = None,
+    executor: Any = None,
+    *,
+    keep: Keep = None,
+    progress: bool = True,
+    **kwargs: Any,
+) -> SeriesResult:
+    """Solve an OPF for each time step on its own. The net is not changed.
+
+    A step without an answer is recorded with its reason. After Ctrl-C or the loss of a worker,
+    the finished steps are returned with a warning.
+
+    Args:
+        net: the net.
+        profiles: a dict from ``(table, column)`` to a DataFrame of time steps by element index.
+            The default is the data of the net's ``ConstControl`` controllers.
+        executor: a ``concurrent.futures.Executor`` or a ``dask.distributed.Client``.
+        keep: the results to keep, as table names or ``(table, column)``. The default is all.
+        progress: show a progress bar.
+        kwargs: the keywords of :func:`runopp`. ``time_limit`` is for each step.
+
+    Raises:
+        InvalidNet: before any solve, if the net or the profiles have faults.
+    """
+    tables, request = Tables(net), read_request(net, kwargs)
+    checked = read_profiles(tables, profiles)
+    job = Job(essentials(net), checked[:1], request, [])
+    job.keys = kept_keys(blank_results(job.problems.first), keep)
+    warn(request.notes + tables.notes + job.problems.tables.notes)
+    steps = enumerate(job.steps(checked)) if executor is None else spread(job, checked, executor)
+    return collect(
+        steps, Recorder(tables, checked.steps, job.keys), len(checked), request.run.model, progress
+    )
+
+
+def blank_results(problem: Problem) -> dict[str, Columns]:
+    """Result columns at no particular point, to learn which there are."""
+    point = flat_point(problem.network)
+    return result_columns(problem, point, point.position)
+
+
+def collect(
+    steps: Iterable[tuple[int, Step]], recorder: Recorder, count: int, model: str, progress: bool
+) -> SeriesResult:
+    """Record steps until they end or the user interrupts, and warn of what is amiss."""
+    try:
+        for row, step in tqdm(steps, total=count, unit="step", disable=not progress):
+            recorder.record(row, step)
+    except KeyboardInterrupt:
+        warn(["interrupted; the finished steps are kept"])
+    result = recorder.result()
+    status = result.summary["status"]
+    if (status != "solved").any():
+        counts = ", ".join(
+            f"{n} {name}" for name, n in status[status != "solved"].value_counts().items()
+        )
+        warn([f"not every step has an answer ({counts}); see the result's summary"])
+    inexact = result.summary[(status == "solved") & ~result.summary["exact"]]
+    if len(inexact):
+        note = inexact_note(model, inexact["max_mismatch_mva"].max())
+        warn([f"in {len(inexact)} of {count} steps, {note}"], InexactRelaxationWarning)
+    return result
