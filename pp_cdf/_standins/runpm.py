@@ -1,0 +1,224 @@
+"""The public stand-ins."""
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pp_cdf._pandapower.errors import InvalidNet
+from pp_cdf._pandapower.problem import Problem, build_problem, checked_grid
+from pp_cdf._pandapower.tables import Tables
+from pp_cdf._pandapower.writing import clear_results, write_results
+from pp_cdf._powermodels.export import export
+from pp_cdf._powermodels.network import model_named
+from pp_cdf._powermodels.solving import as_stated_by
+from pp_cdf._result import OPFResult
+from pp_cdf._runopp import solve_into
+from pp_cdf._search.run import Answer
+from pp_cdf._series.multiperiod import Windows, solve_profiles
+from pp_cdf._series.profiles import read_profiles
+from pp_cdf._series.results import SeriesResult
+from pp_cdf._solve import Request, read_request, solve, summarise
+from pp_cdf._standins import objectives
+from pp_cdf._standins.callback import edited_case, in_problem_rows
+from pp_cdf._types import Net
+from pp_cdf._warnings import warn
+
+Callback = Callable[..., Any] | None
+#: Keywords that only concern Julia.
+_WITHOUT_EFFECT = (
+    "correct_pm_network_data", "delete_buffer_file", "init_pq", "n_timesteps", "pdm_dev_mode",
+    "pm_file_path", "pm_log_level", "pm_mip_solver", "pm_nl_solver", "pm_solver", "pm_tol",
+    "silence",
+)  # fmt: skip
+
+
+def _keywords(pm_model: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """pandapower's `runpm` keywords as those of `runopp`."""
+    keywords = {name: value for name, value in given.items() if name not in _WITHOUT_EFFECT}
+    limited = keywords.pop("opf_flow_lim", "S")
+    if limited not in ("S", "I"):
+        raise ValueError(f"opf_flow_lim must be 'S' or 'I', not {limited!r}")
+    seconds = (keywords.pop("pm_time_limits", None) or {}).get("pm_time_limit")
+    defaults = {"flow_limit": "apparent", "trafo_loading": "power"} if limited == "S" else {}
+    return {**defaults, "time_limit": seconds, **keywords, "model": model_named(pm_model)[0]}
+
+
+def _as_model(name: str, request: Request) -> Request:
+    return replace(request, run=replace(request.run, tightening=model_named(name)[1]))
+
+
+def _run(net: Net, pm_model: str, callback: Callback, given: Mapping[str, Any]) -> OPFResult:
+    def find(problem: Problem, request: Request) -> tuple[Answer, OPFResult]:
+        request = _as_model(pm_model, request)
+        case = edited_case(problem, callback) if callback else None
+        answer = solve(
+            as_stated_by(pm_model, case.network if case else problem.network), [problem], request
+        )
+        result = summarise(answer, problem, request.run)
+        return replace(
+            answer, point=in_problem_rows(case, problem, answer.point)
+        ) if case else answer, result
+
+    return solve_into(net, _keywords(pm_model, given), find)
+
+
+def to_powermodels(net: Net, **kwargs: Any) -> dict[str, Any]:
+    """The net's OPF as PowerModels data, in per unit on ``net.sn_mva``, ready for ``json.dump``.
+
+    Ratings are in MVA, as ``rate_a``. Each bus, gen, load and branch has a ``source_id`` of its
+    pandapower table and index. ``kwargs`` are pandapower's power flow options.
+
+    Raises:
+        InvalidNet: if the net has faults, or something that PowerModels cannot state.
+    """
+    tables, request = Tables(net), read_request(net, _keywords("ACPPowerModel", kwargs))
+    problem = build_problem(tables, checked_grid(tables, request.options), request.options)
+    data = export(problem, float(net["sn_mva"]))
+    warn(request.notes + tables.notes)
+    return data
+
+
+def runpm(
+    net: Net,
+    julia_file: None = None,
+    pp_to_pm_callback: Callback = None,
+    *,
+    pm_model: str = "ACPPowerModel",
+    **kwargs: Any,
+) -> OPFResult:
+    """Minimise cost in one of PowerModels' models, with MVA limits unless ``opf_flow_lim="I"``.
+
+    ``pp_to_pm_callback(net, ppci, pm)`` may edit the data before it is solved. ``kwargs`` are the
+    keywords of pandapower's function and of :func:`runopp`.
+    """
+    if julia_file not in (None, "run_powermodels_opf"):
+        raise ValueError("julia_file is not supported: no Julia code is run")
+    return _run(net, pm_model, pp_to_pm_callback, kwargs)
+
+
+def runpm_ac_opf(net: Net, pp_to_pm_callback: Callback = None, **kwargs: Any) -> OPFResult:
+    """:func:`runpm` with the AC model."""
+    return _run(net, "ACPPowerModel", pp_to_pm_callback, kwargs)
+
+
+def runpm_ploss(
+    net: Net, pp_to_pm_callback: Callback = None, *, pm_model: str = "ACPPowerModel", **kwargs: Any
+) -> OPFResult:
+    """Minimise the squared losses of the branches marked in ``pm_param/target_branch``."""
+    return _run(net, pm_model, pp_to_pm_callback, kwargs | {"objective": objectives.PLOSS})
+
+
+def runpm_loading(
+    net: Net, pp_to_pm_callback: Callback = None, *, pm_model: str = "ACPPowerModel", **kwargs: Any
+) -> OPFResult:
+    """Minimise ``p_from² + p_to²`` of the branches marked in ``pm_param/target_branch``."""
+    return _run(net, pm_model, pp_to_pm_callback, kwargs | {"objective": objectives.LOADING})
+
+
+def runpm_vstab(
+    net: Net, pp_to_pm_callback: Callback = None, *, pm_model: str = "ACPPowerModel", **kwargs: Any
+) -> OPFResult:
+    """Minimise the squared deviation of voltages from the buses' ``pm_param/setpoint_v``."""
+    return _run(net, pm_model, pp_to_pm_callback, kwargs | {"objective": objectives.VSTAB})
+
+
+def runpm_qflex(
+    net: Net, pp_to_pm_callback: Callback = None, *, pm_model: str = "ACPPowerModel", **kwargs: Any
+) -> OPFResult:
+    """Minimise the squared deviation of Q at ``pm_param/side`` from ``pm_param/setpoint_q``."""
+    return _run(net, pm_model, pp_to_pm_callback, kwargs | {"objective": objectives.QFLEX})
+
+
+def runpm_redispatch(
+    net: Net,
+    redispatch_cost: bool = False,
+    pp_to_pm_callback: Callback = None,
+    *,
+    pm_model: str = "ACPPowerModel",
+    **kwargs: Any,
+) -> OPFResult:
+    """Move the gens and sgens that have redispatch prices least from the last power flow.
+
+    The measure is the squared distance, or with ``redispatch_cost=True`` the up and down prices.
+    """
+    from_results = kwargs.get("init_pq", "results") == "results"
+    objective = partial(objectives.redispatch, priced=redispatch_cost, from_results=from_results)
+    return _run(net, pm_model, pp_to_pm_callback, kwargs | {"objective": objective})
+
+
+def runpm_storage_opf(
+    net: Net,
+    from_time_step: int,
+    to_time_step: int,
+    *,
+    time_elapsed: float = 1.0,
+    charge_efficiency: float = 1.0,
+    discharge_efficiency: float = 1.0,
+    pm_model: str = "ACPPowerModel",
+    **kwargs: Any,
+) -> SeriesResult:
+    """:func:`run_multiperiod` over the ``ConstControl`` steps from one up to before the other.
+
+    As in pandapower, every storage is a decision, a profile of a controllable sgen's ``p_mw`` is
+    its available power, and ``net.res_ts_opt`` maps each step, as a string, to a solved net.
+    """
+    for name in ("standby_loss", "p_loss", "q_loss"):
+        if abs(kwargs.pop(name, 0)) > 1e-6:
+            raise ValueError(f"{name} is not supported")
+    net.pop("res_ts_opt", None)
+    work = copy.copy(net)
+    work["storage"] = _as_decisions(net["storage"], charge_efficiency, discharge_efficiency)
+    tables, request = (
+        Tables(work),
+        _as_model(pm_model, read_request(net, _keywords(pm_model, kwargs))),
+    )
+    profiles, steps = read_profiles(tables, None), np.arange(from_time_step, to_time_step)
+    rows = profiles.steps.get_indexer(steps)
+    if not len(rows) or (rows < 0).any():
+        raise InvalidNet(
+            f"the profiles do not have the steps from {from_time_step} to before {to_time_step}"
+        )
+    available = tuple(
+        replace(part, column="max_p_mw")
+        for part in profiles.parts
+        if (part.table, part.column) == ("sgen", "p_mw")
+    )
+    profiles = replace(profiles, parts=available + profiles.parts)[rows]
+    out = solve_profiles(
+        tables, profiles, request, Windows.of(time_elapsed, None, None, len(rows)), None, False
+    )
+    net["res_ts_opt"] = {str(step): _solved_copy(net, out, step) for step in steps.tolist()}
+    return out
+
+
+def _as_decisions(storage: Any, charge_efficiency: float, discharge_efficiency: float) -> Any:
+    """Missing limits follow from `max_p_mw`, or else from the set points."""
+    storage = storage.assign(controllable=True)
+
+    def fill(column: str, default: Any) -> None:
+        storage[column] = (
+            storage.get(column, storage["p_mw"] * np.nan).astype(float).fillna(default)
+        )
+
+    fill("max_p_mw", storage["p_mw"].abs())
+    fill("min_p_mw", -storage["max_p_mw"])
+    fill("max_q_mvar", storage["q_mvar"].abs())
+    fill("min_q_mvar", -storage["max_q_mvar"])
+    fill("charge_efficiency", charge_efficiency)
+    fill("discharge_efficiency", discharge_efficiency)
+    return storage
+
+
+def _solved_copy(net: Net, out: SeriesResult, step: int) -> Net:
+    """A net that shares the element tables and has one step's results."""
+    twin, results = copy.copy(net), dict[str, dict[str, Any]]()
+    clear_results(twin)
+    for (table, column), frame in out.items():
+        results.setdefault(table.removeprefix("res_"), {})[column] = frame.loc[step].to_numpy()
+    summary = out.summary.loc[step].drop(["status", "reason"]).to_dict()
+    write_results(twin, results, summary["cost"], summary)
+    return twin
