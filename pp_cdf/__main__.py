@@ -1,0 +1,5 @@
+import sys
+
+from pp_cdf._cli import main
+
+sys.exit(main())

@@ -1,0 +1,108 @@
+"""The nets that the command reads and writes."""
+
+import difflib
+import inspect
+import json
+import zipfile
+from pathlib import Path
+
+import pandapower
+import pandapower.networks
+
+from pp_cdf._files import check_size, read_text
+from pp_cdf._pandapower.errors import InvalidNet
+from pp_cdf._powermodels.to_net import from_mpc
+from pp_cdf._types import Net
+
+READ_SUFFIXES = (".json", ".xlsx", ".m")
+
+
+def load_net(source: str) -> tuple[Net, bool]:
+    """The net in a file or the example of that name, and whether its ratings are in MVA."""
+    path = Path(source)
+    suffix = path.suffix.lower()
+    if not path.is_file():
+        return _example(source), False
+    if suffix not in READ_SUFFIXES:
+        raise InvalidNet(f"{path}: the name must end in one of {', '.join(READ_SUFFIXES)}")
+    if suffix == ".xlsx":
+        return _from_excel(path), False
+    if suffix == ".json" and (net := _from_json(path)) is not None:
+        return net, False
+    return from_mpc(path), True
+
+
+def _example(name: str) -> Net:
+    examples = {
+        key: function
+        for key, function in vars(pandapower.networks).items()
+        if inspect.isfunction(function)
+        and function.__module__.startswith("pandapower.networks")
+        and not key.startswith(("_", "get_"))
+        and all(
+            p.default is not p.empty or p.kind is p.VAR_KEYWORD
+            for p in inspect.signature(function).parameters.values()
+        )
+    }
+    if name not in examples:
+        nearest = difflib.get_close_matches(name, examples, n=1)
+        raise InvalidNet(
+            f"{name} is neither a file nor one of pandapower's example nets"
+            + "".join(f"; did you mean {n}?" for n in nearest)
+        )
+    return examples[name]()
+
+
+def _from_json(path: Path) -> Net | None:
+    """None if the file holds PowerModels data."""
+    text = read_text(path)
+    try:
+        content = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InvalidNet(f"{path} is truncated or not JSON: {error}") from None
+    if isinstance(content, dict) and ("baseMVA" in content or "nw" in content):
+        return None
+    if not isinstance(content, dict) or content.get("_class") != "pandapowerNet":
+        raise InvalidNet(f"{path} holds neither a pandapower net nor PowerModels data")
+    try:
+        return pandapower.from_json_string(text, convert=True)
+    except Exception as error:  # pandapower's readers raise all kinds
+        raise InvalidNet(
+            f"{path}: pandapower cannot read it: {type(error).__name__}: {error}"
+        ) from None
+
+
+def _from_excel(path: Path) -> Net:
+    check_size(path, path.stat().st_size)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            check_size(path, sum(member.file_size for member in archive.infolist()))
+    except zipfile.BadZipFile:
+        raise InvalidNet(f"{path} is truncated or not an Excel workbook") from None
+    try:
+        return pandapower.from_excel(str(path))
+    except ImportError:
+        raise InvalidNet("reading Excel files needs openpyxl: pip install openpyxl") from None
+    except Exception as error:  # pandapower's readers raise all kinds
+        raise InvalidNet(
+            f"{path} is not a net as pandapower.to_excel writes it: {type(error).__name__}: {error}"
+        ) from None
+
+
+def save_net(net: Net, path: Path) -> None:
+    """Write a .json or .xlsx file with pandapower."""
+    if path.suffix.lower() == ".json":
+        pandapower.to_json(net, str(path))
+        return
+    import openpyxl
+
+    pandapower.to_excel(net, str(path))
+    # The writer turns a name that starts with "=" into a formula, and an address into a link.
+    workbook = openpyxl.load_workbook(path)
+    for cell in (cell for sheet in workbook for row in sheet.iter_rows() for cell in row):
+        if cell.data_type == "f":
+            cell.value = "{" + cell.value.text + "}" if hasattr(cell.value, "text") else cell.value
+            cell.data_type = "s"
+        if cell.hyperlink:
+            cell.hyperlink = None
+    workbook.save(path)

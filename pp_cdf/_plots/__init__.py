@@ -1,0 +1,31 @@
+"""The plots. They read result tables only."""
+
+from matplotlib.axes import Axes
+
+from pp_cdf._types import Net
+
+VIOLATED, BINDING = "#d7191c", "#000000"
+
+
+def axes_or_new(ax: Axes | None, width: float = 9, height: float = 4.5) -> Axes:
+    """The caller's axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+
+
+def literal(text: object) -> str:
+    """A user's text as a label: matplotlib would read `$` as mathematics and hide `_name`."""
+    return (
+        str(text)
+        .replace("$", r"\$")
+        .replace("_", "\N{ZERO WIDTH SPACE}_", str(text).startswith("_"))
+    )
+
+
+def require_results(net: Net) -> None:
+    """Refuse a net that has not been solved."""
+    if not net.res_bus["vm_pu"].notna().any():
+        raise ValueError("the net has no results to plot; call pp_cdf.runopp first")
