@@ -11,10 +11,10 @@ _HOMES = {
     "runopp": "_runopp",
     "OPFResult": "_result",
     "apply_setpoints": "_pandapower.writing",
-    "InvalidNet": "_pandapower.errors",
-    "OPFInfeasible": "_pandapower.errors",
-    "SolverFailed": "_pandapower.errors",
-    "InexactRelaxationWarning": "_pandapower.errors",
+    "InvalidNet": "_errors",
+    "OPFInfeasible": "_errors",
+    "SolverFailed": "_errors",
+    "InexactRelaxationWarning": "_errors",
     "run_timeseries": "_series.timeseries",
     "run_multiperiod": "_series.multiperiod",
     "SeriesResult": "_series.results",
@@ -33,10 +33,10 @@ _MODULES = ("plot", "powermodels")
 __all__ = list(_HOMES)
 
 if _typing.TYPE_CHECKING:
-    from pp_cdf._pandapower.errors import InexactRelaxationWarning as InexactRelaxationWarning
-    from pp_cdf._pandapower.errors import InvalidNet as InvalidNet
-    from pp_cdf._pandapower.errors import OPFInfeasible as OPFInfeasible
-    from pp_cdf._pandapower.errors import SolverFailed as SolverFailed
+    from pp_cdf._errors import InexactRelaxationWarning as InexactRelaxationWarning
+    from pp_cdf._errors import InvalidNet as InvalidNet
+    from pp_cdf._errors import OPFInfeasible as OPFInfeasible
+    from pp_cdf._errors import SolverFailed as SolverFailed
     from pp_cdf._pandapower.writing import apply_setpoints as apply_setpoints
     from pp_cdf._powermodels.to_net import from_mpc as from_mpc
     from pp_cdf._result import OPFResult as OPFResult

@@ -163,7 +163,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(given: argparse.Namespace) -> tuple[dict[str, Any], str]:
-    from pp_cdf._netfiles import load_net, save_net
+    from pp_cdf._pandapower.files import load_net, save_net
 
     names = (
         "model",
@@ -177,7 +177,9 @@ def _run(given: argparse.Namespace) -> tuple[dict[str, Any], str]:
         "verbose",
     )
     try:
-        net, in_mva = load_net(given.net)
+        net = load_net(given.net)
+        in_mva = net is None
+        net = pp_cdf.from_mpc(given.net) if in_mva else net
         flow_limit = given.flow_limit or ("apparent" if in_mva else "current")
         result = pp_cdf.runopp(
             net, flow_limit=flow_limit, **{name: getattr(given, name) for name in names}

@@ -4,7 +4,7 @@ import codecs
 import os
 from pathlib import Path
 
-from pp_cdf._pandapower.errors import InvalidNet
+from pp_cdf._errors import InvalidNet
 
 #: PGLib's largest case, of 78,484 buses, takes 25 MB as a MATPOWER file.
 MAX_FILE_MB = 256

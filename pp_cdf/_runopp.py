@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pp_cdf._errors import InexactRelaxationWarning
 from pp_cdf._pandapower.costs import cost_objective, has_costs
-from pp_cdf._pandapower.errors import InexactRelaxationWarning
 from pp_cdf._pandapower.problem import Problem, build_problem, checked_grid
 from pp_cdf._pandapower.results import Columns, result_columns
 from pp_cdf._pandapower.tables import Tables

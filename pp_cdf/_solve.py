@@ -8,21 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_cdf._errors import InvalidNet, OPFInfeasible, SolverFailed
 from pp_cdf._formulations.model import UNTIGHTENED, Tightening
 from pp_cdf._formulations.objective import objective_scale
 from pp_cdf._formulations.physics import MODELS, RELAXATIONS
 from pp_cdf._network.limits import DEMAND, SOFT_KINDS
 from pp_cdf._network.network import Network
 from pp_cdf._network.point import excess, limit_size, mismatch
-from pp_cdf._pandapower.errors import InvalidNet, OPFInfeasible, SolverFailed
+from pp_cdf._pandapower.costs import record_unbounded
 from pp_cdf._pandapower.options import ProblemOptions, read_options
-from pp_cdf._pandapower.problem import Problem, record_unbounded
+from pp_cdf._pandapower.problem import Problem
 from pp_cdf._pandapower.report import binding_table, describe, violation_table
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._result import OPFResult
 from pp_cdf._search.continuous import EXACT, WITHIN
 from pp_cdf._search.explain import explain, violations_at
-from pp_cdf._search.optimise import Unfinished
+from pp_cdf._search.optimise import Unfinished, resume
 from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run, Unbounded
 from pp_cdf._search.soft import optimise_softly
 from pp_cdf._solvers.clock import Clock, OutOfTime
@@ -111,55 +112,56 @@ def solve(
         raise SolverFailed(str(refusal)) from None
     except Unbounded:
         for problem in problems:
-            record_unbounded(problem)
+            record_unbounded(problem.tables, problem.grid.node_of_bus)
             problem.tables.raise_faults()
         raise InvalidNet("the cost is unbounded: give the units limits on their power") from None
     except OutOfTime as stop:
         raise SolverFailed(f"No answer: {stop}.") from None
     except NoAnswer as failure:
-        raise _explained(failure, network, problems[0].tables, request.run, steps) from None
+        return _explain_or_rescue(failure, network, problems[0].tables, request.run, steps)
 
 
-def _explained(
+def _explain_or_rescue(
     failure: NoAnswer, network: Network, tables: Tables, run: Run, steps: pd.Index | None
-) -> Exception:
-    proven = isinstance(failure, Infeasible)
+) -> Answer:
+    """Seek the nearest power flow. If it breaks no limit, it is the start that was missing."""
+    proven, bound = isinstance(failure, Infeasible), failure.lower_bound
     if proven:
         message = "No dispatch meets all limits; the relaxation proves it."
-    elif (
-        isinstance(failure, Unfinished)
-        or failure.lower_bound == -np.inf
-        or run.model in RELAXATIONS
-    ):
-        return SolverFailed(f"No answer: {failure}.", None, failure.lower_bound)
+    elif isinstance(failure, Unfinished) or run.model in RELAXATIONS:
+        raise SolverFailed(f"No answer: {failure}.", None, bound) from None
+    elif bound == -np.inf:
+        message = f"Neither the relaxation nor the AC problem was solved ({failure})."
     else:
         message = (
             "The relaxation is feasible, but no AC power flow within the limits was found "
             f"({failure})."
         )
+    violations = None
     try:
         found = explain(network, run)
-    except (NoAnswer, OutOfTime, Unavailable) as stop:
-        violations, advice = None, f"No nearby power flow was found: {stop}."
-    else:
-        violations = violation_table(tables, found.limits, found.excess, steps)
-        if not len(violations):
+        if len(found.limits):
+            violations = violation_table(tables, found.limits, found.excess, steps)
+            shed = (found.limits.kind == DEMAND).any()
             advice = (
-                "A power flow within the limits exists, to the solvers' tolerance, but its "
-                "optimum was not found."
+                "No wider limit would help: the grid cannot carry this power."
+                if shed
+                else "With these limits widened, there is one:"
             )
-        elif (found.limits.kind == DEMAND).any():
-            advice = (
-                "No wider limit would help: the grid cannot carry this "
-                f"power.\n{describe(violations)}"
-            )
+            advice += f"\n{describe(violations)}"
         else:
-            advice = f"With these limits widened, there is one:\n{describe(violations)}"
-    if proven and (violations is None or len(violations)):
-        return OPFInfeasible(f"{message} {advice}", violations)
-    return SolverFailed(
-        advice if proven else f"{message} {advice}", violations, failure.lower_bound
-    )
+            proven, message = (
+                False,
+                "A power flow within the limits exists, but no optimum was found.",
+            )
+            advice = "The limits leave almost no room; widen them slightly."
+            if run.model not in RELAXATIONS:
+                return resume(network, run, found.point, failure)
+    except (NoAnswer, OutOfTime, Unavailable) as stop:
+        advice = f"The search for a nearby power flow ended: {stop}."
+    if proven:
+        raise OPFInfeasible(f"{message} {advice}", violations) from None
+    raise SolverFailed(f"{message} {advice}", violations, bound) from None
 
 
 def figures(answer: Answer, run: Run) -> dict[str, Any]:
@@ -187,7 +189,7 @@ def figures(answer: Answer, run: Run) -> dict[str, Any]:
         "gap": 0.0 if cost - bound <= noise else (cost - bound) / size,
         "exact": error <= EXACT * network.power_scale,
         "max_mismatch_mva": error,
-        "penalty": point.penalty if len(violations_at(network, point).limits) else 0.0,
+        "penalty": point.penalty if len(violations_at(answer).limits) else 0.0,
     }
 
 
@@ -209,9 +211,7 @@ def violated_limits(
     answer: Answer, tables: Tables, run: Run, steps: pd.Index | None = None
 ) -> pd.DataFrame:
     """The limits that an answer exceeds by more than its solver's tolerance."""
-    broken = violations_at(
-        answer.network, answer.point, tolerance=WITHIN if run.model == "ac" else 1e-4
-    )
+    broken = violations_at(answer, tolerance=WITHIN if run.model == "ac" else 1e-4)
     return violation_table(tables, broken.limits, broken.excess, steps)
 
 

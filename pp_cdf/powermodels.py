@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from pp_cdf._pandapower.errors import InvalidNet, SolverFailed
+from pp_cdf._errors import InvalidNet, SolverFailed
 from pp_cdf._powermodels.components import Components
 from pp_cdf._powermodels.corrections import correct
 from pp_cdf._powermodels.network import MODELS, build_case, model_named

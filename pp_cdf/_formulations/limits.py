@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pp_cdf._formulations.ac import PolarVariables
+from pp_cdf._formulations.ac import PolarVariables, Squares
 from pp_cdf._formulations.state import State
 from pp_cdf._network.forms import Quantity
 from pp_cdf._network.limits import HARD, IGNORED, Bound, Limits, Range
@@ -37,6 +37,9 @@ def add_leeway(state: State) -> Leeway:
     """One slack for each user's cell that holds a soft limit, in that cell's unit."""
     limits, size = state.network.limits, limit_size(state.network)
     soft = np.flatnonzero(limits.soft)
+    size[soft] = np.maximum(
+        size[soft], np.where(limits.kind[soft] == "loading", state.network.power_scale, 0)
+    )
     _, first, cell = np.unique(limits[soft].cells(), return_index=True, return_inverse=True)
     scale = np.abs(limits.scale[soft])
     violation = state.program.slack(len(first), (size[soft] * scale)[first])
@@ -45,16 +48,17 @@ def add_leeway(state: State) -> Leeway:
 
 
 def add_voltage_limits(state: State, leeway: Leeway) -> None:
-    """`vl² <= w <= vu²`. A soft limit's slack is the excess of w over `2 v`, near that of vm."""
-    variables = state.physics.variables
+    """`vl² <= w <= vu²`. Outside AC-E, a soft limit's slack is the excess of w over `2 v`."""
+    variables, limits = state.physics.variables, leeway.limits
+    soft = leeway.of(Quantity.VM) & limits.soft & (limits.bound > 0)
     if isinstance(variables, PolarVariables):
         state.limit_rows.bound(variables.vm, state.vm_range)
         angle = state.network.buses.angle
         state.program.bound(variables.va, np.fmax(angle, -np.inf), np.fmin(angle, np.inf))
-    else:
-        state.limit_rows.bound(state.physics.w, state.vm_range, power=2)
-    limits = leeway.limits
-    bus, bound, slack = leeway.pick(leeway.of(Quantity.VM) & limits.soft & (limits.bound > 0))
+        add_linear_limits(state, leeway, variables.vm, soft)
+        return
+    state.limit_rows.bound(state.physics.w, state.vm_range, power=2)
+    bus, bound, slack = leeway.pick(soft)
     state.limit_rows.require(
         "soft voltage",
         lambda w, slack, v: bound.side * (v**2 - w) / (2 * v) + slack,
@@ -121,21 +125,37 @@ def add_flow_limits(state: State, leeway: Leeway) -> None:
     size = leeway.size[bound.owner]
     state.limit_rows.require(
         "current limit",
-        lambda ccm, slack, limit: (limit**2 + 2 * size * slack - ccm) / size**2,
-        [physics.current_squared[end], slack],
+        lambda ccm, widening, limit: (limit**2 + widening - ccm) / size**2,
+        [physics.current_squared[end], _widening(state, bound, slack, size)],
         [bound],
     )
     if tapped.any():
         _add_current_cones(state, leeway, tapped)
 
 
+def _widening(state: State, bound: Bound, slack: Affine, size: Array) -> Affine:
+    """What a slack adds to `iu²`. A relaxation must leave out `slack²`, which is not convex."""
+    widening = 2 * np.maximum(bound.value, 1e-3 * size) * slack
+    soft = np.unique(slack.rows)
+    if state.physics.convex or not len(soft):
+        return widening
+    square = state.program.variables(len(soft), size[soft] ** 2)
+    scaled = slack[soft] / size[soft]
+    state.program.substitutions.append(Squares(square.columns[None], scaled.columns[None]))
+    return widening + square.sum_by(soft, len(slack)) * np.bincount(
+        soft, scaled.coefficients**2, len(slack)
+    )
+
+
 def _add_current_cones(state: State, leeway: Leeway, chosen: Array) -> None:
     """`|S|² <= iu² w`, outside a variable tap, where the current is not linear."""
     end, bound, slack = leeway.pick(chosen)
-    size = leeway.size[chosen]
-    flow, w = state.physics.flow[end] / size, state.physics.w[state.network.branches.end_bus[end]]
-    room = (bound.value**2 + 2 * size * slack) / size**2
-    duals = state.program.cone("current at a tap", [flow.real, flow.imag], room, w)
+    size, bus = leeway.size[chosen], state.network.branches.end_bus[end]
+    flow = state.physics.flow[end] / size
+    room = (bound.value**2 + _widening(state, bound, slack, size)) / size**2
+    duals = state.program.cone(
+        "current at a tap", [flow.real, flow.imag], room, state.physics.w[bus]
+    )
     state.limit_rows.track(lambda limit: (limit / size) ** 2, [], [bound], lambda s: s.duals[duals])
 
 

@@ -50,6 +50,12 @@ class Limits(Table):
         keys = zip(self.table, self.element.tolist(), self.column, self.step.tolist(), strict=True)
         return np.array([numbers.setdefault(key, len(numbers)) for key in keys], dtype=int)
 
+    def worst_of_cell(self, values: Array) -> Array:
+        """For each limit, the largest of some non-negative values among those of its cell."""
+        cell, worst = self.cells(), np.zeros(len(self))
+        np.maximum.at(worst, cell, values)
+        return worst[cell]
+
     def hard_range(self, quantity: Quantity, size: int) -> "Range":
         """The tightest hard limits on each row of a quantity."""
         hard = (self.quantity == quantity) & (self.price == HARD)

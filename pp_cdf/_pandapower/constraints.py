@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_cdf._errors import Fault
 from pp_cdf._network.forms import Forms, Quantity
 from pp_cdf._network.limits import LOWER, UPPER
 from pp_cdf._pandapower.demand import nominal_power
 from pp_cdf._pandapower.draft import Draft, stated_limits
-from pp_cdf._pandapower.errors import Fault
 from pp_cdf._pandapower.schema import TERMINALS, UNIT_SIGNS
 from pp_cdf._types import Array
 

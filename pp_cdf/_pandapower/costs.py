@@ -1,15 +1,21 @@
 """`poly_cost` and `pwl_cost`, in each element's own sign."""
 
 import json
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from pp_cdf._network.forms import Forms, Lines, Objective, Polynomials, Quantity
-from pp_cdf._pandapower.schema import UNIT_SIGNS
+from pp_cdf._pandapower.schema import NO_LIMIT, UNIT_SIGNS
 from pp_cdf._pandapower.tables import Sheet, Tables
 from pp_cdf._pandapower.units import Dispatch
-from pp_cdf._pandapower.validation import refuse_references, require_finite
+from pp_cdf._pandapower.validation import (
+    controllable,
+    in_service,
+    refuse_references,
+    require_finite,
+)
 from pp_cdf._types import Array
 
 _SIGNS = UNIT_SIGNS | {"dcline": -1}
@@ -126,3 +132,50 @@ def cost_objective(tables: Tables, dispatch: Dispatch) -> Objective:
         form = unit[row] + count * (pwl.texts("power_type")[row] == "q")
         lines.append(Lines.of(slope=sign[row] * slope, intercept=intercept, form=form))
     return Objective("cost", forms, Polynomials.join(polynomials), Lines.join(lines))
+
+
+def record_unbounded(tables: Tables, node_of_bus: Array) -> None:
+    """Record a fault for each missing limit that lets two units trade at a profit without end.
+
+    Voltage limits bound all flows, so the two must be at one node.
+    """
+    for power, quantity in (("p", "p_mw"), ("q", "q_mvar")):
+        ends = [_open_ends(tables, name, power, quantity, node_of_bus) for name in UNIT_SIGNS]
+        node, supply, demand = (np.concatenate(each) for each in zip(*ends, strict=True))
+        cheapest, dearest = (
+            np.full(len(node_of_bus) + 1, np.inf),
+            np.full(len(node_of_bus) + 1, -np.inf),
+        )
+        np.fmin.at(cheapest, node, supply)
+        np.fmax.at(dearest, node, demand)
+        for (name, sign), (node, supply, demand) in zip(UNIT_SIGNS.items(), ends, strict=True):
+            columns = [f"max_{quantity}", f"min_{quantity}"][::sign]
+            for column, trades in zip(
+                columns, (supply < dearest[node], demand > cheapest[node]), strict=True
+            ):
+                tables[name].fault(trades, column, "has no limit, which makes the cost unbounded")
+
+
+def _open_ends(
+    tables: Tables, name: str, power: str, quantity: str, node_of_bus: Array
+) -> tuple[Array, Array, Array]:
+    """Each element's node, and its price for injecting, and for drawing, without end; else NaN."""
+    sheet, sign, poly, pwl = tables[name], UNIT_SIGNS[name], tables["poly_cost"], tables["pwl_cost"]
+    # The slope of the cost at the top and at the bottom of the element's own range.
+    slopes = np.full((2, len(sheet) + 1), 0.0 if has_costs(tables) or power == "q" else sign)
+    _, linear, quadratic = (poly.numbers(column, 0.0) for column in _COEFFICIENTS[power])
+    own = poly.texts("et") == name
+    slopes[:, poly.positions("element", sheet)[own]] = np.where(quadratic == 0, linear, np.nan)[own]
+    for row in np.flatnonzero((pwl.texts("et") == name) & (pwl.texts("power_type") == power)):
+        with suppress(ValueError):
+            slopes[:, pwl.positions("element", sheet)[row]] = _segments(
+                pwl.frame["points"].iat[row]
+            )[0][[-1, 0]]
+    node = np.append(node_of_bus, -1)[tables.bus_of(name)]
+    free = controllable(sheet) | (name == "ext_grid" or (name, power) == ("gen", "q"))
+    free &= in_service(sheet) & (node >= 0) & np.isnan(sheet.numbers("max_s_mva"))
+    limits = np.array([sheet.numbers(f"max_{quantity}"), sheet.numbers(f"min_{quantity}")])
+    supply, demand = np.where(free & ~(np.abs(limits) < NO_LIMIT), sign * slopes[:, :-1], np.nan)[
+        ::sign
+    ]
+    return node, supply, demand

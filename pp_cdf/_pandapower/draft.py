@@ -9,12 +9,10 @@ from pp_cdf._network.limits import LOWER, SET_POINT, UPPER, Limits
 from pp_cdf._network.network import Kinks
 from pp_cdf._pandapower.grid import Grid
 from pp_cdf._pandapower.options import ProblemOptions
+from pp_cdf._pandapower.schema import NO_LIMIT
 from pp_cdf._pandapower.tables import Sheet, Tables
 from pp_cdf._pandapower.units import Dispatch
 from pp_cdf._types import Array
-
-#: pandapower writes 1e9 for "no limit".
-NO_LIMIT = 1e9
 
 
 def stated_limits(

@@ -4,7 +4,8 @@ import numpy as np
 
 from pp_cdf._network.forms import Forms, Quantity
 from pp_cdf._network.limits import LOWER, RIGID, UPPER, Limits
-from pp_cdf._pandapower.draft import NO_LIMIT, Draft, stated_limits
+from pp_cdf._pandapower.draft import Draft, stated_limits
+from pp_cdf._pandapower.schema import NO_LIMIT
 from pp_cdf._pandapower.tables import Sheet
 from pp_cdf._pandapower.validation import controllable
 from pp_cdf._types import Array

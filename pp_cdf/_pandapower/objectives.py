@@ -8,8 +8,8 @@ import numpy as np
 
 from pp_cdf._network.forms import Forms, Lines, Objective, Polynomials, Quantity
 from pp_cdf._pandapower.costs import cost_objective, priced_units
-from pp_cdf._pandapower.draft import NO_LIMIT, Draft
-from pp_cdf._pandapower.schema import UNIT_SIGNS
+from pp_cdf._pandapower.draft import Draft
+from pp_cdf._pandapower.schema import NO_LIMIT, UNIT_SIGNS
 from pp_cdf._pandapower.validation import controllable, require_finite
 from pp_cdf._types import Array
 

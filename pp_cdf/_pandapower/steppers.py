@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from pp_cdf._errors import Fault
 from pp_cdf._network.network import FROM_TAP, SHUNT, TO_TAP, Steppers
 from pp_cdf._pandapower.demand import step_power
 from pp_cdf._pandapower.draft import Draft
-from pp_cdf._pandapower.errors import Fault
 from pp_cdf._pandapower.grid import tap_kinds
 from pp_cdf._pandapower.schema import TERMINALS
 from pp_cdf._pandapower.tables import Sheet

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_cdf._pandapower.errors import Fault, InvalidNet
+from pp_cdf._errors import Fault, InvalidNet
 from pp_cdf._types import Array, Net
 
 _TRUTH = {"true": 1.0, "false": 0.0, "": np.nan, "nan": np.nan, "none": np.nan, "<na>": np.nan}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pp_cdf._pandapower.errors import Fault
+from pp_cdf._errors import Fault
 from pp_cdf._pandapower.schema import SCHEMAS, SWITCHED, TERMINALS, UNIT_SIGNS, UNSUPPORTED
 from pp_cdf._pandapower.tables import Sheet, Tables
 from pp_cdf._types import Array

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_cdf._errors import InvalidNet
 from pp_cdf._pandapower.demand import load_shares
-from pp_cdf._pandapower.errors import InvalidNet
 from pp_cdf._pandapower.options import PowerFlowOptions
 from pp_cdf._pandapower.results import Columns
 from pp_cdf._pandapower.schema import SCHEMAS, UNSUPPORTED

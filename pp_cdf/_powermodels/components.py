@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pp_cdf._pandapower.errors import Fault, InvalidNet
+from pp_cdf._errors import Fault, InvalidNet
 from pp_cdf._pandapower.tables import Sheet
 from pp_cdf._pandapower.validation import require_finite
 from pp_cdf._powermodels import Data

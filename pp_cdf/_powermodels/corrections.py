@@ -2,7 +2,7 @@
 
 import math
 
-from pp_cdf._pandapower.errors import Fault, InvalidNet
+from pp_cdf._errors import Fault, InvalidNet
 from pp_cdf._powermodels import Data
 
 #: What PowerModels puts for an angle limit that it cannot use: 60 degrees.

@@ -5,14 +5,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pp_cdf._errors import Fault
 from pp_cdf._formulations.angles import angles_along_tree
 from pp_cdf._formulations.state import VM_CEILING
 from pp_cdf._network.forms import Objective, Quantity
 from pp_cdf._network.point import wrapped
-from pp_cdf._pandapower.draft import NO_LIMIT
-from pp_cdf._pandapower.errors import Fault
 from pp_cdf._pandapower.problem import Problem
-from pp_cdf._pandapower.schema import BRANCH_TABLES
+from pp_cdf._pandapower.schema import BRANCH_TABLES, NO_LIMIT
 from pp_cdf._powermodels import Data
 from pp_cdf._powermodels.corrections import ANGLE_PAD
 from pp_cdf._powermodels.solving import by_id

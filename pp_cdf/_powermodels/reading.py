@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from pp_cdf._errors import InvalidNet
 from pp_cdf._files import read_text
-from pp_cdf._pandapower.errors import InvalidNet
 from pp_cdf._powermodels import Data
 from pp_cdf._powermodels.matlab import MatlabError, parse_case
 from pp_cdf._powermodels.matpower import to_data

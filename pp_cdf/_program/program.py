@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
 from pp_cdf._program.affine import Affine, Variables
 from pp_cdf._types import Array
@@ -135,6 +136,13 @@ class Program:
     def objective(self, x: Array) -> float:
         """The objective at x."""
         return float(self.linear.value(x)[0] + np.sum(self.squares.value(x) ** 2))
+
+    def expanded_objective(self, variable_count: int) -> tuple[sparse.csr_matrix, Array, float]:
+        """Q, c and d of the objective as `x'Qx + c'x + d`."""
+        squares, offsets = self.squares.matrix(variable_count), self.squares.constant
+        linear = np.bincount(self.linear.columns, self.linear.coefficients, variable_count)
+        constant = float(self.linear.constant[0] + offsets @ offsets)
+        return squares.T @ squares, linear + 2 * (offsets @ squares), constant
 
     def _add_rows(self, name: str, expression: Affine, tight: bool) -> slice:
         duals = self._reserve(len(expression))

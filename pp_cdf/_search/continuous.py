@@ -1,6 +1,5 @@
 """One continuous problem in any of the four models."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -25,7 +24,7 @@ EXACT = 1e-5
 #: Relative excess over a limit that is no more than a solver's tolerance.
 WITHIN = 1e-7
 #: The power flow equations have further, useless solutions at low voltage. Unless a limit
-#: allows less, the first local solves stay above this.
+#: allows less, local solves stay above this.
 _VM_FLOOR = 0.4
 #: With fewer branches, a leaner solve is not worth the risk of needing a second.
 _LAZY_FROM = 60
@@ -69,9 +68,9 @@ def realise(network: Network, run: Run, relaxed: Point) -> Point:
 
 
 def _best_of_starts(network: Network, run: Run, first: Point) -> Point:
-    """Try starts with Q at random limits; a small barrier keeps the solver near each."""
+    """Try starts with Q at random limits."""
     points, flat = [first], flat_point(network)
-    run = replace(run, solvers=replace(run.solvers, ipopt={"mu_init": 1e-4, **run.solvers.ipopt}))
+    run = replace(run, solvers=run.solvers.staying_close())
     random = np.random.default_rng(0)  # seeded: equal nets give identical numbers
     for _ in range(min(_MOST_STARTS, _START_BUSES // len(network.buses))):
         q = 20 * network.power_scale * random.normal(size=len(network.units))
@@ -79,7 +78,7 @@ def _best_of_starts(network: Network, run: Run, first: Point) -> Point:
             flat, vm=random.uniform(0.9, 1.1, len(flat.vm)), values=flat.values | {Quantity.Q: q}
         )
         with suppress(Stalled):
-            points.append(_descend_lazily(network, run, start, False, _VM_FLOOR))
+            points.append(_descend_lazily(network, run, start, near=False))
     return min(points, key=lambda point: Answer(network, point).merit)
 
 
@@ -98,26 +97,18 @@ def _broken(network: Network, point: Point, tolerance: float) -> Array:
 
 
 def descend(network: Network, run: Run, start: Point | None, persist: bool = True) -> Point:
-    """A checked local optimum of "ac" or "df", from the first start that leads to one."""
-    failure = Stalled("no start")
-    for name, point, floor in _starts(network, start):
+    """A checked local optimum of "ac" or "df", from the start or else from a flat one."""
+    if start is not None:
         try:
-            return _descend_lazily(network, run, point, name == "given", floor)
-        except Stalled as stalled:
-            failure = stalled
-            run.log(f"no local optimum from the {name} start: {stalled}")
+            return _descend_lazily(network, run, start, near=True)
+        except Stalled:
             if not persist:
-                break
-    raise failure
-
-
-def _starts(network: Network, given: Point | None) -> Iterator[tuple[str, Point, float]]:
-    if given is not None:
-        yield "given", given, _VM_FLOOR
-    flat = flat_point(network)
-    yield "flat", flat, _VM_FLOOR
-    if given is not None:
-        yield "loose", given, 0.0
+                raise
+            run.log("trying a flat start")
+        # What failed once is mostly infeasible, and proving that locally can take very long.
+        patience = {"max_iter": min(50 + len(network.buses) // 10, 300)}
+        run = replace(run, solvers=replace(run.solvers, ipopt={**patience, **run.solvers.ipopt}))
+    return _descend_lazily(network, run, flat_point(network), near=False)
 
 
 def flat_point(network: Network) -> Point:
@@ -147,17 +138,18 @@ def flat_point(network: Network) -> Point:
     )
 
 
-def _descend_lazily(network: Network, run: Run, start: Point, near: bool, floor: float) -> Point:
+def _descend_lazily(network: Network, run: Run, start: Point, near: bool) -> Point:
     """Solve with the branch limits that are near at the start, and add any other that breaks."""
     limits = network.limits
     idle = np.zeros(len(limits), bool)
     if near and len(network.branches) >= _LAZY_FROM:
         # The flows that the start's voltages drive show the loop flows that a relaxation omits.
         driven = with_ac_flows(network, start)
-        idle = _far_from_limit(network, start, 0.6) & _far_from_limit(network, driven, 0.6)
+        share = 0.3 if limits.soft.any() else 0.6  # flows move further when limits give way
+        idle = _far_from_limit(network, start, share) & _far_from_limit(network, driven, share)
     while True:
         point = descend_once(
-            _floored(network, np.where(idle, IGNORED, limits.price), floor), run, start, near
+            _floored(network, np.where(idle, IGNORED, limits.price)), run, start, near
         )
         point = replace(point, shadow=point.shadow[: len(limits)])
         plain = network.stepped(point.position) if len(network.steppers) else network
@@ -182,11 +174,11 @@ def _far_from_limit(network: Network, point: Point, share: float) -> Array:
     )
 
 
-def _floored(network: Network, price: Array, floor: float) -> Network:
+def _floored(network: Network, price: Array) -> Network:
     limits = network.limits.priced(price)
     lowest = limits.hard_range(Quantity.VM, len(network.buses))
-    open_below = np.flatnonzero((lowest.lower.value <= 0) & (lowest.upper.value > floor))
-    floors = Limits.of(row=open_below, quantity=Quantity.VM, side=LOWER, bound=floor)
+    open_below = np.flatnonzero((lowest.lower.value <= 0) & (lowest.upper.value > _VM_FLOOR))
+    floors = Limits.of(row=open_below, quantity=Quantity.VM, side=LOWER, bound=_VM_FLOOR)
     return replace(network, limits=Limits.join([limits, floors]))
 
 

@@ -1,5 +1,6 @@
 """The nearest power flow to an impossible problem, and the few limits that it breaks."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,9 +9,9 @@ from pp_cdf._network.forms import Forms, Objective, Polynomials, Quantity
 from pp_cdf._network.limits import (
     DEMAND,
     HARD,
+    IGNORED,
     LOWER,
     SET_POINT,
-    SOFT_KINDS,
     UPPER,
     Limits,
 )
@@ -26,132 +27,153 @@ from pp_cdf._types import Array
 MARGIN = 1e-4
 #: Less load than the most that can be served: at voltage collapse, no power flow converges.
 _DEMAND_MARGIN = 0.02
-#: A voltage 0.1 pu out weighs as much as a flow or a power that is out by its whole size.
-_VOLTAGE_WEIGHT, _ANGLE_WEIGHT = 10.0, 3.0
-_REWEIGHTINGS = 2
+#: Weights per pu, per radian, and per typical flow, beside 1 for a branch's whole rating. A unit's
+#: capacity is a fact where a grid limit is a rule, so it is the last to give way.
+_VOLTAGE_WEIGHT, _ANGLE_WEIGHT, _POWER_WEIGHT = 10.0, 3.0, 30.0
+#: From this many violations on, one that replaces them all is sought, of whatever kind.
+_MANY = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Violations:
-    """Limits, and by how much a power flow exceeds each."""
+    """Limits, and by how much a point exceeds each."""
 
     limits: Limits
     excess: Array
+    point: Point
 
 
-def violations_at(
-    network: Network, point: Point, margin: float = 0.0, tolerance: float = WITHIN
-) -> Violations:
-    """The limits that a point breaks, with a relative margin added to each excess."""
-    over, size = excess(network, point), limit_size(network)
+def violations_at(answer: Answer, margin: float = 0.0, tolerance: float = WITHIN) -> Violations:
+    """The limits that an answer breaks, with a relative margin added to each excess."""
+    network = answer.network
+    over, size = excess(network, answer.point), limit_size(network)
     broken = over > tolerance * size
-    return Violations(network.limits[broken], (over + margin * size)[broken])
+    return Violations(network.limits[broken], (over + margin * size)[broken], answer.point)
 
 
-def violation_weights(network: Network) -> Array:
+def violation_prices(network: Network) -> Array:
     """Prices per user's unit that make violations of different kinds comparable."""
-    limits = network.limits
-    weight = np.select(
-        [limits.quantity == Quantity.VM, limits.quantity == Quantity.ANGLE],
-        [_VOLTAGE_WEIGHT, _ANGLE_WEIGHT],
-        1.0,
+    limits, base = network.limits, network.power_scale
+    scale = np.abs(limits.scale)
+    # A placeholder rating says nothing about a branch's size.
+    rating = np.maximum(np.minimum(100 / scale, 3 * base), np.abs(limits.bound))
+    weights = {
+        "voltage": _VOLTAGE_WEIGHT,
+        "angle": _ANGLE_WEIGHT,
+        "loading": 1 / rating,
+        "constraint": 1 / base,
+        **dict.fromkeys(("power", "energy", "ramp"), _POWER_WEIGHT / base),
+    }
+    return (
+        np.select([limits.kind == kind for kind in weights], list(weights.values()), HARD) / scale
     )
-    return weight / (limit_size(network) * np.abs(limits.scale))
 
 
 def explain(network: Network, run: Run) -> Violations:
     """Few limits whose widening makes the network solvable; if none would, load to shed."""
     run = replace(run, model="ac")
-    hard = network.limits.price == HARD
-    network = replace(network, objectives=(), limits=network.limits[hard])
-    limits = network.limits
+    network = replace(network, objectives=(), limits=network.limits[network.limits.price == HARD])
     try:
         run.log("seeking the least violation of limits")
-        answer = _nearest(
-            network.priced(
-                np.where(np.isin(limits.kind, SOFT_KINDS), violation_weights(network), HARD)
-            ),
-            run,
-        )
+        return violations_at(_nearest(network.priced(violation_prices(network)), run), MARGIN)
     except NoAnswer:
         run.log("no limit would help; seeking the least load to shed")
         return _shedding(network, run)
-    answer = _concentrate(answer, run)
-    return violations_at(answer.network, answer.point, MARGIN)
 
 
 def _nearest(elastic: Network, run: Run) -> Answer:
-    # Without a price on losses the relaxation's cones are slack, and its point is a poor start.
-    ends = np.arange(2 * len(elastic.branches))
+    """A power flow that breaks few of the soft limits."""
+    start = relax(_guide(elastic), run).point
+    answer = (whole_steps if len(elastic.steppers) else settle)(elastic, run, start)
+    prices, first = elastic.limits.price, answer
+    with suppress(Stalled):
+        if _cell_count(answer) > 1:
+            answer = min(answer, _concentrated(answer, prices, run), key=_cell_count)
+    with suppress(NoAnswer):
+        if _cell_count(answer) >= _MANY and _cell_count(single := _swapped(first, run)) == 1:
+            answer = single
+    return answer
+
+
+def _guide(elastic: Network) -> Network:
+    """A stand-in whose relaxation is a good start.
+
+    A price on losses keeps the cones tight, and the excess over an MVA limit is linear where that
+    over a current limit would be squared.
+    """
+    ends, limits = np.arange(2 * len(elastic.branches)), elastic.limits
     losses = Forms.of(Quantity.FLOW_P, ends).sum_by(np.zeros_like(ends), 1)
-    guide = Objective("losses", losses, Polynomials.of(form=[0], c1=1e-2 / elastic.power_scale))
-    start = relax(replace(elastic, objectives=(guide,)), run).point
-    if len(elastic.steppers):
-        return whole_steps(elastic, run, start)
-    return settle(elastic, run, start)
-
-
-def _violated(answer: Answer) -> Array:
-    """For each limit, its cell's largest excess, weighted."""
-    network = answer.network
-    over = excess(network, answer.point)
-    over = np.where(over > WITHIN * limit_size(network), over, 0) * np.abs(network.limits.scale)
-    return over * violation_weights(network) * network.limits.soft
+    price = Polynomials.of(form=[0], c1=0.1 / elastic.power_scale)
+    quantity = np.where(limits.quantity == Quantity.CURRENT, Quantity.APPARENT, limits.quantity)
+    return replace(
+        elastic,
+        objectives=(Objective("losses", losses, price),),
+        limits=replace(limits, quantity=quantity),
+    )
 
 
 def _cell_count(answer: Answer) -> int:
-    return len(set(answer.network.limits[_violated(answer) > 0].cells()))
+    return len(set(violations_at(answer).limits.cells()))
 
 
-def _concentrate(answer: Answer, run: Run) -> Answer:
-    """Make the large violations cheap and the small ones dear, which moves the small into them."""
-    for _ in range(_REWEIGHTINGS):
-        if _cell_count(answer) <= 1:
-            break
-        network, over = answer.network, _violated(answer)
-        cell = network.limits.cells()
-        worst = np.zeros(len(over))
-        np.maximum.at(worst, cell, over)
-        share = worst[cell] / over.max()
-        price = np.where(share > 0, violation_weights(network) / (share + 0.01) * 0.1, HARD)
-        try:
-            fewer = Answer(
-                network.priced(price),
-                descend(network.priced(price), run, answer.point, persist=False),
-            )
-        except Stalled:
-            break
-        if _cell_count(fewer) >= _cell_count(answer):
-            break
-        answer = fewer
-    return answer
+def _concentrated(answer: Answer, prices: Array, run: Run) -> Answer:
+    """Make the large violations cheap and the small ones dear, which moves these into those."""
+    network, soft = answer.network, answer.network.limits.soft
+    over = excess(network, answer.point)
+    over = np.where(soft & (over > WITHIN * limit_size(network)), over, 0)
+    weighted = network.limits.worst_of_cell(over * np.abs(network.limits.scale)) * np.where(
+        soft, prices, 0
+    )
+    share = weighted / weighted.max()
+    network = network.priced(np.where(share > 0, 0.1 * prices / (share + 0.01) ** 2, HARD))
+    return Answer(network, descend(network, run, answer.point, persist=False))
+
+
+def _swapped(answer: Answer, run: Run) -> Answer:
+    """Let only the binding limits with the most leverage give way, instead of the violated ones."""
+    network, point, limits = answer.network, answer.point, answer.network.limits
+    # By the shadow prices, this much widening of one limit would remove all violation.
+    amount = point.penalty / np.maximum(point.shadow, 1e-300) * np.abs(limits.scale)
+    weight = violation_prices(network) / np.where(limits.kind == "power", _POWER_WEIGHT, 1)
+    is_met = excess(network, point) <= WITHIN * limit_size(network)
+    effort = np.where(limits.soft & is_met, np.minimum(amount, 1e30) * weight, np.inf)
+    best = np.argsort(effort)[:3]
+    best = best[effort[best] < 100]
+    others_hard = limits.priced(
+        np.where(np.isin(limits.cells(), limits.cells()[best]), IGNORED, HARD)
+    )
+    relax(replace(network, limits=others_hard), run)  # a quick proof if they cannot suffice
+    price = np.where(is_met, HARD, 1e2 * limits.price / point.penalty)
+    price[best] = np.array([1, 3, 9])[: len(best)] / amount[best]
+    with np.errstate(divide="ignore"):
+        network = network.priced(1 / limits.worst_of_cell(1 / price))  # a cell's lowest price
+    return Answer(network, descend(network, run, point, persist=False))
 
 
 def _shedding(network: Network, run: Run) -> Violations:
     sheddable, loads = _with_sheddable_loads(network)
     limits = sheddable.limits
     # Shedding is the cheap way out here, so that the other limits are met where they can be.
-    dear = np.isin(limits.kind, (*SOFT_KINDS, SET_POINT))
-    factor = np.select(
-        [limits.kind == DEMAND, limits.kind == SET_POINT, dear], [1.0, 1e4, 1e3], HARD
+    set_point = np.where(limits.quantity == Quantity.VM, _VOLTAGE_WEIGHT, 1 / network.power_scale)
+    prices = np.select(
+        [limits.kind == DEMAND, limits.kind == SET_POINT],
+        [1 / sheddable.power_scale, 1e4 * set_point / np.abs(limits.scale)],
+        100 * violation_prices(sheddable),
     )
-    weights = np.where(limits.kind == DEMAND, 1 / network.power_scale, violation_weights(sheddable))
-    answer = _nearest(sheddable.priced(factor * weights), run)
-    found = violations_at(answer.network, answer.point, MARGIN)
+    found = violations_at(_nearest(sheddable.priced(prices), run), MARGIN)
     is_demand = found.limits.kind == DEMAND
     demand = found.limits[is_demand]
-    lost = found.excess[is_demand] / np.abs(demand.bound)
-    lost = np.minimum(1 - (1 - lost) * (1 - _DEMAND_MARGIN), 1.0)
+    served = (1 - found.excess[is_demand] / np.abs(demand.bound)) * (1 - _DEMAND_MARGIN)
     shed = loads[demand.row - len(network.units)]
-    parts = [Violations(found.limits[~is_demand], found.excess[~is_demand])]
+    named, excesses = [found.limits[~is_demand]], [found.excess[~is_demand]]
+    # In the report, the bound is the share that is served.
     for column, stated in ((shed.p_column, shed.stated.real), (shed.q_column, shed.stated.imag)):
         cells = replace(
             demand, side=np.full(len(demand), LOWER), column=column, stated=stated, scale=stated
         )
-        parts.append(Violations(cells[stated != 0], lost[stated != 0]))
-    return Violations(
-        Limits.join(part.limits for part in parts), np.concatenate([part.excess for part in parts])
-    )
+        named.append(cells[stated != 0])
+        excesses.append(1 - served.clip(min=0)[stated != 0])
+    return Violations(Limits.join(named), np.concatenate(excesses), found.point)
 
 
 def _with_sheddable_loads(network: Network) -> tuple[Network, Loads]:

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 from pp_cdf._formulations.physics import RELAXATIONS
 from pp_cdf._network.network import Network
+from pp_cdf._network.point import Point
 from pp_cdf._search.continuous import descend, relax
 from pp_cdf._search.directions import settle
-from pp_cdf._search.run import Answer, Run, Stalled
+from pp_cdf._search.run import Answer, NoAnswer, Run, Stalled
 from pp_cdf._search.steps import whole_steps
 from pp_cdf._solvers.clock import OutOfTime
 
@@ -31,6 +32,14 @@ def optimise(network: Network, run: Run) -> Answer:
         answer = (whole_steps if len(network.steppers) else settle)(network, run, start)
     except (Stalled, OutOfTime) as cause:
         failure = Unfinished(cause) if isinstance(cause, OutOfTime) else cause
-        failure.lower_bound = bound
+        failure.lower_bound, failure.solver = bound, solver
         raise failure from None
     return replace(answer, lower_bound=bound, solver=solver, iterations=iterations)
+
+
+def resume(network: Network, run: Run, feasible: Point, failure: NoAnswer) -> Answer:
+    """After a failed local solve, start again from a point that is known to be feasible."""
+    close = replace(run, solvers=run.solvers.staying_close())
+    start = descend(network, close, feasible, persist=False)
+    answer = (whole_steps if len(network.steppers) else settle)(network, close, start)
+    return replace(answer, lower_bound=failure.lower_bound, solver=failure.solver)

@@ -58,7 +58,7 @@ class Answer:
 class NoAnswer(Exception):
     """Base of the ways in which a search fails."""
 
-    lower_bound = -np.inf
+    lower_bound, solver = -np.inf, "none"  # as far as the relaxation got
 
 
 class Infeasible(NoAnswer):

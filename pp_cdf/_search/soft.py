@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from pp_cdf._formulations.objective import objective_scale
-from pp_cdf._network.limits import HARD, SOFT_KINDS
+from pp_cdf._network.limits import HARD
 from pp_cdf._network.network import Network
 from pp_cdf._network.point import excess, limit_size
 from pp_cdf._search.continuous import WITHIN, relax
-from pp_cdf._search.explain import MARGIN, violation_weights
+from pp_cdf._search.explain import MARGIN, violation_prices
 from pp_cdf._search.optimise import Unfinished, optimise
 from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run, Stalled
 
@@ -29,23 +29,18 @@ def optimise_softly(network: Network, run: Run, soft_limits: bool | Mapping[str,
         except (Infeasible, Stalled) as failure:
             if not soft_limits or isinstance(failure, Unfinished):
                 raise
-        dear = _DEAR * objective_scale(network) * violation_weights(network)
-        price = np.where(np.isin(limits.kind, SOFT_KINDS), dear, HARD)
+        price = _DEAR * objective_scale(network) * violation_prices(network)
     answer = optimise(network.priced(price), run)
     return replace(answer, lower_bound=_bound_without_penalty(network, answer, run))
 
 
 def _bound_without_penalty(network: Network, answer: Answer, run: Run) -> float:
     """A bound on the objective of any dispatch that exceeds no limit by more than the answer."""
-    limits, size = network.limits, limit_size(network)
+    limits, size, scale = network.limits, limit_size(network), np.abs(network.limits.scale)
     over = excess(answer.network, answer.point)
-    cell, worst = limits.cells(), np.zeros(len(limits))
-    np.maximum.at(
-        worst, cell, np.where(over > WITHIN * size, over + MARGIN * size, 0) * np.abs(limits.scale)
-    )
-    widened = replace(limits, bound=limits.bound + limits.side * worst[cell] / np.abs(limits.scale))
-    bound = answer.lower_bound - answer.point.penalty
+    room = limits.worst_of_cell(np.where(over > WITHIN * size, over + MARGIN * size, 0) * scale)
+    widened = replace(limits, bound=limits.bound + limits.side * room / scale)
     try:
-        return max(bound, relax(replace(network, limits=widened), run).lower_bound)
+        return relax(replace(network, limits=widened), run).lower_bound
     except NoAnswer:
-        return bound
+        return -np.inf

@@ -59,7 +59,7 @@ class _Search:
         to_beat = np.inf if self.best is None else self.best.merit - 1e-8 * abs(self.best.merit)
         try:
             relaxed = relax(plain, self.run)
-            if relaxed.lower_bound >= to_beat:
+            if relaxed.lower_bound >= to_beat and not plain.limits.soft.any():
                 return False
             answer = settle(plain, self.run, relaxed.point)
         except NoAnswer:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-from pp_cdf._pandapower.errors import InvalidNet, OPFInfeasible, SolverFailed
+from pp_cdf._errors import InvalidNet, OPFInfeasible, SolverFailed
 from pp_cdf._pandapower.problem import Problem
 from pp_cdf._pandapower.results import result_columns
 from pp_cdf._series.profiles import Profiles

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_cdf._errors import InvalidNet
 from pp_cdf._network.point import mismatch
 from pp_cdf._network.stack import unstack
-from pp_cdf._pandapower.errors import InvalidNet
 from pp_cdf._pandapower.problem import Problem
 from pp_cdf._pandapower.results import Columns, result_columns
 from pp_cdf._pandapower.tables import Tables

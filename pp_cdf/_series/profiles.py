@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_cdf._pandapower.errors import Fault, InvalidNet
+from pp_cdf._errors import Fault, InvalidNet
 from pp_cdf._pandapower.schema import OPTIONAL_COLUMNS, SCHEMAS
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._types import Array

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pp_cdf._pandapower.errors import VIOLATION_COLUMNS
+from pp_cdf._errors import VIOLATION_COLUMNS
 from pp_cdf._pandapower.results import Columns
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._types import Array

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from pp_cdf._errors import InvalidNet
 from pp_cdf._pandapower.costs import check_costs
-from pp_cdf._pandapower.errors import InvalidNet
 from pp_cdf._pandapower.options import ProblemOptions
 from pp_cdf._pandapower.problem import Problem, build_problem, checked_grid
 from pp_cdf._pandapower.schema import BRANCH_TABLES, SCHEMAS, UNSUPPORTED

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 from tqdm.auto import tqdm
 
-from pp_cdf._pandapower.errors import InexactRelaxationWarning
+from pp_cdf._errors import InexactRelaxationWarning
 from pp_cdf._pandapower.problem import Problem
 from pp_cdf._pandapower.results import Columns, result_columns
 from pp_cdf._pandapower.tables import Tables

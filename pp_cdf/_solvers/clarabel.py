@@ -65,10 +65,13 @@ def solve(program: Program, options: Mapping[str, Any], clock: Clock) -> Solutio
     ]
     for block, part in zip(program.cones, parts[len(blocks) :], strict=True):
         cones += [clarabel.SecondOrderConeT(len(part) // len(block.u))] * len(block.u)
-    rows, squares = Affine.stack(parts), program.squares.matrix(len(program))
+    rows, (quadratic, linear, constant) = (
+        Affine.stack(parts),
+        program.expanded_objective(len(program)),
+    )
     data = (
-        sparse.triu(2 * squares.T @ squares, format="csc"),
-        program.linear.matrix(len(program)).toarray()[0] + 2 * squares.T @ program.squares.constant,
+        sparse.triu(2 * quadratic, format="csc"),
+        linear,
         -rows.matrix(len(program)).tocsc(),
         rows.constant,
         cones,
@@ -96,7 +99,7 @@ def solve(program: Program, options: Mapping[str, Any], clock: Clock) -> Solutio
             duals[source.duals] = holding_u.sum(axis=1)
         else:
             duals[source.duals] = z
-    bound = min(raw.obj_val, raw.obj_val_dual) + program.objective(np.zeros(len(program)))
+    bound = min(raw.obj_val, raw.obj_val_dual) + constant
     return Solution(
         status,
         "clarabel",

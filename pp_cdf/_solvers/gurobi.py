@@ -23,8 +23,15 @@ _TOO_LARGE = (
 )
 #: Licences that have refused a model for its size, so that a time series asks only once.
 _size_limited: set[tuple[str | None, str]] = set()
-_PARAMETERS = {"NonConvex": 0, "QCPDual": 1, "BarQCPConvTol": 1e-9}
-_CAREFUL = {"BarHomogeneous": 1, "NumericFocus": 2, "DualReductions": 0, "BarQCPConvTol": 1e-7}
+# The duals come from a further, linear solve; at its default tolerance prices are 0.05 % off.
+_PARAMETERS = {"NonConvex": 0, "QCPDual": 1, "BarQCPConvTol": 1e-9, "BarConvTol": 1e-14}
+_CAREFUL = {
+    "BarHomogeneous": 1,
+    "NumericFocus": 2,
+    "DualReductions": 0,
+    "BarQCPConvTol": 1e-7,
+    "BarConvTol": 1e-11,
+}
 
 
 class Unavailable(Exception):
@@ -66,7 +73,8 @@ def solve(program: Program, parameters: Mapping[str, Any], env: Any, clock: Cloc
                 return _optimise(program, build(program, model), own, clock)
     except gurobipy.GurobiError as error:
         codes = gurobipy.GRB.Error
-        if error.errno in (codes.UNKNOWN_PARAMETER, codes.VALUE_OUT_OF_RANGE):
+        # An environment reports a bad parameter without a code.
+        if error.errno in (0, codes.UNKNOWN_PARAMETER, codes.VALUE_OUT_OF_RANGE):
             raise ValueError(f"solver_options: {error}") from error
         if error.errno != codes.SIZE_LIMIT_EXCEEDED:
             raise Unavailable(f"Gurobi refused to solve: {error}. {_WAY_OUT}") from error
@@ -148,9 +156,8 @@ def build(program: Program, model: Any) -> Built:
         else:
             quadratic.append(model.addConstr(left <= cones.u.constant**2))
 
-    squares = program.squares.matrix(count)
-    linear = program.linear.matrix(count).toarray()[0] + 2 * squares.T @ program.squares.constant
-    model.setMObjective(squares.T @ squares if squares.nnz else None, linear, 0.0)
+    quadratic_part, linear_part, constant = program.expanded_objective(count)
+    model.setMObjective(quadratic_part if quadratic_part.nnz else None, linear_part, constant)
     model.update()
     return Built(model, x, auxiliary, rows, quadratic)
 
@@ -196,7 +203,7 @@ def _read(program: Program, built: Built) -> Solution | None:
             slope = 2 * cones.u.value(x) if cones.v is None else cones.v.value(x)
             duals[cones.duals] = -rows.QCPi * slope
         reduced_costs = built.variables.RC[: len(program)]
-        bound = min(model.ObjVal, model.ObjBound) + program.objective(np.zeros(len(x)))
+        bound = min(model.ObjVal, model.ObjBound)
     except gurobipy.GurobiError as error:
         if error.errno != gurobipy.GRB.Error.DATA_NOT_AVAILABLE:
             raise

@@ -37,6 +37,7 @@ _POUNCE_OPTIONS: dict[str, Any] = {
     "infeasibility_mu_strategy_retry": "no",
     "infeasibility_perturbed_start_retry": "no",
     "feral_increase_quality_retry": "no",
+    "acceptable_progress_kappa": 0.0,
 }
 
 
@@ -49,20 +50,21 @@ def _library() -> Any:
 
 
 class _Callbacks(SmoothProblem):
-    def __init__(self, program: Program, clock: Clock) -> None:
+    def __init__(self, program: Program, clock: Clock, most: int) -> None:
         super().__init__(program)
-        self.clock, self.iterations = clock, -1
+        self.clock, self.iterations, self.most = clock, -1, most
 
     def intermediate(self, *_: object, **__: object) -> bool:
         self.iterations += 1
-        return not self.clock.should_stop()
+        # POUNCE's own limit leaves out the iterations that seek feasibility.
+        return not self.clock.should_stop() and self.iterations <= self.most
 
 
 def solve_local(
     program: Program, start: Array, near: bool, options: Mapping[str, Any], clock: Clock
 ) -> Solution:
     """Seek a local optimum from a start, which is `near` one or merely plausible."""
-    library, problem = _library(), _Callbacks(program, clock)
+    library, problem = _library(), _Callbacks(program, clock, {**_OPTIONS, **options}["max_iter"])
     lower, upper = program.lower[problem.free], program.upper[problem.free]
     solver = library.Problem(
         n=len(lower),
@@ -89,6 +91,7 @@ def solve_local(
     message = str(info["status_msg"]).replace("_", " ").lower()
     if info["status"] not in _CONVERGED:
         clock.check()
+        message = "too many iterations" if problem.iterations > problem.most else message
         return Solution(Status.STALLED, library.__name__, message, problem.iterations)
 
     y, duals = problem.all_variables(x), -np.array(info["mult_g"])
@@ -110,7 +113,15 @@ def _with_slacks(problem: SmoothProblem, x: Array) -> Array:
         return x
     slacks = np.concatenate([slack.columns for slack in problem.program.slacks])
     rows, columns = problem.jacobianstructure()
-    slope, rise = problem.jacobian(x), np.zeros(len(x))
-    eases = np.isin(problem.free[columns], slacks) & (slope > 0)
-    np.maximum.at(rise, columns[eases], -problem.constraints(x)[rows[eases]] / slope[eases])
-    return x + rise
+    is_slack = np.isin(problem.free[columns], slacks)
+    for _ in range(3):  # Newton's method, for the rows that are not linear in their slack
+        slope, rise = problem.jacobian(x), np.zeros(len(x))
+        eases = is_slack & (slope > 0)
+        lacking = -problem.constraints(x)[rows[eases]]
+        np.maximum.at(
+            rise,
+            columns[eases],
+            np.minimum(lacking / slope[eases], np.sqrt(abs(lacking)) + lacking),
+        )
+        x = x + rise
+    return x

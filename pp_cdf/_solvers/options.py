@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import clarabel
@@ -19,6 +19,10 @@ class SolverChoice:
     gurobi: Mapping[str, Any] = field(default_factory=dict)
     ipopt: Mapping[str, Any] = field(default_factory=dict)
     gurobi_env: Any = None
+
+    def staying_close(self) -> "SolverChoice":
+        """The same, with a barrier too small to pull the local solver away from its start."""
+        return replace(self, ipopt={"mu_init": 1e-4, **self.ipopt})
 
 
 def choose_solver(

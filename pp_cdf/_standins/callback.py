@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from pp_cdf._errors import InvalidNet
 from pp_cdf._network.forms import Quantity
 from pp_cdf._network.limits import LOWER, UPPER, Limits
 from pp_cdf._network.network import Network
 from pp_cdf._network.point import Point, wrapped
 from pp_cdf._network.table import interleave
-from pp_cdf._pandapower.errors import InvalidNet
 from pp_cdf._pandapower.problem import Problem
 from pp_cdf._powermodels import Data
 from pp_cdf._powermodels.components import Components

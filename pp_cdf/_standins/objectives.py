@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from pp_cdf._errors import Fault
 from pp_cdf._network.forms import Forms, Objective, Quantity
 from pp_cdf._pandapower.constraints import result_forms
 from pp_cdf._pandapower.draft import Draft
-from pp_cdf._pandapower.errors import Fault
 from pp_cdf._pandapower.objectives import (
     departures,
     redispatch_prices,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_cdf._pandapower.errors import InvalidNet
+from pp_cdf._errors import InvalidNet
 from pp_cdf._pandapower.problem import Problem, build_problem, checked_grid
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._pandapower.writing import clear_results, write_results

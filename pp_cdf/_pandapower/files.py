@@ -9,27 +9,24 @@ from pathlib import Path
 import pandapower
 import pandapower.networks
 
+from pp_cdf._errors import InvalidNet
 from pp_cdf._files import check_size, read_text
-from pp_cdf._pandapower.errors import InvalidNet
-from pp_cdf._powermodels.to_net import from_mpc
 from pp_cdf._types import Net
 
-READ_SUFFIXES = (".json", ".xlsx", ".m")
+_SUFFIXES = (".json", ".xlsx", ".m")
 
 
-def load_net(source: str) -> tuple[Net, bool]:
-    """The net in a file or the example of that name, and whether its ratings are in MVA."""
+def load_net(source: str) -> Net | None:
+    """The net in a file or the example of that name; None for MATPOWER or PowerModels data."""
     path = Path(source)
     suffix = path.suffix.lower()
     if not path.is_file():
-        return _example(source), False
-    if suffix not in READ_SUFFIXES:
-        raise InvalidNet(f"{path}: the name must end in one of {', '.join(READ_SUFFIXES)}")
+        return _example(source)
+    if suffix not in _SUFFIXES:
+        raise InvalidNet(f"{path}: the name must end in one of {', '.join(_SUFFIXES)}")
     if suffix == ".xlsx":
-        return _from_excel(path), False
-    if suffix == ".json" and (net := _from_json(path)) is not None:
-        return net, False
-    return from_mpc(path), True
+        return _from_excel(path)
+    return _from_json(path) if suffix == ".json" else None
 
 
 def _example(name: str) -> Net:
