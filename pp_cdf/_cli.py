@@ -145,6 +145,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     notes: list[str] = []
     try:
         with warnings.catch_warnings(record=True) as caught, redirect_stdout(sys.stderr):
+            warnings.simplefilter("always", UserWarning)
             report, text = _run(given)
         notes = [str(w.message) for w in caught if issubclass(w.category, UserWarning)]
     except KeyboardInterrupt:

@@ -37,7 +37,7 @@ mpc.gencost = [
 mpc.bus_name = {'North 5% [a]'; 'Mill''s'; 'Town'; 'Dock'; 'Old'};
 """
 DCLINE = """
-mpc.dcline = [10 30 1 5 4 0 0 1.02 1 2 15 -5 8 -5 5 0.5 0.02];
+mpc.dcline = [10 30 1 5 4 0 0 1.02 1 2 15 -8 8 -5 5 0.5 0.02];
 mpc.dclinecost = [2 0 0 2 1.5 0];
 """
 

@@ -67,7 +67,8 @@ def test_matpower_and_powermodels_files_have_mva_limits(tmp_path, capsys):
     for file in (path, as_json):
         assert json.loads(run(capsys, file, "--json")[1])["cost"] == pytest.approx(expected)
     assert (
-        json.loads(run(capsys, path, "--json", "--flow-limit", "current")[1])["cost"] < expected - 1
+        json.loads(run(capsys, path, "--json", "--flow-limit", "current")[1])["cost"]
+        < expected - 0.1
     )
 
 

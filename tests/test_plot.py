@@ -45,7 +45,7 @@ def test_network_map(name, ax):
     prices = next(found.get_array() for found in ax.collections if found.get_array() is not None)
     assert len(
         lines.get_segments()
-    ) == net.line.in_service.sum() and "binding voltage limit" in legend(ax)
+    ) == net.line.in_service.sum() and "binding branch limit" in legend(ax)
     np.testing.assert_allclose(prices, np.sort(net.res_bus.lam_p.dropna()))
 
 

@@ -177,7 +177,7 @@ def test_an_ac_solution_satisfies_the_case(model, extra, tmp_path):
     )
     assert result["objective"] == approx(
         pp_cdf.runopp(pp_cdf.from_mpc(path), flow_limit="apparent").cost,
-        rel=1e-4 if extra else 1e-7,
+        rel=1e-7,
     )
 
 

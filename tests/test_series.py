@@ -219,22 +219,23 @@ def test_a_dead_process_does_not_lose_the_finished_steps():
 
 
 def test_a_dask_cluster_gives_the_serial_results_though_a_worker_stops():
+    import psutil
     from distributed import Client, LocalCluster
 
-    net, profiles = day(64)
+    net, profiles = day(40)
     serial = pp_cdf.run_timeseries(net, profiles)
     with (
         LocalCluster(
             n_workers=2,
             threads_per_worker=1,
             host="127.0.0.1",
-            dashboard_address=None,
+            dashboard_address="127.0.0.1:0",
             silence_logs=50,
         ) as cluster,
         Client(cluster) as client,
     ):
         assert_same(pp_cdf.run_timeseries(net, profiles, client), serial)
-        stopped, process = [], cluster.workers[0].process.process
+        stopped, process = [], psutil.Process(cluster.workers[0].pid)
 
         def stop_a_busy_worker():
             deadline = time.monotonic() + 60

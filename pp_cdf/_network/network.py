@@ -132,17 +132,19 @@ class Network:
     @cached_property
     def power_scale(self) -> float:
         """A typical flow. Solvers work in this unit, so the source's base does not matter."""
-        limits = self.limits
-        capacity = np.abs(limits.bound[limits.quantity == Quantity.P])
-        sizes = np.abs(self.demand[self.demand != 0])
-        if capacity.any():
-            # Placeholder capacities are huge, so a low quantile stands for the units.
-            typical = np.quantile(capacity[capacity > 0], 0.25)
-            if not len(sizes) or sizes.sum() < typical / 100:
-                sizes = np.array([typical / 100 if len(sizes) else typical])
+        sizes, impedance = np.abs(self.demand[self.demand != 0]), np.abs(self.branches.z)
+        powers = self.limits[self.limits.quantity == Quantity.P]
+        capacity = np.abs(powers.bound[np.isnan(self.buses.angle[self.units.bus[powers.row]])])
+        # Without much demand, the units set the size. Their limits may be placeholders, so a low
+        # quantile stands for them, and no more than a typical branch can carry.
+        carried = 0.05 / np.median(impedance[impedance > 0]) if impedance.any() else 1.0
+        typical = (
+            min(np.quantile(capacity[capacity > 0], 0.25), carried) if capacity.any() else None
+        )
         if not len(sizes):
-            impedance = np.abs(self.branches.z)
-            sizes = np.array([0.01 / np.median(impedance[impedance > 0]) if impedance.any() else 1])
+            sizes = np.array([typical or carried / 3])
+        elif typical and sizes.sum() < typical / 30:
+            sizes = np.array([typical / 30])
         # A power of two scales without rounding.
         return float(2.0 ** np.round(np.log2(3 * sizes.mean())))
 

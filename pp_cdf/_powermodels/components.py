@@ -47,7 +47,9 @@ class Components:
         self.rows = {name: _ordered(name, data[name]) for name in COMPONENTS}
         self._sheets = {}
         for name, rows in self.rows.items():
-            frame = pd.DataFrame(list(rows.values()), index=[int(key) for key in rows])
+            frame = pd.DataFrame(
+                list(rows.values()), index=np.array([int(key) for key in rows], int)
+            )
             self._sheets[name] = Sheet(name, frame, self.faults)
         self.active = {"bus": self["bus"].numbers("bus_type") != 4}
         for name, columns in _BUSES.items():

@@ -9,6 +9,7 @@ from pp_cdf._network.forms import Forms, Lines, Objective, Polynomials, Quantity
 from pp_cdf._network.limits import LOWER, UPPER, Limits
 from pp_cdf._network.network import Branches, Buses, Loads, Network, Units
 from pp_cdf._network.table import sum_by
+from pp_cdf._pandapower.schema import NO_LIMIT
 from pp_cdf._powermodels.components import Components
 from pp_cdf._types import Array
 
@@ -107,7 +108,7 @@ def _limits(parts: Components, dc_fr: Array) -> Limits:
         side: int,
         rows: Array | None = None,
         sign: int = 1,
-        none_from: float = np.inf,
+        none_from: float = 0.999 * NO_LIMIT / parts.base,
     ) -> None:
         value = parts[name].numbers(column)[parts.active[name]]
         rows = np.arange(len(value)) if rows is None else rows

@@ -33,6 +33,7 @@ def initial_state(problem: Problem) -> Before:
     for column in ("soc_percent", "final_soc_percent"):
         percent = storage.numbers(column)
         storage.fault(used & ((percent < 0) | (percent > 100)), column, "must be between 0 and 100")
+    storage.raise_faults()
     energy = storage.numbers("soc_percent") / 100 * storage.numbers("max_e_mwh")
     return Before(energy, {name: np.full(len(problem.tables[name]), np.nan) for name in UNIT_SIGNS})
 
