@@ -65,7 +65,7 @@ if __name__ == "__main__":
         "--scenarios",
         nargs="+",
         choices="012",
-        default=["0", "2"],
+        default=["0"],
         help="0 is today's grid, 1 and 2 are future ones",
     )
     codes = [

@@ -79,7 +79,7 @@ class Draft:
     ) -> None:
         """Hold a quantity at `value`, which is in proportion to a column."""
         if (rows >= 0).any():
-            stated = sheet.numbers(column, 0.0)
+            stated, rows = sheet.numbers(column, 0.0), np.where(np.isnan(value), -1, rows)
             scale = np.divide(
                 stated, value, out=np.ones(len(sheet)), where=(value != 0) & (stated != 0)
             )

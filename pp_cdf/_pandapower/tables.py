@@ -1,6 +1,5 @@
 """Read-only, cleaned access to a net's element tables. Elements are known by position."""
 
-import copy
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
@@ -88,7 +87,8 @@ class Sheet:
 
     def changed(self, columns: Mapping[str, Array], faults: list[Fault]) -> "Sheet":
         """This table with other numbers in some columns."""
-        twin = copy.copy(self)
+        twin = Sheet.__new__(Sheet)
+        vars(twin).update(vars(self))
         twin.faults = faults
         if columns:
             twin._columns = self._columns | set(columns)

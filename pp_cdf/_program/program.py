@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
+from pp_cdf._network.table import sum_by
 from pp_cdf._program.affine import Affine, Variables
 from pp_cdf._types import Array
 
@@ -137,12 +138,16 @@ class Program:
         """The objective at x."""
         return float(self.linear.value(x)[0] + np.sum(self.squares.value(x) ** 2))
 
-    def expanded_objective(self, variable_count: int) -> tuple[sparse.csr_matrix, Array, float]:
+    def expanded_objective(self, variable_count: int) -> tuple[sparse.csc_matrix, Array, float]:
         """Q, c and d of the objective as `x'Qx + c'x + d`."""
-        squares, offsets = self.squares.matrix(variable_count), self.squares.constant
-        linear = np.bincount(self.linear.columns, self.linear.coefficients, variable_count)
-        constant = float(self.linear.constant[0] + offsets @ offsets)
-        return squares.T @ squares, linear + 2 * (offsets @ squares), constant
+        offsets = self.squares.constant
+        linear = self.linear + (2 * offsets * (self.squares - offsets)).total() + offsets @ offsets
+        squares = self.squares.matrix(variable_count) if len(offsets) else None
+        return (
+            sparse.csc_matrix((variable_count,) * 2) if squares is None else squares.T @ squares,
+            sum_by(linear.columns, linear.coefficients, variable_count),
+            float(linear.constant[0]),
+        )
 
     def _add_rows(self, name: str, expression: Affine, tight: bool) -> slice:
         duals = self._reserve(len(expression))

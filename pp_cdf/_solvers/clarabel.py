@@ -70,7 +70,7 @@ def solve(program: Program, options: Mapping[str, Any], clock: Clock) -> Solutio
         program.expanded_objective(len(program)),
     )
     data = (
-        sparse.triu(2 * quadratic, format="csc"),
+        sparse.triu(2 * quadratic, format="csc") if quadratic.nnz else quadratic,
         linear,
         -rows.matrix(len(program)).tocsc(),
         rows.constant,
@@ -124,7 +124,10 @@ def _attempts(variable_count: int) -> list[dict[str, Any]]:
         return {"tol_feas": tolerance, "tol_gap_abs": tolerance, "tol_gap_rel": tolerance} | _NEARLY
 
     small = variable_count < _LARGE
-    fast = within(1e-9 if small else 1e-7) | {"iterative_refinement_enable": small}
+    refined = {"iterative_refinement_reltol": 1e-10, "iterative_refinement_abstol": 1e-10}
+    fast = (
+        within(1e-9) | refined if small else within(1e-7) | {"iterative_refinement_enable": False}
+    )
     careful = within(1e-7) | {"max_iter": 400, "max_step_fraction": 0.95}
     return [
         fast,
