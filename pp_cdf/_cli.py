@@ -179,8 +179,9 @@ def _run(given: argparse.Namespace) -> tuple[dict[str, Any], str]:
     )
     try:
         net = load_net(given.net)
-        in_mva = net is None
-        net = pp_cdf.from_mpc(given.net) if in_mva else net
+        # A saved result remembers what its ratings meant.
+        in_mva = net is None or "apparent" in list(net.get("res_opf", {}).get("flow_limit", ()))
+        net = pp_cdf.from_mpc(given.net) if net is None else net
         flow_limit = given.flow_limit or ("apparent" if in_mva else "current")
         result = pp_cdf.runopp(
             net, flow_limit=flow_limit, **{name: getattr(given, name) for name in names}

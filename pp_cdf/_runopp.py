@@ -12,6 +12,7 @@ from pp_cdf._pandapower.results import Columns, result_columns
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._pandapower.writing import clear_results, write_results
 from pp_cdf._result import OPFResult
+from pp_cdf._search.continuous import VM_FLOOR, on_floor
 from pp_cdf._search.run import Answer
 from pp_cdf._solve import Request, read_request, solve, summarise
 from pp_cdf._types import Net
@@ -77,6 +78,8 @@ def runopp(
         OPFInfeasible: no dispatch meets the limits.
         SolverFailed: no answer was found, without proof that there is none.
     """
+    if isinstance(model, bool):  # pandapower's second argument is `verbose`
+        model, verbose = "ac", model
     keywords = {name: value for name, value in locals().items() if name not in ("net", "kwargs")}
     return solve_into(net, keywords | kwargs)
 
@@ -103,6 +106,7 @@ def solve_into(
         with clock.stage("results"):
             columns = result_columns(problem, answer.point, answer.position)
             summary = {name: getattr(result, name) for name in _IN_RES_OPF}
+            summary["flow_limit"] = request.options.flow_limit
             summary["voltage_depend_loads"] = bool(request.options.power_flow.voltage_depend_loads)
             write_results(
                 net,
@@ -114,7 +118,7 @@ def solve_into(
         clear_results(net)
         raise
     result.timings["total"] = clock.elapsed
-    _warn_about(result, problem, columns, request)
+    _warn_about(result, answer, problem, columns, request)
     if run.verbose:
         print(result)
     return result
@@ -134,7 +138,11 @@ def dispatch_cost(problem: Problem, answer: Answer, objective: float) -> float:
 
 
 def _warn_about(
-    result: OPFResult, problem: Problem, columns: Mapping[str, Columns], request: Request
+    result: OPFResult,
+    answer: Answer,
+    problem: Problem,
+    columns: Mapping[str, Columns],
+    request: Request,
 ) -> None:
     notes, impedance = [], problem.tables["impedance"]
     if result.lower_bound == -np.inf:
@@ -145,6 +153,11 @@ def _warn_about(
         notes.append(
             f"the {result.model} model cannot state {len(result.violations)} limits that its "
             "result exceeds; see result.violations"
+        )
+    if on_floor(answer.network, answer.point):
+        notes.append(
+            f"a voltage has sunk to {VM_FLOOR} pu or less, near collapse; give the buses a "
+            "min_vm_pu"
         )
     if len(impedance):
         flow = np.hypot(columns["impedance"]["p_from_mw"], columns["impedance"]["q_from_mvar"])

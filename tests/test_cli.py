@@ -64,7 +64,8 @@ def test_matpower_and_powermodels_files_have_mva_limits(tmp_path, capsys):
     path = cases.write(tmp_path)
     expected = pp_cdf.runopp(pp_cdf.from_mpc(path), flow_limit="apparent").cost
     as_json = cases.write(tmp_path, json.dumps(pp_cdf.powermodels.parse_file(path)), "case.json")
-    for file in (path, as_json):
+    run(capsys, path, "-o", tmp_path / "saved.json")
+    for file in (path, as_json, tmp_path / "saved.json"):
         assert json.loads(run(capsys, file, "--json")[1])["cost"] == pytest.approx(expected)
     assert (
         json.loads(run(capsys, path, "--json", "--flow-limit", "current")[1])["cost"]

@@ -339,3 +339,9 @@ def test_an_impedance_is_limited_only_on_request():
         assert solved(net).res_load.p_mw[0] == approx(3)
     net.impedance["max_loading_percent"] = 100.0
     assert solved(net).res_impedance.i_from_ka[0] == approx(1 / (20 * 3**0.5))
+
+
+def test_a_dcline_that_may_send_nothing_still_has_its_standing_loss():
+    net = nets.two_areas()
+    net.dcline["max_p_mw"] = 0.0
+    assert solved(net).res_dcline.pl_mw[0] == approx(0.05, abs=0.006)

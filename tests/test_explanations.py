@@ -193,3 +193,15 @@ def test_shadow_prices_match_finite_differences(name, flow_limit, model):
         assert row.shadow_price == approx(
             (costs[1] - costs[0]) / (2 * abs(step)), rel=0.02, abs=2e-5 / abs(step)
         ), row
+
+
+def test_a_slack_that_may_not_balance_the_net_is_named():
+    net = nets.feeder(price=None)
+    net.ext_grid["in_service"] = False
+    pp.create_gen(net, 0, 0.0, slack=True, controllable=False)
+    with (
+        pytest.warns(UserWarning, match="gen 0 is a slack"),
+        pytest.raises(pp_cdf.OPFInfeasible) as caught,
+    ):
+        pp_cdf.runopp(net)
+    assert cells(caught.value.violations) == [("gen", 0, "p_mw")]

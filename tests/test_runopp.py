@@ -302,3 +302,36 @@ def test_it_runs_inside_run_contingency():
     np.testing.assert_allclose(
         found["line"]["max_loading_percent"], np.max(worst, axis=0), atol=1e-4
     )
+
+
+@pytest.mark.parametrize("solver", ["clarabel", "gurobi"])
+def test_being_paid_for_losses_does_not_give_the_collapsed_solution(solver):
+    net = nets.feeder(price=-10)
+    net.bus[["min_vm_pu", "max_vm_pu"]] = np.nan
+    pp_cdf.runopp(net, solver=solver)
+    assert_replays(net)
+
+
+def test_a_result_near_collapse_warns():
+    net = nets.feeder(load=0, price=-10)
+    nets.add_unit(net, "load", 1, 0, 1e4)
+    net.bus[["min_vm_pu", "max_vm_pu"]] = np.nan
+    with pytest.warns(UserWarning, match="give the buses a min_vm_pu"):
+        pp_cdf.runopp(net)
+
+
+@pytest.mark.parametrize("price, accuracy", [(1e5, 1e-5), (1e7, 2e-4)])
+def test_unused_penalty_units_change_neither_cost_nor_gap(price, accuracy):
+    net = nets.example("case5")
+    plain = pp_cdf.runopp(net)
+    for bus in 2 * list(net.bus.index):
+        nets.add_unit(net, "sgen", bus, 0, 100, price)
+    result = pp_cdf.runopp(net)
+    assert result.cost == pytest.approx(plain.cost, rel=accuracy)
+    assert result.lower_bound <= plain.lower_bound * (1 + 1e-7) and result.gap == pytest.approx(
+        plain.gap, rel=0.01
+    )
+
+
+def test_verbose_may_come_second_as_in_pandapower(capsys):
+    assert pp_cdf.runopp(nets.feeder(), True).model == "ac" and capsys.readouterr().out

@@ -409,3 +409,31 @@ def test_runpm_storage_opf_shaves_a_peak():
         [3, 3, 3], abs=1e-3
     )
     assert net.res_ts_opt["2"].res_storage.e_mwh[0] == approx(1.5, abs=1e-3)
+
+
+@pytest.mark.parametrize("run", ["run_timeseries", "run_multiperiod"])
+def test_load_cut_off_in_a_later_step_warns(run):
+    with pytest.warns(UserWarning, match="at step 1: 2 MW of load is cut off"):
+        getattr(pp_cdf, run)(nets.feeder(), frames(line__in_service=[1, 0, 1]))
+
+
+def test_a_rolling_horizon_keeps_the_final_state_within_reach():
+    net = battery(soc_percent=50.0, final_soc_percent=100.0)
+    out = pp_cdf.run_multiperiod(net, prices([50, 40, 30, 20, 10, 5]), 0.25, horizon=2)
+    assert out["res_storage", "soc_percent"][0].iloc[-1] == approx(100, abs=1e-3)
+
+
+def test_a_later_window_without_an_answer_is_no_proof():
+    net = battery(nets.busbar(), soc_percent=100.0)
+    profiles = frames(ext_grid__max_p_mw=[9, 9, 1.0])
+    assert (pp_cdf.run_multiperiod(net, profiles).summary.status == "solved").all()
+    with pytest.raises(pp_cdf.SolverFailed, match="a longer horizon"):
+        pp_cdf.run_multiperiod(net, profiles, horizon=1)
+
+
+def test_steps_in_which_a_storage_is_fixed_count_in_its_balance():
+    net = battery(p_mw=-1.0)
+    out = pp_cdf.run_multiperiod(net, frames(storage__controllable=[1, 0, 1]))
+    assert list(out["res_storage", "e_mwh"][0]) == approx([1, 0, 0], abs=1e-5)
+    with pytest.warns(UserWarning, match="at step 0: storage 0 is not controllable"):
+        pp_cdf.run_multiperiod(net, frames(storage__controllable=[0, 0]))

@@ -1,5 +1,7 @@
 """The objective, written once for all four models."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pp_cdf._formulations.state import State
@@ -8,9 +10,31 @@ from pp_cdf._network.network import Network
 from pp_cdf._program.affine import Affine
 from pp_cdf._types import Array
 
+#: Prices this far above the next lower one are penalties, as on units that shed load.
+_PENALTY_JUMP = 1e3
+
 
 def objective_scale(network: Network) -> float:
     """The objective's typical change for a typical change of power: the solvers' unit for it."""
+    return network.objective_unit or _typical(_price_sizes(network))
+
+
+def without_idle_penalties(network: Network, nodal_price: Array) -> Network:
+    """The network with a smaller objective unit, if idle penalties have set the present one."""
+    sizes = _price_sizes(network)
+    jumps, scale = np.flatnonzero(sizes[1:] > _PENALTY_JUMP * sizes[:-1]), objective_scale(network)
+    if len(jumps) and np.abs(nodal_price.real).max() * network.power_scale < scale / 30:
+        unit = _typical(sizes[: jumps[-1] + 1])
+        if unit < scale / 10:
+            return replace(network, objective_unit=unit)
+    return network
+
+
+def _typical(sizes: Array) -> float:
+    return float(max(np.median(sizes), sizes.max() * 1e-4)) if len(sizes) else 1.0
+
+
+def _price_sizes(network: Network) -> Array:
     sizes = [np.zeros(0)]
     for part in network.objectives:
         poly, size = part.polynomials, _form_size(network, part)
@@ -20,9 +44,7 @@ def objective_scale(network: Network) -> float:
             part.weight * np.abs(part.lines.slope) * size[part.lines.form],
         ]
     found = np.concatenate(sizes)
-    if not found.any():
-        return 1.0
-    return float(max(np.median(found[found > 0]), found.max() * 1e-4))
+    return np.sort(found[found > 0])
 
 
 def _form_size(network: Network, part: Objective) -> Array:

@@ -123,6 +123,7 @@ class Network:
     kinks: Kinks = field(default_factory=Kinks.of)
     steppers: Steppers = field(default_factory=Steppers.of)
     store_count: int = 0
+    objective_unit: float | None = None  # instead of the typical price
 
     @cached_property
     def demand(self) -> Array:

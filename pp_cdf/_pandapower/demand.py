@@ -177,6 +177,11 @@ def _node_shares(tables: Tables, grid: Grid, shares: Array, is_slack: Array) -> 
         at_node.imag[:, controlled[controlled >= 0]] = 0
     at_node[:, is_slack] = 0
     _note_mixed_nodes(tables, grid, shares, at_node)
+    if len(free := tables["load"].index[used & controllable(tables["load"]) & shares.any(axis=0)]):
+        tables.notes.append(
+            f"load {', '.join(map(str, free[:8]))}: the limits and costs of a controllable, "
+            "voltage-dependent load apply to its power at nominal voltage, not to res_load"
+        )
     return at_node
 
 

@@ -59,6 +59,11 @@ def add_power_limits(draft: Draft, on_curve: dict[str, Array]) -> None:
         if name == "gen":
             free, power = controllable(sheet), sheet.numbers("p_mw") * sheet.numbers("scaling", 1.0)
             draft.add_set_point(sheet, "p_mw", Quantity.P, np.where(free, -1, unit), power)
+            if len(held := sheet.index[(unit >= 0) & ~free & sheet.flags("slack", False)]):
+                draft.tables.notes.append(
+                    f"gen {held[0]} is a slack but not controllable, so it holds its p_mw and "
+                    "cannot balance the net"
+                )
             unit = np.where(free, unit, -1)
         draft.add_range(sheet, "p_mw", Quantity.P, unit, "power", sign)
     sources = draft.dispatch.chosen("xward")[1]
@@ -83,9 +88,19 @@ def add_dclines(draft: Draft) -> None:
     highest, lowest = sheet.numbers("max_p_mw"), sheet.numbers("min_p_mw")
     forward, backward = lowest >= 0, highest < 0
 
+    # An idle line still draws its standing loss, whatever it may send.
+    stated = {
+        "min_p_mw": lowest,
+        "max_p_mw": np.where(
+            forward | backward, highest, np.maximum(highest, sheet.numbers("loss_mw"))
+        ),
+    }
+
     def limit(column: str, ends: str, where: Array, side: int, scale: int) -> None:
         rows = np.where(where, units[ends], -1)
-        draft.limits.append(stated_limits(sheet, column, Quantity.P, rows, side, "power", scale))
+        draft.limits.append(
+            stated_limits(sheet, column, Quantity.P, rows, side, "power", scale, stated[column])
+        )
 
     limit("max_p_mw", "dcline", ~backward, UPPER, -1)
     limit("max_p_mw", "dcline_to", backward, UPPER, 1)

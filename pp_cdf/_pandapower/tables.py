@@ -21,6 +21,11 @@ class Sheet:
         self.index: pd.Index = frame.index
         self._columns = set(frame.columns.tolist())
         self._size = len(frame)
+        if len(self._columns) < frame.shape[1]:
+            faults.append(
+                Fault(name, [], str(frame.columns[frame.columns.duplicated()][0]), "is there twice")
+            )
+            self.frame = frame.loc[:, ~frame.columns.duplicated()]
         self._cache: dict[tuple[str, str], Array] = {}
 
     def __len__(self) -> int:

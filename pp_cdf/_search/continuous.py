@@ -25,7 +25,7 @@ EXACT = 1e-5
 WITHIN = 1e-7
 #: The power flow equations have further, useless solutions at low voltage. Unless a limit
 #: allows less, local solves stay above this.
-_VM_FLOOR = 0.4
+VM_FLOOR = 0.4
 #: With fewer branches, a leaner solve is not worth the risk of needing a second.
 _LAZY_FROM = 60
 _MOST_STARTS, _START_BUSES = 10, 300  # budget for a concave problem: solves, and solves x buses
@@ -61,6 +61,9 @@ def realise(network: Network, run: Run, relaxed: Point) -> Point:
         run.log("the relaxation is exact")
         return with_ac_flows(network, relaxed)
     point = descend(network, run, relaxed)
+    if on_floor(network, point) or on_floor(network, relaxed):
+        with suppress(Stalled):  # a start near collapse can hide a better, normal solution
+            point = _best(network, [point, descend(network, run, None)])
     if (point.price.real * network.power_scale < -1e-6 * objective_scale(network)).all():
         # Where losses pay everywhere, the problem is concave and has many local optima.
         return _best_of_starts(network, run, point)
@@ -79,14 +82,31 @@ def _best_of_starts(network: Network, run: Run, first: Point) -> Point:
         )
         with suppress(Stalled):
             points.append(_descend_lazily(network, run, start, near=False))
-    return min(points, key=lambda point: Answer(network, point).merit)
+    return _best(network, points)
+
+
+def _best(network: Network, points: list[Point]) -> Point:
+    return min(points, key=lambda point: (on_floor(network, point), Answer(network, point).merit))
 
 
 def _is_physical_optimum(network: Network, point: Point) -> bool:
-    if not is_exact(network, point) or network.limits.soft.any():
+    if not is_exact(network, point) or network.limits.soft.any() or on_floor(network, point):
         return False
     physical = with_ac_flows(network, point)
     return not _broken(network, physical, 0.0).any()
+
+
+def on_floor(network: Network, point: Point) -> bool:
+    """Whether a voltage that no limit holds up has sunk to VM_FLOOR."""
+    return bool(
+        point.vm.min() < VM_FLOOR + 1e-4
+        and point.vm[_open_below(network)].min(initial=1) < VM_FLOOR + 1e-4
+    )
+
+
+def _open_below(network: Network) -> Array:
+    vm = network.limits.hard_range(Quantity.VM, len(network.buses))
+    return np.flatnonzero((vm.lower.value <= 0) & (vm.upper.value > VM_FLOOR))
 
 
 def _broken(network: Network, point: Point, tolerance: float) -> Array:
@@ -175,11 +195,8 @@ def _far_from_limit(network: Network, point: Point, share: float) -> Array:
 
 
 def _floored(network: Network, price: Array) -> Network:
-    limits = network.limits.priced(price)
-    lowest = limits.hard_range(Quantity.VM, len(network.buses))
-    open_below = np.flatnonzero((lowest.lower.value <= 0) & (lowest.upper.value > _VM_FLOOR))
-    floors = Limits.of(row=open_below, quantity=Quantity.VM, side=LOWER, bound=_VM_FLOOR)
-    return replace(network, limits=Limits.join([limits, floors]))
+    floors = Limits.of(row=_open_below(network), quantity=Quantity.VM, side=LOWER, bound=VM_FLOOR)
+    return replace(network, limits=Limits.join([network.limits.priced(price), floors]))
 
 
 def descend_once(network: Network, run: Run, start: Point, near: bool) -> Point:

@@ -73,9 +73,13 @@ def explain(network: Network, run: Run) -> Violations:
     """Few limits whose widening makes the network solvable; if none would, load to shed."""
     run = replace(run, model="ac")
     network = replace(network, objectives=(), limits=network.limits[network.limits.price == HARD])
+    limits, prices = network.limits, violation_prices(network)
+    held = np.flatnonzero((limits.kind == SET_POINT) & (limits.quantity == Quantity.P))
+    held = held[~np.isnan(network.buses.angle[network.units.bus[limits.row[held]]])]
+    prices[held] = _POWER_WEIGHT / network.power_scale  # a slack that may not balance the net
     try:
         run.log("seeking the least violation of limits")
-        return violations_at(_nearest(network.priced(violation_prices(network)), run), MARGIN)
+        return violations_at(_nearest(network.priced(prices), run), MARGIN)
     except NoAnswer:
         run.log("no limit would help; seeking the least load to shed")
         return _shedding(network, run)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from pp_cdf._formulations.objective import without_idle_penalties
 from pp_cdf._formulations.physics import RELAXATIONS
 from pp_cdf._network.network import Network
 from pp_cdf._network.point import Point
@@ -22,6 +23,8 @@ def optimise(network: Network, run: Run) -> Answer:
     try:
         try:
             relaxed = relax(network, run)
+            if (rescaled := without_idle_penalties(network, relaxed.point.price)) is not network:
+                network, relaxed = rescaled, relax(rescaled, run)
         except Stalled:
             if run.model in RELAXATIONS:
                 raise

@@ -9,9 +9,10 @@ from pp_cdf._network.forms import Forms, Quantity
 from pp_cdf._network.limits import LOWER, UPPER, Limits
 from pp_cdf._network.network import Network
 from pp_cdf._network.stack import first_rows, stack
+from pp_cdf._pandapower.demand import nominal_power
 from pp_cdf._pandapower.draft import stated_limits
 from pp_cdf._pandapower.problem import Problem
-from pp_cdf._pandapower.schema import UNIT_SIGNS
+from pp_cdf._pandapower.schema import NO_LIMIT, UNIT_SIGNS
 from pp_cdf._pandapower.tables import Sheet
 from pp_cdf._pandapower.validation import require_finite
 from pp_cdf._types import Array
@@ -49,8 +50,8 @@ def energy_gain(storage: Sheet, p_mw: Array, hours: float) -> Array:
     return hours * np.where(p_mw > 0, p_mw * charging, p_mw / discharging)
 
 
-def coupled(problems: Sequence[Problem], before: Before, hours: float, is_last: bool) -> Network:
-    """One network of all steps. `is_last` says whether they end the profiles."""
+def coupled(problems: Sequence[Problem], before: Before, hours: float, steps_left: int) -> Network:
+    """One network of some steps, after which the profiles have `steps_left` more."""
     networks = [problem.network for problem in problems]
     firsts = first_rows(networks)[:, Quantity.P]
     units = {
@@ -63,7 +64,7 @@ def coupled(problems: Sequence[Problem], before: Before, hours: float, is_last: 
         for name in UNIT_SIGNS
     }
     network = _with_energy(
-        stack(networks), problems, units["storage"], before.energy, hours, is_last
+        stack(networks), problems, units["storage"], before.energy, hours, steps_left
     )
     for name in UNIT_SIGNS:
         if RAMP in problems[0].tables[name]:
@@ -85,7 +86,7 @@ def _with_energy(
     unit: Array,
     start: Array,
     hours: float,
-    is_last: bool,
+    steps_left: int,
 ) -> Network:
     """`e_t = e_(t-1) + hours (charge * efficiency - discharge / efficiency)`, within its limits."""
     sheets, used = (
@@ -112,23 +113,14 @@ def _with_energy(
                 step,
             )
         )
-    if is_last:
-        scale = 100 / np.where(
-            sheets[-1].numbers("max_e_mwh") > 0, sheets[-1].numbers("max_e_mwh"), np.inf
-        )
-        limits += [
-            _at_step(
-                stated_limits(
-                    sheets[-1], "final_soc_percent", Quantity.FORM, own, side, "energy", scale
-                ),
-                step,
-            )
-            for side in (LOWER, UPPER)
-        ]
+    limits.append(_at_step(_final_state(sheets[-1], own, steps_left * hours), len(sheets) - 1))
 
     store, unit = np.arange(size), unit[:, used].ravel()
     charging, discharging = (
         np.array(each)[:, used].ravel() for each in zip(*map(efficiencies, sheets), strict=True)
+    )
+    fixed = np.array(
+        [energy_gain(p.tables["storage"], _fixed_power(p), hours)[used] for p in problems]
     )
     # A unit's P is discharge less charge, and its shortfall below 0 is the charge.
     running, lossy = (
@@ -143,7 +135,7 @@ def _with_energy(
         + Forms.of(Quantity.SHORTFALL, kink, (hours * (1 / discharging - charging))[lossy]).sum_by(
             lossy, size
         )
-        + -np.r_[start[used], np.zeros(size - count)]
+        + -(np.r_[start[used], np.zeros(size - count)] + np.where(unit < 0, fixed.ravel(), 0))
     )
     return replace(
         network,
@@ -153,6 +145,28 @@ def _with_energy(
         kinks=kinks,
         store_count=size,
     )
+
+
+def _fixed_power(problem: Problem) -> Array:
+    supplied = problem.grid.nodes(problem.tables, "storage") >= 0
+    return np.where(supplied, nominal_power(problem.tables["storage"]).real, 0)
+
+
+def _final_state(sheet: Sheet, rows: Array, hours_left: float) -> Limits:
+    """`final_soc_percent`, or any state from which full power reaches it in the hours left."""
+    capacity, found = sheet.numbers("max_e_mwh"), []
+    scale = 100 / np.where(capacity > 0, capacity, np.inf)
+    for side, column in ((LOWER, "max_p_mw"), (UPPER, "min_p_mw")):
+        limits = stated_limits(
+            sheet, "final_soc_percent", Quantity.FORM, rows, side, "energy", scale
+        )
+        reach = energy_gain(sheet, sheet.numbers(column, -side * NO_LIMIT), hours_left)
+        found.append(
+            replace(limits, bound=limits.bound - reach[limits.element])[
+                np.abs(reach[limits.element]) < capacity[limits.element]
+            ]
+        )
+    return Limits.join(found)
 
 
 def _check_storage(sheet: Sheet, used: Array) -> None:

@@ -62,4 +62,11 @@ class Job:
         violations = (
             violated_limits(answer, problem.tables, request.run) if request.soft_limits else None
         )
-        return Step("solved", "", figures(answer, request.run), values, violations)
+        return Step(
+            "solved",
+            "",
+            figures(answer, request.run),
+            values,
+            violations,
+            self.problems.own_notes(problem),
+        )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_cdf._errors import InvalidNet
+from pp_cdf._errors import InvalidNet, OPFInfeasible, SolverFailed
 from pp_cdf._network.point import mismatch
 from pp_cdf._network.stack import unstack
 from pp_cdf._pandapower.problem import Problem
@@ -124,15 +124,25 @@ def _roll(
 ) -> Iterator[Step]:
     first, hours = 0, windows.hours
     while first < len(profiles):
-        window, is_last = (
-            profiles[first : first + windows.horizon],
-            first + windows.horizon >= len(profiles),
-        )
+        window = profiles[first : first + windows.horizon]
+        steps_left = len(profiles) - first - len(window)
         problems = [
             _valid(problem, label)
             for problem, label in zip(source.each(window), window.steps, strict=True)
         ]
-        answer = solve(coupled(problems, before, hours, is_last), problems, request, window.steps)
+        try:
+            answer = solve(
+                coupled(problems, before, hours, steps_left), problems, request, window.steps
+            )
+        except OPFInfeasible as error:
+            if not first:
+                raise
+            # Other choices in the earlier windows might have left this one feasible.
+            lead = (
+                f"The window from step {window.steps[0]} has no answer from the state that the "
+                "earlier ones left; a longer horizon may find one."
+            )
+            raise SolverFailed(f"{lead} Within that window: {error}", error.violations) from None
         whole, violations = (
             figures(answer, request.run),
             violated_limits(answer, source.tables, request.run, window.steps),
@@ -152,7 +162,7 @@ def _roll(
         )
         with np.errstate(invalid="ignore"):
             bounds = costs - shares * (whole["cost"] - whole["lower_bound"])
-        kept = len(window) if is_last else windows.advance
+        kept = windows.advance if steps_left else len(window)
         for step, (problem, (point, position)) in enumerate(
             zip(problems[:kept], points, strict=False)
         ):
@@ -166,7 +176,12 @@ def _roll(
             }
             values = pick(_with_charge(results, problem, before.energy), keys)
             yield Step(
-                "solved", "", own, values, violations[violations["step"] == window.steps[step]]
+                "solved",
+                "",
+                own,
+                values,
+                violations[violations["step"] == window.steps[step]],
+                source.own_notes(problem) + _overdrawn(problem, before.energy),
             )
         first += kept
 
@@ -189,6 +204,20 @@ def _after(
         energy,
         {name: np.where(problem.dispatch.of[name] >= 0, p, np.nan) for name, p in power.items()},
     )
+
+
+def _overdrawn(problem: Problem, energy: Array) -> list[str]:
+    storage = problem.tables["storage"]
+    lowest, capacity = storage.numbers("min_e_mwh", 0.0), storage.numbers("max_e_mwh")
+    outside = (problem.dispatch.of["storage"] < 0) & (
+        np.abs(energy - np.clip(energy, lowest, capacity)) > 1e-6 * capacity
+    )
+    if not outside.any():
+        return []
+    return [
+        f"storage {storage.index[outside][0]} is not controllable, and its p_mw takes it beyond "
+        "its energy limits"
+    ]
 
 
 def _with_charge(

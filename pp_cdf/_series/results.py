@@ -26,6 +26,7 @@ class Step:
     figures: Mapping[str, Any] = field(default_factory=dict)
     values: Mapping[Key, Array] = field(default_factory=dict)
     violations: pd.DataFrame | None = None
+    notes: Sequence[str] = ()
 
 
 def kept_keys(available: Mapping[str, Columns], keep: Keep) -> list[Key]:
@@ -106,6 +107,7 @@ class Recorder:
         self._summary |= {name: np.full(count, np.nan) for name in _FIGURES}
         self._summary |= {"exact": np.zeros(count, bool), "reason": np.full(count, "", object)}
         self._violations: dict[int, pd.DataFrame] = {}
+        self._noted: dict[int, Sequence[str]] = {}
 
     def record(self, row: int, step: Step) -> None:
         """Keep one step. Its status comes last, in case Ctrl-C strikes in between."""
@@ -113,9 +115,19 @@ class Recorder:
             self._values[key][row] = values
         if step.violations is not None and len(step.violations):
             self._violations[row] = step.violations.assign(step=self._steps[row])
+        if step.notes:
+            self._noted[row] = step.notes
         for name, value in {**step.figures, "reason": step.reason, "status": step.status}.items():
             if name in self._summary:
                 self._summary[name][row] = value
+
+    def notes(self) -> list[str]:
+        """The warnings of the first step that has any of its own, and how many others have."""
+        if not self._noted:
+            return []
+        first, others = min(self._noted), len(self._noted) - 1
+        more = f" ({others} later steps have warnings too)" if others else ""
+        return [f"at step {self._steps[first]}: {note}{more}" for note in self._noted[first]]
 
     def result(self) -> SeriesResult:
         """All that was recorded."""

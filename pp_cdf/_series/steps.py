@@ -69,6 +69,10 @@ class StepProblems:
             except InvalidNet as error:
                 yield error
 
+    def own_notes(self, problem: Problem) -> list[str]:
+        """A step's warnings, apart from those that the first step has given."""
+        return [note for note in problem.tables.notes if note not in self.tables.notes]
+
     @staticmethod
     def _shape(profiles: Profiles, step: int) -> list[bytes]:
         return [part.values[step].tobytes() for part in profiles.parts if _shapes_grid(part)]
@@ -79,14 +83,14 @@ class StepProblems:
             return
         for part in self._first.parts:
             if (
-                part.column == "p_mw"
+                part.column in ("p_mw", "scaling")
                 and part.table in ("sgen", "gen", "load")
                 and (part.table, "max_p_mw") not in given
             ):
                 count = np.count_nonzero(controllable(self.tables[part.table])[part.elements])
                 if count:
                     self.tables.notes.append(
-                        f"the profile ({part.table!r}, 'p_mw') has no effect on {count} "
+                        f"the profile ({part.table!r}, {part.column!r}) has no effect on {count} "
                         "controllable "
                         "elements, whose power is a decision; to bound it, give "
                         f"({part.table!r}, 'max_p_mw')"

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pandas as pd
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from pp_cdf._errors import InexactRelaxationWarning
 from pp_cdf._pandapower.problem import Problem
@@ -73,6 +73,7 @@ def collect(
             recorder.record(row, step)
     except KeyboardInterrupt:
         warn(["interrupted; the finished steps are kept"])
+    warn(recorder.notes())
     result = recorder.result()
     status = result.summary["status"]
     if (status != "solved").any():

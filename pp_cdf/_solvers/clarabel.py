@@ -99,13 +99,16 @@ def solve(program: Program, options: Mapping[str, Any], clock: Clock) -> Solutio
             duals[source.duals] = holding_u.sum(axis=1)
         else:
             duals[source.duals] = z
-    bound = min(raw.obj_val, raw.obj_val_dual) + constant
+    # The duals are feasible only to a tolerance; what is left over comes off the bound.
+    x = np.array(raw.x)
+    residual = 2 * (quadratic @ x) + linear + np.array(raw.z) @ data[2]
+    bound = min(raw.obj_val, raw.obj_val_dual - np.abs(residual) @ np.abs(x)) + constant
     return Solution(
         status,
         "clarabel",
         str(raw.status),
         iterations,
-        np.array(raw.x),
+        x,
         duals,
         reduced_costs,
         bound,
@@ -145,7 +148,10 @@ def _status(raw: Any) -> Status:
 def _run(data: tuple[Any, ...], options: Mapping[str, Any], clock: Clock) -> Any:
     settings = clarabel.DefaultSettings()
     for name, value in ({"verbose": False, "direct_solve_method": "qdldl"} | dict(options)).items():
-        setattr(settings, name, value)
+        try:
+            setattr(settings, name, value)
+        except (TypeError, OverflowError) as error:
+            raise ValueError(f"solver_options: {name}: {error}") from None
     with clock.deferring_interrupt():
         solver = clarabel.DefaultSolver(*data, settings)
         solver.set_termination_callback(lambda _: clock.should_stop())

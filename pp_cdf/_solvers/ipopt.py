@@ -1,6 +1,7 @@
 """The local interior-point solver: POUNCE, a port of Ipopt, or else Ipopt through cyipopt."""
 
 import importlib
+import os
 from collections.abc import Mapping
 from functools import cache
 from typing import Any
@@ -43,10 +44,17 @@ _POUNCE_OPTIONS: dict[str, Any] = {
 
 @cache
 def _library() -> Any:
+    # POUNCE logs remarks to standard error whatever its print level, unless this is set when it
+    # is imported.
+    unset = "RUST_LOG" not in os.environ
+    os.environ.setdefault("RUST_LOG", "error")
     try:
         return importlib.import_module("pounce")
     except ImportError:
         return importlib.import_module("cyipopt")
+    finally:
+        if unset:
+            del os.environ["RUST_LOG"]
 
 
 class _Callbacks(SmoothProblem):

@@ -29,7 +29,10 @@ def with_reactive_term(
     """`f1 * objective + f2 * sum(Q²)` over gens and sgens, for `net.obj_factors = [f1, f2]`."""
 
     def objectives(draft: Draft) -> list[Objective]:
-        objective, factors = main(draft), [*(draft.tables.net.get("obj_factors") or [1.0]), 0.0][:2]
+        objective, factors = (
+            main(draft),
+            [*draft.tables.net.get("obj_factors", [1.0]), 0.0, 0.0][:2],
+        )
         if not len(objective.forms):
             table = "bus" if column == _SETPOINT_V else "line or trafo"
             draft.tables.faults.append(
