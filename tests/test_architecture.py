@@ -58,7 +58,7 @@ def test_one_file_holds_every_private_pandapower_call():
 
 def test_the_public_names_are_those_in_the_reference():
     documented = re.findall(
-        r"^\.\. auto\w+:: pp_cdf\.(\S+)",
+        r"^\.\. auto\w+:: pp_cdf\.([\w.]+)",
         (Path(__file__).parent.parent / "docs" / "api.rst").read_text(),
         re.MULTILINE,
     )

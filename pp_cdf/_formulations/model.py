@@ -124,10 +124,7 @@ def start_vector(model: Model, point: Point) -> Array:
     state = model.state
     network, physics, pairs = state.network, state.physics, state.physics.pairs
     x = np.zeros(len(model.program))
-    for variables in (
-        c for cone in model.program.cones if cone.name == "magnitude" for c in cone.x
-    ):
-        x[variables.columns] = 1.0
+
     state.p.assign(x, point.values[Quantity.P])
     state.q.assign(x, point.values[Quantity.Q])
     state.shortfall.assign(x, point.values[Quantity.SHORTFALL])
@@ -142,9 +139,9 @@ def start_vector(model: Model, point: Point) -> Array:
     series = point.flow[2 * pairs.lead] - network.branches.y_fr[pairs.lead].conj() * w_fr
     ccm = np.abs(series) ** 2 / w_fr.clip(min=1e-4)
     physics.w.assign(x, vm**2)
+    x[state.vm.columns] = vm[state.vm.rows]
     if isinstance(physics.variables, PolarVariables):
         stiff = physics.variables.stiff
-        physics.variables.vm.assign(x, vm)
         physics.variables.va.assign(x, point.va)
         physics.variables.series.assign(x, series[stiff], ccm[stiff])
     elif isinstance(physics.variables, SeriesVariables):

@@ -17,7 +17,7 @@ from pp_cdf._network.limits import (
 )
 from pp_cdf._network.network import Loads, Network, Units
 from pp_cdf._network.point import Point, excess, limit_size
-from pp_cdf._search.continuous import WITHIN, descend, relax
+from pp_cdf._search.continuous import WITHIN, descend, on_floor, relax
 from pp_cdf._search.directions import settle
 from pp_cdf._search.run import Answer, NoAnswer, Run, Stalled
 from pp_cdf._search.steps import whole_steps
@@ -79,10 +79,13 @@ def explain(network: Network, run: Run) -> Violations:
     prices[held] = _POWER_WEIGHT / network.power_scale  # a slack that may not balance the net
     try:
         run.log("seeking the least violation of limits")
-        return violations_at(_nearest(network.priced(prices), run), MARGIN)
+        nearest = _nearest(network.priced(prices), run)
+        if not on_floor(nearest.network, nearest.point):
+            return violations_at(nearest, MARGIN)
     except NoAnswer:
-        run.log("no limit would help; seeking the least load to shed")
-        return _shedding(network, run)
+        pass
+    run.log("no limit would help; seeking the least load to shed")
+    return _shedding(network, run)
 
 
 def _nearest(elastic: Network, run: Run) -> Answer:
