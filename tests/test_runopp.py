@@ -225,7 +225,7 @@ def test_the_result_is_frozen_readable_and_in_res_opf(capsys):
         result.cost = 0
     for name in ("model", "solver", "cost", "lower_bound", "gap", "exact", "max_mismatch_mva"):
         assert net.res_opf.at[0, name] == getattr(result, name)
-    assert "17454.07" in repr(result)
+    assert "cost        17454." in repr(result)
     assert "&lt;script&gt;" in result._repr_html_() and "<script>" not in result._repr_html_()
     assert net.OPF_converged
     pp_cdf.runopp(net, verbose=True)

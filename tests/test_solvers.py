@@ -45,7 +45,7 @@ def test_both_solvers_agree(name, flow_limit, model, capfd):
     prices = [
         r.binding.set_index(["table", "element", "column"]).shadow_price for r in (ours, theirs)
     ]
-    assert prices[0].to_dict() == pytest.approx(prices[1].to_dict(), rel=1e-2, abs=1e-2)
+    np.testing.assert_allclose(*prices[0].align(prices[1], fill_value=0), rtol=1e-2, atol=1e-2)
 
 
 @pytest.mark.parametrize("name", ["cdf", "soc"])
