@@ -183,7 +183,11 @@ def test_tabular_taps_and_shunts_follow_their_tables():
     )
     net.shunt.loc[0, ["step_dependency_table", "id_characteristic_table"]] = True, 0
     pp_cdf.runopp(net)
-    assert_replays(net)
+    # pandapower 3.0 solves with a shunt's table but reports its power without, so not all tables.
+    flow, vm = replayed(net), net.res_bus.vm_pu[net.shunt.bus[0]]
+    for table, columns in (("res_bus", ["vm_pu", "va_degree"]), ("res_trafo", ["q_hv_mvar"])):
+        np.testing.assert_allclose(net[table][columns], flow[table][columns], atol=1e-5)
+    assert net.res_shunt.q_mvar[0] == pytest.approx(-1.7 * (vm * 20 / 21) ** 2)
 
 
 def test_keywords_are_checked():

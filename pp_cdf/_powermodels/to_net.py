@@ -63,6 +63,8 @@ def _fill(net: Net, table: str, index: Any, **columns: Any) -> None:
     if len(index):
         frame = pd.DataFrame(columns, index=index)
         for column, dtype in net[table].dtypes.items():
+            if column not in frame and isinstance(dtype, np.dtype) and dtype.kind in "iu":
+                dtype = np.dtype(float)  # plain integers cannot be empty
             unset = False if dtype.kind == "b" else np.nan if dtype.kind == "f" else None
             frame[column] = (
                 frame[column] if column in frame else pd.Series(unset, frame.index)

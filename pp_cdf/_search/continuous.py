@@ -122,7 +122,7 @@ def descend(network: Network, run: Run, start: Point | None, persist: bool = Tru
         try:
             return _descend_lazily(network, run, start, near=True)
         except Stalled:
-            if not persist:
+            if not (persist and run.persistent):
                 raise
             run.log("trying a flat start")
         # What failed once is mostly infeasible, and proving that locally can take very long.

@@ -21,6 +21,7 @@ class Run:
     solvers: SolverChoice = field(default_factory=SolverChoice)
     clock: Clock = field(default_factory=Clock)
     verbose: bool = False
+    persistent: bool = True  # follow a failed local solve with a flat start
 
     def log(self, message: str) -> None:
         """Tell a verbose caller what has just happened."""

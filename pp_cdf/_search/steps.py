@@ -7,7 +7,8 @@ from itertools import combinations, product
 import numpy as np
 
 from pp_cdf._formulations.objective import objective_scale
-from pp_cdf._network.network import Network
+from pp_cdf._network.forms import Quantity
+from pp_cdf._network.network import FROM_TAP, TO_TAP, Network
 from pp_cdf._network.point import Point
 from pp_cdf._search.continuous import realise, relax
 from pp_cdf._search.directions import settle
@@ -25,7 +26,9 @@ def whole_steps(network: Network, run: Run, relaxed: Point) -> Answer:
     except Stalled:
         ideal = Answer(network, relaxed)
     search, target = _Search(network, run), ideal.point.position
-    search.attempt(np.round(target))
+    search.attempt(_round_safely(network, ideal.point))
+    if search.best is None:
+        search.attempt(np.round(target))
     if search.best is None:
         search.attempt(_round_in_turn(network, run, target))
     budget = np.clip(_TRIAL_BUSES // len(network.buses), _LEAST_TRIALS, _MOST_TRIALS)
@@ -43,6 +46,9 @@ def whole_steps(network: Network, run: Run, relaxed: Point) -> Answer:
 class _Search:
     def __init__(self, network: Network, run: Run) -> None:
         self.network, self.run = network, run
+        # A neighbour that is slow to solve is nearly always infeasible, and only a chance lost.
+        ipopt = {"max_iter": 22 + len(network.buses) // 50, **run.solvers.ipopt}
+        self.hasty = replace(run, persistent=False, solvers=replace(run.solvers, ipopt=ipopt))
         self.best: Answer | None = None
         self.tried: set[tuple[float, ...]] = set()
 
@@ -61,12 +67,28 @@ class _Search:
             relaxed = relax(plain, self.run)
             if relaxed.lower_bound >= to_beat and not plain.limits.soft.any():
                 return False
-            answer = settle(plain, self.run, relaxed.point)
+            answer = settle(plain, self.run if self.best is None else self.hasty, relaxed.point)
         except NoAnswer:
             return False
         if answer.merit < to_beat:
             self.best = replace(answer, position=position + 0.0)  # no negative zero
         return answer.merit < to_beat
+
+
+def _round_safely(network: Network, point: Point) -> Array:
+    """Round away from the voltage limits if those of one side bind, and else to the nearest."""
+    limits, steppers, target = network.limits, network.steppers, point.position
+    binds = (limits.quantity == Quantity.VM) & (limits.kind == "voltage")
+    sides = set(limits.side[binds & (point.shadow > 1e-5 * objective_scale(network))])
+    if len(sides) != 1:
+        return np.round(target)
+    # How a step moves the voltages behind a transformer, or at a shunt.
+    lift = np.select(
+        [steppers.kind == FROM_TAP, steppers.kind == TO_TAP],
+        [-steppers.gain.real, steppers.gain.real],
+        steppers.gain.imag,
+    )
+    return np.where(lift * sides.pop() > 0, np.floor(target + 1e-3), np.ceil(target - 1e-3))
 
 
 def _neighbours(centre: Array, target: Array) -> Iterator[Array]:
