@@ -44,11 +44,10 @@ def steps() -> None:
     run = partial(pp_cdf.run_timeseries, progress=False)
     ours, count = seconds(partial(run, net, sample), 2), len(sample["load", "p_mw"])
 
-    many, pooled = part_of(year, slice(0, None, 27)), []
+    many, pooled = part_of(year, slice(0, None, 61)), []
     for workers in (1, 2):
         with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
-            for _ in range(2):  # until every worker has done its imports
-                run(net, sample, pool)
+            run(net, sample, pool)  # the workers' imports
             pooled.append(seconds(partial(run, net, many, pool)))
 
     for (table, column), frame in sample.items():
