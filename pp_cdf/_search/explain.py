@@ -57,7 +57,7 @@ def violation_prices(network: Network) -> Array:
     scale = np.abs(limits.scale)
     # A placeholder rating says nothing about a branch's size.
     rating = np.maximum(np.minimum(100 / scale, 3 * base), np.abs(limits.bound))
-    weights = {
+    weights: dict[str, Array | float] = {
         "voltage": _VOLTAGE_WEIGHT,
         "angle": _ANGLE_WEIGHT,
         "loading": 1 / rating,
