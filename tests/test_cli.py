@@ -44,6 +44,8 @@ def test_json_is_all_that_is_on_standard_output(capsys):
 
 @pytest.mark.parametrize("suffix", [".json", ".xlsx"])
 def test_a_saved_net_holds_the_result_and_can_be_solved_again(suffix, tmp_path, capsys):
+    if suffix == ".xlsx" and nets.VERSION < (3, 1):
+        pytest.skip("pandapower 3.0's from_excel cannot read a table of ours, such as res_opf")
     net, target = nets.feeder(), tmp_path / f"out{suffix}"
     net.bus["name"] = ["=1+1", "{=SUM(A1)}"]
     assert run(capsys, saved(net, tmp_path / "in.json"), "-o", target)[0] == 0
