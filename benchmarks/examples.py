@@ -62,10 +62,8 @@ def explanations() -> None:
             named = error.violations
         for row in named.itertuples():
             mended[row.table].loc[row.element, row.column] = row.needed
-        explaining, solving = (
-            seconds(partial(_attempt, net), repeats),
-            seconds(partial(pp_cdf.runopp, mended), repeats),
-        )
+        explaining = seconds(partial(_attempt, net), repeats)
+        solving = seconds(partial(pp_cdf.runopp, mended), repeats)
         rows.append(
             {
                 "net": name,

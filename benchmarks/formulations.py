@@ -27,10 +27,8 @@ MODELS = {"cdf": "CDF-E", "soc": "SOC-E"}
 
 def measure(case: dict[str, Any]) -> dict[str, Any]:
     """Iterations, solver seconds and gap of both models; NaN for a failure."""
-    tables, options = (
-        Tables(pp_cdf.from_mpc(pglib_path(case["case"]))),
-        ProblemOptions(flow_limit="apparent"),
-    )
+    tables = Tables(pp_cdf.from_mpc(pglib_path(case["case"])))
+    options = ProblemOptions(flow_limit="apparent")
     network, row = build_problem(tables, checked_grid(tables, options), options).network, dict(case)
     for model in MODELS:
         run = Run(model, solvers=SolverChoice("clarabel"))

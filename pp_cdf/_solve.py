@@ -60,11 +60,9 @@ class Request:
 
 def read_request(net: Net, keywords: Mapping[str, Any]) -> Request:
     """Check the keywords and start the clock."""
-    model, limit, soft_limits = (
-        keywords.get("model", "ac"),
-        keywords.get("time_limit"),
-        keywords.get("soft_limits") or False,
-    )
+    model = keywords.get("model", "ac")
+    limit = keywords.get("time_limit")
+    soft_limits = keywords.get("soft_limits") or False
     if model not in MODELS:
         raise ValueError(f"model must be one of {', '.join(MODELS)}, not {model!r}")
     if limit is not None and not (isinstance(limit, Real) and float(limit) > 0):
@@ -150,10 +148,8 @@ def _explain_or_rescue(
             )
             advice += f"\n{describe(violations)}"
         else:
-            proven, message = (
-                False,
-                "A power flow within the limits exists, but no optimum was found.",
-            )
+            proven = False
+            message = "A power flow within the limits exists, but no optimum was found."
             advice = "The limits leave almost no room; widen them slightly."
             if run.model not in RELAXATIONS:
                 return resume(network, run, found.point, failure)
@@ -167,11 +163,9 @@ def _explain_or_rescue(
 def figures(answer: Answer, run: Run) -> dict[str, Any]:
     """The scalar results of an answer."""
     network, point = answer.network, answer.point
-    cost, bound, error = (
-        network.objective_value(point.values),
-        float(answer.lower_bound),
-        float(mismatch(network, point).max()),
-    )
+    cost = network.objective_value(point.values)
+    bound = float(answer.lower_bound)
+    error = float(mismatch(network, point).max())
     # Solvers work to a tolerance in the objective's typical unit, so smaller differences are noise.
     noise = 1e-6 * objective_scale(network)
     if bound > cost:

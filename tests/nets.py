@@ -296,10 +296,8 @@ def _add_other_elements(net, random):
 
 def _limit_round_flow(net, random):
     vm, size = net.res_bus.vm_pu.fillna(1.0), len(net.bus)
-    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = (
-        vm - random.uniform(0.002, 0.05, size),
-        vm + random.uniform(0.002, 0.05, size),
-    )
+    net.bus["min_vm_pu"] = vm - random.uniform(0.002, 0.05, size)
+    net.bus["max_vm_pu"] = vm + random.uniform(0.002, 0.05, size)
     for table in ("line", "trafo", "trafo3w"):
         loading = net[f"res_{table}"].loading_percent.fillna(0)
         net[table]["max_loading_percent"] = loading * random.uniform(1.05, 2, len(loading)) + 1

@@ -67,11 +67,9 @@ def test_the_bijection_maps_each_optimum_into_the_other_model(seed, tightening):
     ).network
     cdf, soc = (build_model(network, name, tightening) for name in ("cdf", "soc"))
     x_cdf, x_soc = (clarabel.solve(model.program, {}, Clock()).x for model in (cdf, soc))
-    pairs, series, product = (
-        cdf.state.physics.pairs,
-        cdf.state.physics.variables,
-        soc.state.physics.variables,
-    )
+    pairs = cdf.state.physics.pairs
+    series = cdf.state.physics.variables
+    product = soc.state.physics.variables
     as_soc = cdf_to_soc(pairs, series, product, x_cdf)
     assert worst_violation(soc.program, as_soc) < 1e-6
     assert worst_violation(cdf.program, soc_to_cdf(pairs, product, series, x_soc)) < 1e-6
@@ -126,10 +124,8 @@ def test_derivatives_agree_with_finite_differences(model, flow_limit):
         objective={"cost": 1, "voltage_deviation": 9},
     ).network
     network = network.priced(np.where(network.limits.kind == "loading", 3.0, np.inf))
-    problem, random = (
-        SmoothProblem(build_model(network, model, Tightening()).program),
-        np.random.default_rng(0),
-    )
+    problem = SmoothProblem(build_model(network, model, Tightening()).program)
+    random = np.random.default_rng(0)
     x = 1 + 0.05 * random.normal(size=len(problem.free))
     multipliers = random.normal(size=len(problem.tight))
 

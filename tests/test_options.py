@@ -102,10 +102,8 @@ def test_redispatch_by_distance_and_by_price(model):
     net = congested()
     assert pp_cdf.runopp(net, model, objective="redispatch").cost == approx(2, abs=1e-5)
     assert list(net.res_sgen.p_mw) == approx([2, 2], abs=1e-4)
-    net.poly_cost["redispatch_up_eur_per_mw"], net.poly_cost["redispatch_down_eur_per_mw"] = (
-        [np.nan, 9, 9],
-        [np.nan, 7, 4],
-    )
+    net.poly_cost["redispatch_up_eur_per_mw"] = [np.nan, 9, 9]
+    net.poly_cost["redispatch_down_eur_per_mw"] = [np.nan, 7, 4]
     assert pp_cdf.runopp(net, model, objective="redispatch").cost == approx(8, abs=1e-5)
     assert list(net.res_sgen.p_mw) == approx([3, 1], abs=1e-4)
 
@@ -427,10 +425,8 @@ def test_runpm_objectives(name, table, columns, measure, factors):
 def test_runpm_redispatch():
     net = congested()
     add_unit(net, "sgen", 0, 0, 5, 0, p_mw=1.0)
-    net.poly_cost["redispatch_up_eur_per_mw"], net.poly_cost["redispatch_down_eur_per_mw"] = (
-        [np.nan, 9, 9, np.nan],
-        [np.nan, 7, 4, np.nan],
-    )
+    net.poly_cost["redispatch_up_eur_per_mw"] = [np.nan, 9, 9, np.nan]
+    net.poly_cost["redispatch_down_eur_per_mw"] = [np.nan, 7, 4, np.nan]
     with pytest.raises(pp_cdf.InvalidNet, match="run a power flow first"):
         pp_cdf.runpm_redispatch(net)
     for priced, expected in ((False, [1.5, 1.5, 1]), (True, [3, 0, 1])):

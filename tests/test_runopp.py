@@ -89,11 +89,9 @@ def test_huge_and_negative_labels_work():
     net = nets.feeder()
     cost = pp_cdf.runopp(net).cost
     net.bus.index = [-5, 10**12]
-    net.line[["from_bus", "to_bus"]], net.ext_grid["bus"], net.load["bus"] = (
-        [[-5, 10**12]],
-        -5,
-        10**12,
-    )
+    net.line[["from_bus", "to_bus"]] = [[-5, 10**12]]
+    net.ext_grid["bus"] = -5
+    net.load["bus"] = 10**12
     assert pp_cdf.runopp(net).cost == cost
 
 

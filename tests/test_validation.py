@@ -79,10 +79,8 @@ def test_each_fault_is_named(table, element, column, value):
 
 
 def test_all_faults_are_reported_together():
-    net, chosen = (
-        nets.random_net(0),
-        {fault[:3]: fault for fault in FAULTS if fault[2] not in ("et", "bus")},
-    )
+    net = nets.random_net(0)
+    chosen = {fault[:3]: fault for fault in FAULTS if fault[2] not in ("et", "bus")}
     for fault in chosen.values():
         spoil(net, *fault)
     assert faults_of(net)[0] >= set(chosen)

@@ -20,10 +20,8 @@ def add_power_balance(state: State, switched_shunts: Affine) -> tuple[slice, sli
     )
     active, reactive = balance.real, balance.imag
     if network.buses.voltage_dependent.any():
-        shares, demand = (
-            (network.buses.current_share, network.buses.impedance_share),
-            network.demand,
-        )
+        shares = (network.buses.current_share, network.buses.impedance_share)
+        demand = network.demand
         active += _voltage_effect(state, demand.real, state.p, state.p_range, *np.real(shares))
         reactive += _voltage_effect(state, demand.imag, state.q, state.q_range, *np.imag(shares))
     return (

@@ -43,11 +43,9 @@ def add_lifted_cuts(state: State, angle: Range, needed: Array) -> None:
         return
     product, ratio = state.physics.product[chosen], np.abs(pairs.tap[chosen])
     w_fr, w_to = (w[chosen] for w in end_voltages(pairs, state.physics.w))
-    angle, fr, to = (
-        angle[chosen],
-        state.vm_range[pairs.fr_level[chosen]],
-        state.vm_range[pairs.to_level[chosen]],
-    )
+    angle = angle[chosen]
+    fr = state.vm_range[pairs.fr_level[chosen]]
+    to = state.vm_range[pairs.to_level[chosen]]
 
     def cut(wr: Affine, wi: Affine, w_fr: Affine, w_to: Affine, *bounds: Array) -> Affine:
         """The cut that is tight where both voltages are at their `near` bounds."""

@@ -83,10 +83,8 @@ def add_form_limits(state: State, leeway: Leeway) -> None:
     network = state.network
     if not len(network.forms):
         return
-    value, hard = (
-        state.forms(network.forms),
-        network.limits.hard_range(Quantity.FORM, len(network.forms)),
-    )
+    value = state.forms(network.forms)
+    hard = network.limits.hard_range(Quantity.FORM, len(network.forms))
     meet = hard.lower.value == hard.upper.value
     fixed = np.flatnonzero(meet)
     duals = state.program.equal(

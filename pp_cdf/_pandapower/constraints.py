@@ -48,10 +48,8 @@ def result_forms(draft: Draft, table: str, elements: Array, column: str) -> Form
         rows, sign = np.where(branch >= 0, 2 * branch + end, -1), 1
         quantity = Quantity.FLOW_Q if reactive else Quantity.FLOW_P
     else:
-        rows, sign = (
-            draft.dispatch.of["dcline_to" if terminal else table][elements],
-            UNIT_SIGNS.get(table, -1),
-        )
+        rows = draft.dispatch.of["dcline_to" if terminal else table][elements]
+        sign = UNIT_SIGNS.get(table, -1)
         quantity = Quantity.Q if reactive else Quantity.P
         if table in ("sgen", "load", "storage"):
             fixed = (rows < 0) & (draft.grid.nodes(draft.tables, table)[elements] >= 0)

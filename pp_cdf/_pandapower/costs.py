@@ -102,10 +102,8 @@ def priced_units(tables: Tables, dispatch: Dispatch, sheet: Sheet) -> tuple[Arra
     for name, own_sign in _SIGNS.items():
         rows = kind == name
         if rows.any():
-            unit[rows], sign[rows] = (
-                dispatch.of[name][sheet.positions("element", tables[name])[rows]],
-                own_sign,
-            )
+            unit[rows] = dispatch.of[name][sheet.positions("element", tables[name])[rows]]
+            sign[rows] = own_sign
     return unit, sign
 
 
@@ -142,10 +140,8 @@ def record_unbounded(tables: Tables, node_of_bus: Array) -> None:
     for power, quantity in (("p", "p_mw"), ("q", "q_mvar")):
         ends = [_open_ends(tables, name, power, quantity, node_of_bus) for name in UNIT_SIGNS]
         node, supply, demand = (np.concatenate(each) for each in zip(*ends, strict=True))
-        cheapest, dearest = (
-            np.full(len(node_of_bus) + 1, np.inf),
-            np.full(len(node_of_bus) + 1, -np.inf),
-        )
+        cheapest = np.full(len(node_of_bus) + 1, np.inf)
+        dearest = np.full(len(node_of_bus) + 1, -np.inf)
         np.fmin.at(cheapest, node, supply)
         np.fmax.at(dearest, node, demand)
         for (name, sign), (node, supply, demand) in zip(UNIT_SIGNS.items(), ends, strict=True):

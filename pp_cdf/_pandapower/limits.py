@@ -108,10 +108,8 @@ def add_dclines(draft: Draft) -> None:
     limit("min_p_mw", "dcline", forward, LOWER, -1)
     limit("min_p_mw", "dcline_to", lowest < 0, LOWER, 1)
 
-    kept, constant = (
-        1 - sheet.numbers("loss_percent")[element] / 100,
-        sheet.numbers("loss_mw")[element],
-    )
+    kept = 1 - sheet.numbers("loss_percent")[element] / 100
+    constant = sheet.numbers("loss_mw")[element]
     sending = (
         Forms.of(Quantity.P, fr, kept)
         + Forms.of(Quantity.P, units["dcline_to"][element])
@@ -119,11 +117,9 @@ def add_dclines(draft: Draft) -> None:
     )
     turns = np.flatnonzero(~forward[element] & (kept < 1))
     # Past the point where both ends draw the same, the to end sends and the slope changes.
-    to, level, change = (
-        units["dcline_to"][element][turns],
-        -(constant / (1 + kept))[turns],
-        (1 - kept**2)[turns],
-    )
+    to = units["dcline_to"][element][turns]
+    level = -(constant / (1 + kept))[turns]
+    change = (1 - kept**2)[turns]
     draft.equations.append(sending + draft.shortfall(to, level, change).sum_by(turns, len(element)))
 
 

@@ -146,10 +146,8 @@ class _Reader:
     def dclines(self) -> Columns:
         units, powers, voltages = self.problem.dispatch.of, Columns(), Columns()
         for label, unit in (("from", units["dcline"]), ("to", units["dcline_to"])):
-            power, node = (
-                0.0 - self.injection[unit],
-                self.grid.nodes(self.tables, "dcline", f"{label}_bus"),
-            )
+            power = 0.0 - self.injection[unit]
+            node = self.grid.nodes(self.tables, "dcline", f"{label}_bus")
             powers |= {f"p_{label}_mw": power.real, f"q_{label}_mvar": power.imag}
             voltages |= {
                 f"vm_{label}_pu": np.nan_to_num(self.vm[node]),

@@ -89,16 +89,12 @@ def _sift(
 
 
 def _taps(draft: Draft, sheet: Sheet, request: Any, refused: list[Fault]) -> tuple[Array, Steppers]:
-    kind, side, step = (
-        tap_kinds(sheet),
-        sheet.texts("tap_side"),
-        sheet.numbers("tap_step_percent") / 100,
-    )
-    neutral, lowest, highest = (
-        sheet.numbers("tap_neutral"),
-        np.ceil(sheet.numbers("tap_min")),
-        np.floor(sheet.numbers("tap_max")),
-    )
+    kind = tap_kinds(sheet)
+    side = sheet.texts("tap_side")
+    step = sheet.numbers("tap_step_percent") / 100
+    neutral = sheet.numbers("tap_neutral")
+    lowest = np.ceil(sheet.numbers("tap_min"))
+    highest = np.floor(sheet.numbers("tap_max"))
     position, terminals = sheet.numbers("tap_pos", neutral), TERMINALS[sheet.name]
     branches = draft.grid.placements[sheet.name].branch
     sides = [side == label for label, _, _ in terminals]

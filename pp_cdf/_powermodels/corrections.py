@@ -52,10 +52,8 @@ def _flip(branch: Data) -> None:
         angmax=-old["angmin"],
     )
     for part in "gb":
-        branch[f"{part}_fr"], branch[f"{part}_to"] = (
-            old.get(f"{part}_to", 0) / ratio,
-            old.get(f"{part}_fr", 0) / ratio,
-        )
+        branch[f"{part}_fr"] = old.get(f"{part}_to", 0) / ratio
+        branch[f"{part}_to"] = old.get(f"{part}_fr", 0) / ratio
 
 
 def _correct_losses(line: Data) -> None:

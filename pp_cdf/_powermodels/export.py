@@ -125,10 +125,8 @@ def _buses(problem: Problem, turned: Array) -> Data:
     kind = np.ones(len(grid), int)
     kind[network.units.bus[gen_units(problem)]] = 2
     kind[~np.isnan(network.buses.angle)] = 3
-    low, high = (
-        vm.lower.value.clip(min=0),
-        np.where(np.isfinite(vm.upper.value), vm.upper.value, VM_CEILING),
-    )
+    low = vm.lower.value.clip(min=0)
+    high = np.where(np.isfinite(vm.upper.value), vm.upper.value, VM_CEILING)
     table = _table(
         bus_i=ids,
         bus_type=kind,
@@ -192,11 +190,9 @@ def _cost(problem: Problem, name: str, element: int, unit: int, base: float) -> 
     on_q = poly[poly.form == reactive]
     if on_q.c1.any() or on_q.c2.any() or (lines.form == reactive).any():
         problem.tables[name].fault(np.array([element]), "", "PowerModels has no costs on Q")
-    poly, lines, size = (
-        poly[poly.form == unit],
-        lines[lines.form == unit],
-        -base if name == "dcline" else base,
-    )
+    poly = poly[poly.form == unit]
+    lines = lines[lines.form == unit]
+    size = -base if name == "dcline" else base
     constant = float(poly.c0.sum() + on_q.c0.sum())
     if not len(lines):
         terms = [float(poly.c2.sum() * size**2), float(poly.c1.sum() * size), constant]
@@ -258,10 +254,8 @@ def _dclines(problem: Problem, base: float) -> Data:
     """PowerModels' losses hold one way only, so a lossy line keeps the direction of its `p_mw`."""
     sheet, (element, fr) = problem.tables["dcline"], problem.dispatch.chosen("dcline")
     to, bus = problem.dispatch.of["dcline_to"][element], problem.network.units.bus
-    loss, constant = (
-        sheet.numbers("loss_percent")[element] / 100,
-        sheet.numbers("loss_mw")[element] / base,
-    )
+    loss = sheet.numbers("loss_percent")[element] / 100
+    constant = sheet.numbers("loss_mw")[element] / base
     either_way = ~(sheet.numbers("min_p_mw")[element] >= 0) & (loss > 0)
     backward = either_way & (sheet.numbers("p_mw")[element] < 0)
     if either_way.any():

@@ -54,10 +54,8 @@ def build_case(parts: Components) -> Case:
     z, y_fr, y_to, tap = (column[active["branch"]] for column in parts.two_ports())
     gen_count, dcline_count = active["gen"].sum(), active["dcline"].sum()
     dc_fr = gen_count + 2 * np.arange(dcline_count)
-    kept, constant = (
-        1 - parts["dcline"].numbers("loss1")[active["dcline"]],
-        parts["dcline"].numbers("loss0")[active["dcline"]],
-    )
+    kept = 1 - parts["dcline"].numbers("loss1")[active["dcline"]]
+    constant = parts["dcline"].numbers("loss0")[active["dcline"]]
     network = Network(
         buses=Buses.of(
             shunt=sum_by(at("shunt", "shunt_bus"), power("shunt", "gs", "bs"), active["bus"].sum()),

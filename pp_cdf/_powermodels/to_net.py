@@ -226,10 +226,8 @@ def _add_branches(net: Net, parts: Components, kv: Array) -> None:
     )
     y, own_base = 1 / np.where(z == 0, 1, z), size / base
     z_fr, z_to = z * tap.conj() * own_base, z * tap * own_base
-    shunt_fr, shunt_to = (
-        ((y + y_fr) / np.abs(tap) ** 2 - y / tap.conj()) / own_base,
-        (y + y_to - y / tap) / own_base,
-    )
+    shunt_fr = ((y + y_fr) / np.abs(tap) ** 2 - y / tap.conj()) / own_base
+    shunt_to = (y + y_to - y / tap) / own_base
     add(
         "impedance",
         other,

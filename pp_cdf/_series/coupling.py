@@ -89,10 +89,8 @@ def _with_energy(
     steps_left: int,
 ) -> Network:
     """`e_t = e_(t-1) + hours (charge * efficiency - discharge / efficiency)`, within its limits."""
-    sheets, used = (
-        [problem.tables["storage"] for problem in problems],
-        np.asarray((unit >= 0).any(axis=0)),
-    )
+    sheets = [problem.tables["storage"] for problem in problems]
+    used = np.asarray((unit >= 0).any(axis=0))
     if not used.any():
         return network
     require_finite(sheets[0], ("soc_percent",), used & np.isnan(start))
@@ -123,10 +121,8 @@ def _with_energy(
         [energy_gain(p.tables["storage"], _fixed_power(p), hours)[used] for p in problems]
     )
     # A unit's P is discharge less charge, and its shortfall below 0 is the charge.
-    running, lossy = (
-        np.flatnonzero(unit >= 0),
-        np.flatnonzero((unit >= 0) & (charging * discharging < 1)),
-    )
+    running = np.flatnonzero(unit >= 0)
+    lossy = np.flatnonzero((unit >= 0) & (charging * discharging < 1))
     kinks, kink = network.kinks.including(unit[lossy], 0.0)
     balance = (
         Forms.of(Quantity.ENERGY, store)

@@ -143,10 +143,8 @@ def _roll(
                 "earlier ones left; a longer horizon may find one."
             )
             raise SolverFailed(f"{lead} Within that window: {error}", error.violations) from None
-        whole, violations = (
-            figures(answer, request.run),
-            violated_limits(answer, source.tables, request.run, window.steps),
-        )
+        whole = figures(answer, request.run)
+        violations = violated_limits(answer, source.tables, request.run, window.steps)
         networks = [problem.network for problem in problems]
         points = list(unstack(networks, answer.point, answer.position))
         costs = np.array(

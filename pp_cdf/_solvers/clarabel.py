@@ -65,10 +65,8 @@ def solve(program: Program, options: Mapping[str, Any], clock: Clock) -> Solutio
     ]
     for block, part in zip(program.cones, parts[len(blocks) :], strict=True):
         cones += [clarabel.SecondOrderConeT(len(part) // len(block.u))] * len(block.u)
-    rows, (quadratic, linear, constant) = (
-        Affine.stack(parts),
-        program.expanded_objective(len(program)),
-    )
+    rows = Affine.stack(parts)
+    (quadratic, linear, constant) = program.expanded_objective(len(program))
     data = (
         sparse.triu(2 * quadratic, format="csc") if quadratic.nnz else quadratic,
         linear,

@@ -29,10 +29,8 @@ def with_reactive_term(
     """`f1 * objective + f2 * sum(Q²)` over gens and sgens, for `net.obj_factors = [f1, f2]`."""
 
     def objectives(draft: Draft) -> list[Objective]:
-        objective, factors = (
-            main(draft),
-            [*draft.tables.net.get("obj_factors", [1.0]), 0.0, 0.0][:2],
-        )
+        objective = main(draft)
+        factors = [*draft.tables.net.get("obj_factors", [1.0]), 0.0, 0.0][:2]
         if not len(objective.forms):
             table = "bus" if column == _SETPOINT_V else "line or trafo"
             draft.tables.faults.append(
@@ -99,11 +97,9 @@ def redispatch(draft: Draft, priced: bool, from_results: bool) -> list[Objective
     """Gens and sgens with both redispatch prices move; the other controllable ones stay."""
     prices, moves, units = redispatch_prices(draft), [], []
     for name in ("gen", "sgen"):
-        sheet, unit, result = (
-            draft.tables[name],
-            draft.dispatch.of[name],
-            draft.tables[f"res_{name}"],
-        )
+        sheet = draft.tables[name]
+        unit = draft.dispatch.of[name]
+        result = draft.tables[f"res_{name}"]
         present = sheet.numbers("p_mw") * sheet.numbers("scaling", 1.0)
         if from_results:
             present = np.append(result.numbers("p_mw"), np.nan)[

@@ -172,10 +172,8 @@ def runpm_storage_opf(
     net.pop("res_ts_opt", None)
     work = copy.copy(net)
     work["storage"] = _as_decisions(net["storage"], charge_efficiency, discharge_efficiency)
-    tables, request = (
-        Tables(work),
-        _as_model(pm_model, read_request(net, _keywords(pm_model, kwargs))),
-    )
+    tables = Tables(work)
+    request = _as_model(pm_model, read_request(net, _keywords(pm_model, kwargs)))
     profiles, steps = read_profiles(tables, None), np.arange(from_time_step, to_time_step)
     rows = profiles.steps.get_indexer(steps)
     if not len(rows) or (rows < 0).any():
