@@ -1,5 +1,6 @@
 """What the benchmarks share. All of them use Clarabel: Gurobi's timings may not be published."""
 
+import argparse
 import logging
 import os
 import platform
@@ -33,6 +34,19 @@ def start() -> None:
     import pandapower.networks
 
     pp_cdf.runopp(pandapower.networks.case5())  # imports are not part of any timing
+
+
+def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
+    """Run the parts that the command line names, or else all."""
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(named)}")
+    chosen = parser.parse_args().parts or list(named)
+    if unknown := set(chosen) - set(named):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    start()
+    for name in chosen:
+        named[name]()
 
 
 def seconds(call: Callable[[], object], repeats: int = 1) -> float:

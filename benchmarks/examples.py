@@ -1,13 +1,12 @@
 """Speed on pandapower's example nets: python benchmarks/examples.py [PART ...]"""
 
 import copy
-import sys
 from contextlib import suppress
 from functools import partial
 
 import pandapower as pp
 import pandapower.networks as pn
-from common import Net, report, seconds, start
+from common import Net, report, run_parts, seconds
 
 import pp_cdf
 
@@ -93,7 +92,4 @@ def taps() -> None:
 
 
 if __name__ == "__main__":
-    start()
-    parts = {part.__name__: part for part in (against_pandapower, explanations, taps)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    run_parts(__doc__, against_pandapower, explanations, taps)

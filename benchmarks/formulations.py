@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 import pp_cdf
 from pp_cdf._pandapower.options import ProblemOptions
-from pp_cdf._pandapower.problem import build_problem, checked_grid
+from pp_cdf._pandapower.problem import read_problem
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._search.continuous import relax
 from pp_cdf._search.run import NoAnswer, Run
@@ -29,7 +29,7 @@ def measure(case: dict[str, Any]) -> dict[str, Any]:
     """Iterations, solver seconds and gap of both models; NaN for a failure."""
     tables = Tables(pp_cdf.from_mpc(pglib_path(case["case"])))
     options = ProblemOptions(flow_limit="apparent")
-    network, row = build_problem(tables, checked_grid(tables, options), options).network, dict(case)
+    network, row = read_problem(tables, options).network, dict(case)
     for model in MODELS:
         run = Run(model, solvers=SolverChoice("clarabel"))
         try:

@@ -1,6 +1,5 @@
-"""Time series on a SimBench MV grid: python benchmarks/over_time.py {steps,storage,year}"""
+"""Time series on a SimBench MV grid: python benchmarks/over_time.py [PART ...]"""
 
-import argparse
 import multiprocessing
 import threading
 from concurrent.futures import ProcessPoolExecutor
@@ -11,7 +10,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import simbench
-from common import Net, curtailable_simbench, report, seconds, start
+from common import Net, curtailable_simbench, report, run_parts, seconds
 from pandapower import control, timeseries
 
 import pp_cdf
@@ -38,56 +37,38 @@ def part_of(profiles: dict[Any, pd.DataFrame], rows: slice) -> dict[Any, pd.Data
 
 
 def steps() -> None:
-    """A step against pandapower's loop round its own OPF, and two workers against one."""
+    """A step against pandapower's loop round its own OPF."""
     net, year = grid()
     sample = part_of(year, slice(0, None, 1501))
-    run = partial(pp_cdf.run_timeseries, progress=False)
-    ours, count = seconds(partial(run, net, sample), 2), len(sample["load", "p_mw"])
-
-    many, pooled = part_of(year, slice(0, None, 61)), []
-    for workers in (1, 2):
-        with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
-            run(net, sample, pool)  # the workers' imports
-            pooled.append(seconds(partial(run, net, many, pool)))
+    index = list(sample["load", "p_mw"].index)
+    ours = seconds(partial(pp_cdf.run_timeseries, net, sample, progress=False), 2)
 
     for (table, column), frame in sample.items():
-        control.ConstControl(
-            net, table, column, frame.columns, frame.columns, timeseries.DFData(frame)
-        )
-    index = list(sample["load", "p_mw"].index)
+        data = timeseries.DFData(frame)
+        control.ConstControl(net, table, column, frame.columns, frame.columns, data)
     timeseries.OutputWriter(net, index, output_path=None)
     # With its transformers' phase shifts, pandapower.runopp does not converge on this grid.
-    theirs = seconds(
-        partial(
-            timeseries.run_timeseries,
-            net,
-            index,
-            run=pp.runopp,
-            calculate_voltage_angles=False,
-            numba=False,
-            verbose=False,
-        )
-    )
-    report(
-        [
-            {
-                "steps": count,
-                "pandapower_s_per_step": theirs / count,
-                "pp_cdf_s_per_step": ours / count,
-                "ratio": theirs / ours,
-            }
-        ]
-    )
-    report(
-        [
-            {
-                "steps": len(many["load", "p_mw"]),
-                "one_worker_s": pooled[0],
-                "two_workers_s": pooled[1],
-                "ratio": pooled[0] / pooled[1],
-            }
-        ]
-    )
+    options = {"calculate_voltage_angles": False, "numba": False, "verbose": False}
+    theirs = seconds(partial(timeseries.run_timeseries, net, index, run=pp.runopp, **options))
+    per_step = {"pandapower_s": theirs / len(index), "pp_cdf_s": ours / len(index)}
+    report([{"steps": len(index), **per_step, "ratio": theirs / ours}])
+
+
+def workers() -> None:
+    """Two worker processes against one, in turns, so that both meet the same machine."""
+    net, year = grid()
+    run = partial(pp_cdf.run_timeseries, net, progress=False)
+    sample, spawn = part_of(year, slice(0, None, 61)), multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, spawn) as one, ProcessPoolExecutor(2, spawn) as two:
+        for pool in (one, two):
+            run(part_of(sample, slice(200)), pool)  # long enough for every worker's imports
+        rounds = [[seconds(partial(run, sample, pool)) for pool in (one, two)] for _ in range(3)]
+    count = len(sample["load", "p_mw"])
+    rows = [
+        {"steps": count, "one_worker_s": single, "two_workers_s": double, "ratio": single / double}
+        for single, double in rounds
+    ]
+    report(rows, "ratio")
 
 
 def storage() -> None:
@@ -156,9 +137,4 @@ def year() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (steps, storage, year)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=parts)
-    for name in parser.parse_args().parts:
-        start()
-        parts[name]()
+    run_parts(__doc__, steps, workers, storage, year)

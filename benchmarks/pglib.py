@@ -1,6 +1,5 @@
-"""Speed and memory on PGLib: python benchmarks/pglib.py {relaxation,ac,scaling}"""
+"""Speed and memory on PGLib: python benchmarks/pglib.py [PART ...]"""
 
-import argparse
 import multiprocessing
 import sys
 import time
@@ -8,13 +7,13 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import textbook
-from common import Net, pglib_path, pglib_table, report, seconds, start
+from common import Net, pglib_path, pglib_table, report, run_parts, seconds, start
 
 import pp_cdf
 from pp_cdf._pandapower.options import ProblemOptions
-from pp_cdf._pandapower.problem import build_problem, checked_grid
+from pp_cdf._pandapower.problem import read_problem
 from pp_cdf._pandapower.tables import Tables
-from pp_cdf._search.continuous import descend_once, flat_point
+from pp_cdf._search.local import descend_once, flat_point
 from pp_cdf._search.run import Run
 from pp_cdf._solvers.options import SolverChoice
 
@@ -44,9 +43,8 @@ def relaxation() -> None:
 
 def _flat_start(net: Net) -> tuple[float, float]:
     """Seconds and cost of the same AC model with all limits, on the same linear solver settings."""
-    tables, options = Tables(net), ProblemOptions(flow_limit="apparent")
     began = time.perf_counter()
-    network = build_problem(tables, checked_grid(tables, options), options).network
+    network = read_problem(Tables(net), ProblemOptions(flow_limit="apparent")).network
     run = Run("ac", solvers=SolverChoice(ipopt={"feral_scaling": "identity", "feral_refine": "no"}))
     point = descend_once(network, run, flat_point(network), near=False)
     return time.perf_counter() - began, network.objective_value(point.values)
@@ -105,9 +103,4 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (relaxation, ac, scaling)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=parts)
-    for name in parser.parse_args().parts:
-        start()
-        parts[name]()
+    run_parts(__doc__, relaxation, ac, scaling)

@@ -22,18 +22,7 @@ EXIT_CODES = {
     "unwritable": 6,
     "interrupted": 130,
 }
-_FIGURES = (
-    "model",
-    "solver",
-    "cost",
-    "lower_bound",
-    "gap",
-    "exact",
-    "max_mismatch_mva",
-    "terms",
-    "penalty",
-    "timings",
-)
+
 _ROWS_SHOWN = 5
 _EPILOG = """exit codes:
   0 solved, 2 wrong arguments, 3 invalid input, 4 proven infeasible, 5 no answer found,
@@ -165,6 +154,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(given: argparse.Namespace) -> tuple[dict[str, Any], str]:
     from pp_cdf._pandapower.files import load_net, save_net
+    from pp_cdf._result import FIGURES
 
     names = (
         "model",
@@ -202,7 +192,9 @@ def _run(given: argparse.Namespace) -> tuple[dict[str, Any], str]:
         text = str(error).replace("The error's `violations` lists", "--json lists")
         return {"status": status, "message": str(error), **details}, f"{status}: {text}"
 
-    report = {"status": "solved"} | {name: getattr(result, name) for name in _FIGURES}
+    report = {"status": "solved"} | {
+        name: getattr(result, name) for name in (*FIGURES, "terms", "timings")
+    }
     report |= {name: getattr(result, name).to_dict("records") for name in ("binding", "violations")}
     try:
         if given.output:

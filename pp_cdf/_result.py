@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+#: The fields of `OPFResult` that are single values.
+FIGURES = ("model", "solver", "cost", "lower_bound", "gap", "exact", "max_mismatch_mva", "penalty")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class OPFResult:

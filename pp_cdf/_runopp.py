@@ -3,31 +3,17 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from pp_cdf._errors import InexactRelaxationWarning
-from pp_cdf._pandapower.costs import cost_objective, has_costs
-from pp_cdf._pandapower.problem import Problem, build_problem, checked_grid
-from pp_cdf._pandapower.results import Columns, result_columns
+from pp_cdf._pandapower.problem import Problem, read_problem
+from pp_cdf._pandapower.results import result_columns
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._pandapower.writing import clear_results, write_results
-from pp_cdf._result import OPFResult
-from pp_cdf._search.continuous import VM_FLOOR, on_floor
+from pp_cdf._request import Request, read_request
+from pp_cdf._result import FIGURES, OPFResult
 from pp_cdf._search.run import Answer
-from pp_cdf._solve import Request, read_request, solve, summarise
+from pp_cdf._solve import solve
+from pp_cdf._summary import dispatch_cost, summarise, warn_about
 from pp_cdf._types import Net
-from pp_cdf._warnings import inexact_note, warn
-
-_IN_RES_OPF = (
-    "model",
-    "solver",
-    "cost",
-    "lower_bound",
-    "gap",
-    "exact",
-    "max_mismatch_mva",
-    "penalty",
-)
+from pp_cdf._warnings import warn
 
 
 def runopp(
@@ -95,7 +81,7 @@ def solve_into(
         request = read_request(net, keywords)
         run, clock = request.run, request.run.clock
         with clock.stage("convert"):
-            problem = build_problem(tables, checked_grid(tables, request.options), request.options)
+            problem = read_problem(tables, request.options)
         warn(request.notes + tables.notes)
         network = problem.network
         run.log(
@@ -105,7 +91,7 @@ def solve_into(
         answer, result = (find or _answer)(problem, request)
         with clock.stage("results"):
             columns = result_columns(problem, answer.point, answer.position)
-            summary = {name: getattr(result, name) for name in _IN_RES_OPF}
+            summary = {name: getattr(result, name) for name in FIGURES}
             summary["flow_limit"] = request.options.flow_limit
             summary["voltage_depend_loads"] = bool(request.options.power_flow.voltage_depend_loads)
             write_results(
@@ -118,7 +104,7 @@ def solve_into(
         clear_results(net)
         raise
     result.timings["total"] = clock.elapsed
-    _warn_about(result, answer, problem, columns, request)
+    warn_about(result, answer, problem, columns, request)
     if run.verbose:
         print(result)
     return result
@@ -128,49 +114,3 @@ def _answer(problem: Problem, request: Request) -> tuple[Answer, OPFResult]:
     answer = solve(problem.network, [problem], request)
     with request.run.clock.stage("results"):
         return answer, summarise(answer, problem, request.run)
-
-
-def dispatch_cost(problem: Problem, answer: Answer, objective: float) -> float:
-    """`res_cost`: what the net's cost rows give, or the objective if it has none."""
-    if problem.options.objective == "cost" or not has_costs(problem.tables):
-        return objective
-    return cost_objective(problem.tables, problem.dispatch).value(answer.point.values)
-
-
-def _warn_about(
-    result: OPFResult,
-    answer: Answer,
-    problem: Problem,
-    columns: Mapping[str, Columns],
-    request: Request,
-) -> None:
-    notes, impedance = [], problem.tables["impedance"]
-    if result.lower_bound == -np.inf:
-        notes.append(
-            "the relaxation could not be solved accurately, so this result has no proven bound"
-        )
-    if len(result.violations) and not request.soft_limits:
-        notes.append(
-            f"the {result.model} model cannot state {len(result.violations)} limits that its "
-            "result exceeds; see result.violations"
-        )
-    if on_floor(answer.network, answer.point):
-        notes.append(
-            f"a voltage has sunk to {VM_FLOOR} pu or less, near collapse; give the buses a "
-            "min_vm_pu"
-        )
-    if len(impedance):
-        flow = np.hypot(columns["impedance"]["p_from_mw"], columns["impedance"]["q_from_mvar"])
-        above = (flow > impedance.numbers("sn_mva")) & np.isnan(
-            impedance.numbers("max_loading_percent")
-        )
-        if above.any():
-            notes.append(
-                f"impedance {', '.join(map(str, impedance.index[above][:8]))} carries more than "
-                "its sn_mva, "
-                "which is only its per-unit base. Set impedance.max_loading_percent to limit "
-                "it, or to 0 for no limit."
-            )
-    warn(notes)
-    if not result.exact:
-        warn([inexact_note(result.model, result.max_mismatch_mva)], InexactRelaxationWarning)

@@ -127,11 +127,11 @@ def assert_unchanged(net, before):
 
 def network_of(net, **options):
     from pp_cdf._pandapower.options import ProblemOptions
-    from pp_cdf._pandapower.problem import build_problem, checked_grid
+    from pp_cdf._pandapower.problem import read_problem
     from pp_cdf._pandapower.tables import Tables
 
     tables, options = Tables(net), ProblemOptions(**options)
-    return build_problem(tables, checked_grid(tables, options), options)
+    return read_problem(tables, options)
 
 
 def worst_violation(program, x):

@@ -14,7 +14,7 @@ from replay import assert_unchanged, inputs, network_of
 import pp_cdf
 from pp_cdf._formulations.model import Tightening, build_model
 from pp_cdf._program.solution import Solution, Status
-from pp_cdf._search import continuous
+from pp_cdf._search import local
 from pp_cdf._solvers import clarabel, gurobi
 from pp_cdf._solvers.clock import Clock
 
@@ -147,7 +147,7 @@ def test_a_failed_local_solve_keeps_the_bound():
 
 @pytest.mark.parametrize("fault", ["gives up", "lies"])
 def test_another_start_follows_a_bad_local_solve(fault, monkeypatch):
-    real, calls = continuous.solve_local, []
+    real, calls = local.solve_local, []
 
     def first_is_bad(*arguments):
         calls.append(real(*arguments))
@@ -158,7 +158,7 @@ def test_another_start_follows_a_bad_local_solve(fault, monkeypatch):
         calls[0].x[-1] += 0.1
         return calls[0]
 
-    monkeypatch.setattr(continuous, "solve_local", first_is_bad)
+    monkeypatch.setattr(local, "solve_local", first_is_bad)
     result = pp_cdf.runopp(nets.example("case9"))
     assert len(calls) == 2 and result.exact and result.cost == pytest.approx(5311.912)
 

@@ -33,6 +33,11 @@ class Problem:
     network: Network
 
 
+def read_problem(tables: Tables, options: ProblemOptions) -> Problem:
+    """Check a net and state its problem."""
+    return build_problem(tables, checked_grid(tables, options), options)
+
+
 def checked_grid(tables: Tables, options: ProblemOptions) -> Grid:
     """Check a net and convert its branches."""
     check_net(tables)
@@ -47,11 +52,7 @@ def checked_grid(tables: Tables, options: ProblemOptions) -> Grid:
     return grid
 
 
-def build_problem(
-    tables: Tables,
-    grid: Grid,
-    options: ProblemOptions,
-) -> Problem:
+def build_problem(tables: Tables, grid: Grid, options: ProblemOptions) -> Problem:
     """State everything but the branches."""
     draft = Draft(tables, grid, build_units(tables, grid), options)
     limits.add_voltage_limits(draft)

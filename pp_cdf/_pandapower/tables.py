@@ -155,6 +155,12 @@ class Tables:
         """The position of each element's bus."""
         return self[table].positions(column, self["bus"])
 
+    def result(self, table: str, column: str) -> Array:
+        """A result column in the order of the element table; NaN for an element without a row."""
+        results = self[f"res_{table}"]
+        rows = results.find(self[table].index.to_numpy(float))
+        return np.append(results.numbers(column), np.nan)[rows]
+
     def changed(self, columns: Mapping[str, Mapping[str, Array]]) -> "Tables":
         """These tables with other numbers in some columns, given by table."""
         twin = Tables(self.net)

@@ -96,11 +96,8 @@ class _Canvas:
 
     def branches(self, loading: ScalarMappable | None) -> None:
         for name, (first, *others) in _DRAWN.items():
-            sheet, result = self.tables[name], self.tables[f"res_{name}"]
-            percent = np.append(result.numbers("loading_percent"), np.nan)[
-                result.find(sheet.index.to_numpy(float))
-            ]
-            used = np.flatnonzero(in_service(sheet))
+            percent = self.tables.result(name, "loading_percent")
+            used = np.flatnonzero(in_service(self.tables[name]))
             used = used[np.argsort(np.nan_to_num(percent[used]))]  # the most loaded on top
             for other in others if len(used) else ():
                 ends = np.stack(

@@ -68,6 +68,10 @@ class Components:
         """The position of each component's bus."""
         return self[name].positions(column, self["bus"])
 
+    def bus_id(self, name: str, column: str) -> Array:
+        """The id of each component's bus."""
+        return self["bus"].index.to_numpy()[self.bus_of(name, column)]
+
     def islands(self) -> Array:
         """For each bus, a number that it shares with those that active branches join it to."""
         ends = tuple(

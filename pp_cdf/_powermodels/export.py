@@ -1,19 +1,18 @@
 """From a net's problem to PowerModels data."""
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pp_cdf._errors import Fault
 from pp_cdf._formulations.angles import angles_along_tree
 from pp_cdf._formulations.state import VM_CEILING
-from pp_cdf._network.forms import Objective, Quantity
+from pp_cdf._network.forms import Quantity
 from pp_cdf._network.point import wrapped
 from pp_cdf._pandapower.problem import Problem
 from pp_cdf._pandapower.schema import BRANCH_TABLES, NO_LIMIT
 from pp_cdf._powermodels import Data
 from pp_cdf._powermodels.corrections import ANGLE_PAD
+from pp_cdf._powermodels.export_costs import UnitCosts
 from pp_cdf._powermodels.solving import by_id
 from pp_cdf._types import Array
 
@@ -28,13 +27,13 @@ def export(problem: Problem, base: float) -> Data:
     """The problem in per unit on `base`. Whatever PowerModels cannot state is a fault."""
     _refuse_the_inexpressible(problem)
     network = problem.network
-    turned = angle_offsets(problem)
+    turned, costs = angle_offsets(problem), UnitCosts(problem, base)
     loads, shunts = network.loads, np.flatnonzero(network.buses.shunt)
     tables = {
         "bus": _buses(problem, turned),
-        "gen": _gens(problem, base),
+        "gen": _gens(problem, costs, base),
         "branch": _branches(problem, base, turned),
-        "dcline": _dclines(problem, base),
+        "dcline": _dclines(problem, costs, base),
         "load": _table(
             load_bus=loads.bus + 1, pd=loads.power.real / base, qd=loads.power.imag / base, status=1
         ),
@@ -149,12 +148,11 @@ def _power_range(
 ) -> tuple[Array, Array]:
     limits = problem.network.limits.hard_range(quantity, len(problem.network.units))[units]
     # JSON has no infinity.
-    return limits.lower.value.clip(min=-NO_LIMIT) / base, limits.upper.value.clip(
-        max=NO_LIMIT
-    ) / base
+    low, high = limits.lower.value.clip(min=-NO_LIMIT), limits.upper.value.clip(max=NO_LIMIT)
+    return low / base, high / base
 
 
-def _gens(problem: Problem, base: float) -> Data:
+def _gens(problem: Problem, costs: UnitCosts, base: float) -> Data:
     units = gen_units(problem)
     (pmin, pmax), (qmin, qmax) = (
         _power_range(problem, quantity, units, base) for quantity in (Quantity.P, Quantity.Q)
@@ -177,38 +175,9 @@ def _gens(problem: Problem, base: float) -> Data:
     for name in ("ext_grid", "gen", "sgen", "load", "storage", "xward"):
         for element, unit in zip(*problem.dispatch.chosen(name), strict=True):
             rows[unit].update(
-                _cost(problem, name, element, unit, base), source_id=_source(problem, name, element)
+                costs.of(name, element, unit), source_id=_source(problem, name, element)
             )
     return table
-
-
-def _cost(problem: Problem, name: str, element: int, unit: int, base: float) -> Data:
-    """The cost of a unit's P; for a DC line, of the power drawn."""
-    costs = [part for part in problem.network.objectives if part.name == "cost"]
-    cost = costs[0] if costs else Objective("cost", problem.network.forms)
-    poly, lines, reactive = cost.polynomials, cost.lines, unit + len(problem.network.units)
-    on_q = poly[poly.form == reactive]
-    if on_q.c1.any() or on_q.c2.any() or (lines.form == reactive).any():
-        problem.tables[name].fault(np.array([element]), "", "PowerModels has no costs on Q")
-    poly = poly[poly.form == unit]
-    lines = lines[lines.form == unit]
-    size = -base if name == "dcline" else base
-    constant = float(poly.c0.sum() + on_q.c0.sum())
-    if not len(lines):
-        terms = [float(poly.c2.sum() * size**2), float(poly.c1.sum() * size), constant]
-        return {"model": 2, "ncost": 3, "cost": terms, "startup": 0.0, "shutdown": 0.0}
-    lines = replace(lines, slope=lines.slope * size)
-    lines = lines[np.unique(lines.slope, return_index=True)[1]]
-    corners = -np.diff(lines.intercept) / np.diff(lines.slope) if len(lines) > 1 else np.zeros(1)
-    x = np.r_[corners[0] - 1, corners, corners[-1] + 1]
-    y = (lines.slope * x[:, None] + lines.intercept).max(axis=1) + constant
-    return {
-        "model": 1,
-        "ncost": len(x),
-        "cost": np.c_[x, y].ravel().tolist(),
-        "startup": 0.0,
-        "shutdown": 0.0,
-    }
 
 
 def _branches(problem: Problem, base: float, turned: Array) -> Data:
@@ -250,7 +219,7 @@ def _branches(problem: Problem, base: float, turned: Array) -> Data:
     return table
 
 
-def _dclines(problem: Problem, base: float) -> Data:
+def _dclines(problem: Problem, costs: UnitCosts, base: float) -> Data:
     """PowerModels' losses hold one way only, so a lossy line keeps the direction of its `p_mw`."""
     sheet, (element, fr) = problem.tables["dcline"], problem.dispatch.chosen("dcline")
     to, bus = problem.dispatch.of["dcline_to"][element], problem.network.units.bus
@@ -293,7 +262,7 @@ def _dclines(problem: Problem, base: float) -> Data:
     )
     for row, position, unit in zip(table.values(), element, fr, strict=True):
         row.update(
-            _cost(problem, "dcline", position, unit, base),
+            costs.of("dcline", position, unit),
             source_id=_source(problem, "dcline", position),
         )
         if row["reversed"] and (row["model"] == 1 or any(row["cost"][:2])):

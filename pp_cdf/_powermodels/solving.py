@@ -5,8 +5,8 @@ import numpy as np
 from pp_cdf._network.network import Network
 from pp_cdf._powermodels import Data
 from pp_cdf._powermodels.network import Case, with_branch_flow_limits
-from pp_cdf._search.optimise import Unfinished, optimise
-from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run, Stalled, Unbounded
+from pp_cdf._search.optimise import optimise
+from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run, Stalled, Unbounded, Unfinished
 from pp_cdf._types import Array
 
 _STATUS = {

@@ -14,7 +14,8 @@ from pp_cdf._formulations.physics import RELAXATIONS
 from pp_cdf._network.forms import Quantity
 from pp_cdf._network.network import Network
 from pp_cdf._network.point import Point
-from pp_cdf._search.continuous import descend, realise, relax
+from pp_cdf._search.continuous import realise, relax
+from pp_cdf._search.local import descend
 from pp_cdf._search.run import Answer, NoAnswer, Run, Stalled
 from pp_cdf._types import Array
 
@@ -49,7 +50,7 @@ def _with_sides(answer: Answer, run: Run, side: Array) -> Answer:
     network = replace(answer.network, kinks=replace(answer.network.kinks, side=side))
     if run.model in RELAXATIONS:
         return Answer(network, relax(network, run).point)
-    return Answer(network, descend(network, run, answer.point, persist=False))
+    return Answer(network, descend(network, run, answer.point))
 
 
 def _dive(answer: Answer, run: Run) -> Answer:

@@ -1,72 +1,33 @@
 """The nearest power flow to an impossible problem, and the few limits that it breaks."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from pp_cdf._network.forms import Forms, Objective, Polynomials, Quantity
-from pp_cdf._network.limits import (
-    DEMAND,
-    HARD,
-    IGNORED,
-    LOWER,
-    SET_POINT,
-    UPPER,
-    Limits,
-)
+from pp_cdf._network.limits import DEMAND, HARD, IGNORED, LOWER, SET_POINT, UPPER, Limits
 from pp_cdf._network.network import Loads, Network, Units
-from pp_cdf._network.point import Point, excess, limit_size
-from pp_cdf._search.continuous import WITHIN, descend, on_floor, relax
-from pp_cdf._search.directions import settle
+from pp_cdf._network.point import excess, limit_size
+from pp_cdf._search.checks import WITHIN, on_floor
+from pp_cdf._search.continuous import relax
+from pp_cdf._search.local import descend
 from pp_cdf._search.run import Answer, NoAnswer, Run, Stalled
-from pp_cdf._search.steps import whole_steps
+from pp_cdf._search.steps import make_whole
+from pp_cdf._search.violations import (
+    MARGIN,
+    POWER_WEIGHT,
+    VOLTAGE_WEIGHT,
+    Violations,
+    violation_prices,
+    violations_at,
+)
 from pp_cdf._types import Array
 
-#: Relative room added to what a point needs, so that the widened problem has an interior.
-MARGIN = 1e-4
 #: Less load than the most that can be served: at voltage collapse, no power flow converges.
 _DEMAND_MARGIN = 0.02
-#: Weights per pu, per radian, and per typical flow, beside 1 for a branch's whole rating. A unit's
-#: capacity is a fact where a grid limit is a rule, so it is the last to give way.
-_VOLTAGE_WEIGHT, _ANGLE_WEIGHT, _POWER_WEIGHT = 10.0, 3.0, 30.0
 #: From this many violations on, one that replaces them all is sought, of whatever kind.
 _MANY = 3
-
-
-@dataclass(frozen=True, eq=False)
-class Violations:
-    """Limits, and by how much a point exceeds each."""
-
-    limits: Limits
-    excess: Array
-    point: Point
-
-
-def violations_at(answer: Answer, margin: float = 0.0, tolerance: float = WITHIN) -> Violations:
-    """The limits that an answer breaks, with a relative margin added to each excess."""
-    network = answer.network
-    over, size = excess(network, answer.point), limit_size(network)
-    broken = over > tolerance * size
-    return Violations(network.limits[broken], (over + margin * size)[broken], answer.point)
-
-
-def violation_prices(network: Network) -> Array:
-    """Prices per user's unit that make violations of different kinds comparable."""
-    limits, base = network.limits, network.power_scale
-    scale = np.abs(limits.scale)
-    # A placeholder rating says nothing about a branch's size.
-    rating = np.maximum(np.minimum(100 / scale, 3 * base), np.abs(limits.bound))
-    weights: dict[str, Array | float] = {
-        "voltage": _VOLTAGE_WEIGHT,
-        "angle": _ANGLE_WEIGHT,
-        "loading": 1 / rating,
-        "constraint": 1 / base,
-        **dict.fromkeys(("power", "energy", "ramp"), _POWER_WEIGHT / base),
-    }
-    return (
-        np.select([limits.kind == kind for kind in weights], list(weights.values()), HARD) / scale
-    )
 
 
 def explain(network: Network, run: Run) -> Violations:
@@ -76,7 +37,7 @@ def explain(network: Network, run: Run) -> Violations:
     limits, prices = network.limits, violation_prices(network)
     held = np.flatnonzero((limits.kind == SET_POINT) & (limits.quantity == Quantity.P))
     held = held[~np.isnan(network.buses.angle[network.units.bus[limits.row[held]]])]
-    prices[held] = _POWER_WEIGHT / network.power_scale  # a slack that may not balance the net
+    prices[held] = POWER_WEIGHT / network.power_scale  # a slack that may not balance the net
     try:
         run.log("seeking the least violation of limits")
         nearest = _nearest(network.priced(prices), run)
@@ -91,7 +52,7 @@ def explain(network: Network, run: Run) -> Violations:
 def _nearest(elastic: Network, run: Run) -> Answer:
     """A power flow that breaks few of the soft limits."""
     start = relax(_guide(elastic), run).point
-    answer = (whole_steps if len(elastic.steppers) else settle)(elastic, run, start)
+    answer = make_whole(elastic, run, start)
     prices, first = elastic.limits.price, answer
     with suppress(Stalled):
         if _cell_count(answer) > 1:
@@ -133,7 +94,7 @@ def _concentrated(answer: Answer, prices: Array, run: Run) -> Answer:
     )
     share = weighted / weighted.max()
     network = network.priced(np.where(share > 0, 0.1 * prices / (share + 0.01) ** 2, HARD))
-    return Answer(network, descend(network, run, answer.point, persist=False))
+    return Answer(network, descend(network, run, answer.point))
 
 
 def _swapped(answer: Answer, run: Run) -> Answer:
@@ -141,7 +102,7 @@ def _swapped(answer: Answer, run: Run) -> Answer:
     network, point, limits = answer.network, answer.point, answer.network.limits
     # By the shadow prices, this much widening of one limit would remove all violation.
     amount = point.penalty / np.maximum(point.shadow, 1e-300) * np.abs(limits.scale)
-    weight = violation_prices(network) / np.where(limits.kind == "power", _POWER_WEIGHT, 1)
+    weight = violation_prices(network) / np.where(limits.kind == "power", POWER_WEIGHT, 1)
     is_met = excess(network, point) <= WITHIN * limit_size(network)
     effort = np.where(limits.soft & is_met, np.minimum(amount, 1e30) * weight, np.inf)
     best = np.argsort(effort)[:3]
@@ -154,14 +115,14 @@ def _swapped(answer: Answer, run: Run) -> Answer:
     price[best] = np.array([1, 3, 9])[: len(best)] / amount[best]
     with np.errstate(divide="ignore"):
         network = network.priced(1 / limits.worst_of_cell(1 / price))  # a cell's lowest price
-    return Answer(network, descend(network, run, point, persist=False))
+    return Answer(network, descend(network, run, point))
 
 
 def _shedding(network: Network, run: Run) -> Violations:
     sheddable, loads = _with_sheddable_loads(network)
     limits = sheddable.limits
     # Shedding is the cheap way out here, so that the other limits are met where they can be.
-    set_point = np.where(limits.quantity == Quantity.VM, _VOLTAGE_WEIGHT, 1 / network.power_scale)
+    set_point = np.where(limits.quantity == Quantity.VM, VOLTAGE_WEIGHT, 1 / network.power_scale)
     prices = np.select(
         [limits.kind == DEMAND, limits.kind == SET_POINT],
         [1 / sheddable.power_scale, 1e4 * set_point / np.abs(limits.scale)],

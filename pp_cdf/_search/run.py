@@ -1,6 +1,6 @@
 """What one call was asked to do, and the ways in which it can end."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -22,6 +22,14 @@ class Run:
     clock: Clock = field(default_factory=Clock)
     verbose: bool = False
     persistent: bool = True  # follow a failed local solve with a flat start
+
+    def staying_close(self) -> "Run":
+        """The same, with a barrier too small to pull the local solver away from its start."""
+        return replace(self, solvers=self.solvers.with_local_defaults(mu_init=1e-4))
+
+    def with_patience(self, iterations: int) -> "Run":
+        """The same, with the local solver giving up sooner."""
+        return replace(self, solvers=self.solvers.with_local_defaults(max_iter=iterations))
 
     def log(self, message: str) -> None:
         """Tell a verbose caller what has just happened."""
@@ -72,3 +80,7 @@ class Unbounded(NoAnswer):
 
 class Stalled(NoAnswer):
     """A solver gave up, which proves nothing."""
+
+
+class Unfinished(Stalled):
+    """The time limit ended the search."""

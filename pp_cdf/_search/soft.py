@@ -9,10 +9,11 @@ from pp_cdf._formulations.objective import objective_scale
 from pp_cdf._network.limits import HARD
 from pp_cdf._network.network import Network
 from pp_cdf._network.point import excess, limit_size
-from pp_cdf._search.continuous import WITHIN, relax
-from pp_cdf._search.explain import MARGIN, violation_prices
-from pp_cdf._search.optimise import Unfinished, optimise
-from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run, Stalled
+from pp_cdf._search.checks import WITHIN
+from pp_cdf._search.continuous import relax
+from pp_cdf._search.optimise import optimise
+from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run, Stalled, Unfinished
+from pp_cdf._search.violations import MARGIN, violation_prices
 
 #: With `soft_limits=True`, a violation costs this many times a typical change of the objective.
 _DEAR = 1e4

@@ -19,7 +19,12 @@ _MOST_TRIALS, _TRIAL_BUSES, _LEAST_TRIALS = 120, 6000, 6  # budget: solves, and 
 _CLOSE_ENOUGH = 1e-4  # to the continuous optimum, which no whole positions can beat
 
 
-def whole_steps(network: Network, run: Run, relaxed: Point) -> Answer:
+def make_whole(network: Network, run: Run, relaxed: Point) -> Answer:
+    """From a continuous optimum to one with whole positions, and one direction for every unit."""
+    return (_whole_steps if len(network.steppers) else settle)(network, run, relaxed)
+
+
+def _whole_steps(network: Network, run: Run, relaxed: Point) -> Answer:
     """The best whole positions found near the continuous optimum."""
     try:
         ideal = Answer(network, realise(network, run, relaxed))
@@ -47,8 +52,7 @@ class _Search:
     def __init__(self, network: Network, run: Run) -> None:
         self.network, self.run = network, run
         # A neighbour that is slow to solve is nearly always infeasible, and only a chance lost.
-        ipopt = {"max_iter": 22 + len(network.buses) // 50, **run.solvers.ipopt}
-        self.hasty = replace(run, persistent=False, solvers=replace(run.solvers, ipopt=ipopt))
+        self.hasty = replace(run.with_patience(22 + len(network.buses) // 50), persistent=False)
         self.best: Answer | None = None
         self.tried: set[tuple[float, ...]] = set()
 

@@ -7,10 +7,13 @@ from functools import cached_property
 from pp_cdf._errors import InvalidNet, OPFInfeasible, SolverFailed
 from pp_cdf._pandapower.problem import Problem
 from pp_cdf._pandapower.results import result_columns
+from pp_cdf._request import Request
 from pp_cdf._series.profiles import Profiles
-from pp_cdf._series.results import Key, Step, pick
+from pp_cdf._series.recording import Step, pick
+from pp_cdf._series.results import Key
 from pp_cdf._series.steps import StepProblems
-from pp_cdf._solve import Request, figures, solve, violated_limits
+from pp_cdf._solve import solve
+from pp_cdf._summary import figures, violated_limits
 from pp_cdf._types import Net
 
 _STATUS = {InvalidNet: "invalid", OPFInfeasible: "infeasible", SolverFailed: "failed"}

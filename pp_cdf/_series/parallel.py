@@ -10,7 +10,7 @@ from typing import Any
 
 from pp_cdf._series.job import Job
 from pp_cdf._series.profiles import Profiles
-from pp_cdf._series.results import Step
+from pp_cdf._series.recording import Step
 
 _LARGEST_CHUNK = 32
 _JOBS_KEPT = 4

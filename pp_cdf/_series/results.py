@@ -1,55 +1,11 @@
 """The results of many time steps."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
-import numpy as np
 import pandas as pd
 
-from pp_cdf._errors import VIOLATION_COLUMNS
-from pp_cdf._pandapower.results import Columns
-from pp_cdf._pandapower.tables import Tables
-from pp_cdf._types import Array
-
 Key: TypeAlias = tuple[str, str]
-Keep: TypeAlias = Iterable[Key | str] | None
-_FIGURES = ("cost", "lower_bound", "gap", "max_mismatch_mva", "penalty")
-
-
-@dataclass(frozen=True, eq=False)
-class Step:
-    """How one step ended."""
-
-    status: str
-    reason: str = ""
-    figures: Mapping[str, Any] = field(default_factory=dict)
-    values: Mapping[Key, Array] = field(default_factory=dict)
-    violations: pd.DataFrame | None = None
-    notes: Sequence[str] = ()
-
-
-def kept_keys(available: Mapping[str, Columns], keep: Keep) -> list[Key]:
-    """The result columns that `keep` names, one by one or by table."""
-    keys = [(f"res_{table}", column) for table, columns in available.items() for column in columns]
-    if keep is None:
-        return keys
-    kept = []
-    for wanted in [keep] if isinstance(keep, str) or keep in keys else keep:
-        found = [key for key in keys if wanted == key[0] or tuple(wanted) == key]
-        if not found:
-            tables = ", ".join(dict.fromkeys(table for table, _ in keys))
-            raise ValueError(
-                f"keep: {wanted!r} is not a result table or (table, column) of this net, which "
-                f"has {tables}"
-            )
-        kept += found
-    return list(dict.fromkeys(kept))
-
-
-def pick(results: Mapping[str, Columns], keys: Sequence[Key]) -> dict[Key, Array]:
-    """The kept columns of one step."""
-    return {(table, column): results[table.removeprefix("res_")][column] for table, column in keys}
 
 
 class SeriesResult(Mapping[Key, pd.DataFrame]):
@@ -92,53 +48,3 @@ class SeriesResult(Mapping[Key, pd.DataFrame]):
             f"SeriesResult: {len(self.summary)} steps ({counts}), total cost "
             f"{self.summary['cost'].sum():.7g}"
         )
-
-
-class Recorder:
-    """Collects steps, in any order, into arrays that are allocated once."""
-
-    def __init__(self, tables: Tables, steps: pd.Index, keys: Sequence[Key]) -> None:
-        self._steps, count = steps, len(steps)
-        self._elements = {key: tables[key[0].removeprefix("res_")].index for key in keys}
-        self._values = {
-            key: np.full((count, len(index)), np.nan) for key, index in self._elements.items()
-        }
-        self._summary: dict[str, Array] = {"status": np.full(count, "not run", object)}
-        self._summary |= {name: np.full(count, np.nan) for name in _FIGURES}
-        self._summary |= {"exact": np.zeros(count, bool), "reason": np.full(count, "", object)}
-        self._violations: dict[int, pd.DataFrame] = {}
-        self._noted: dict[int, Sequence[str]] = {}
-
-    def record(self, row: int, step: Step) -> None:
-        """Keep one step. Its status comes last, in case Ctrl-C strikes in between."""
-        for key, values in step.values.items():
-            self._values[key][row] = values
-        if step.violations is not None and len(step.violations):
-            self._violations[row] = step.violations.assign(step=self._steps[row])
-        if step.notes:
-            self._noted[row] = step.notes
-        for name, value in {**step.figures, "reason": step.reason, "status": step.status}.items():
-            if name in self._summary:
-                self._summary[name][row] = value
-
-    def notes(self) -> list[str]:
-        """The warnings of the first step that has any of its own, and how many others have."""
-        if not self._noted:
-            return []
-        first, others = min(self._noted), len(self._noted) - 1
-        more = f" ({others} later steps have warnings too)" if others else ""
-        return [f"at step {self._steps[first]}: {note}{more}" for note in self._noted[first]]
-
-    def result(self) -> SeriesResult:
-        """All that was recorded."""
-        frames = {
-            key: pd.DataFrame(values, self._steps, self._elements[key], copy=False)
-            for key, values in self._values.items()
-        }
-        found = [self._violations[row] for row in sorted(self._violations)]
-        violations = (
-            pd.concat(found, ignore_index=True)
-            if found
-            else pd.DataFrame(columns=[*VIOLATION_COLUMNS, "step"])
-        )
-        return SeriesResult(frames, pd.DataFrame(self._summary, self._steps), violations)

@@ -8,7 +8,7 @@ import pandas as pd
 from pp_cdf._errors import InvalidNet
 from pp_cdf._pandapower.costs import check_costs
 from pp_cdf._pandapower.options import ProblemOptions
-from pp_cdf._pandapower.problem import Problem, build_problem, checked_grid
+from pp_cdf._pandapower.problem import Problem, build_problem, checked_grid, read_problem
 from pp_cdf._pandapower.schema import BRANCH_TABLES, SCHEMAS, UNSUPPORTED
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._pandapower.validation import check_tables, controllable
@@ -49,7 +49,7 @@ class StepProblems:
     def __init__(self, net: Net, first: Profiles, options: ProblemOptions) -> None:
         self.options, self._first = options, first
         self.tables = first.laid_over(Tables(net), 0)
-        self.first = build_problem(self.tables, checked_grid(self.tables, options), options)
+        self.first = read_problem(self.tables, options)
         self._note_idle_profiles()
 
     def each(self, profiles: Profiles) -> Iterator[Problem | InvalidNet]:
@@ -91,7 +91,6 @@ class StepProblems:
                 if count:
                     self.tables.notes.append(
                         f"the profile ({part.table!r}, {part.column!r}) has no effect on {count} "
-                        "controllable "
-                        "elements, whose power is a decision; to bound it, give "
+                        "controllable elements, whose power is a decision; to bound it, give "
                         f"({part.table!r}, 'max_p_mw')"
                     )

@@ -1,24 +1,20 @@
 """Independent time steps."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
-from tqdm import tqdm
 
-from pp_cdf._errors import InexactRelaxationWarning
-from pp_cdf._pandapower.problem import Problem
-from pp_cdf._pandapower.results import Columns, result_columns
 from pp_cdf._pandapower.tables import Tables
-from pp_cdf._search.continuous import flat_point
+from pp_cdf._request import read_request
 from pp_cdf._series.job import Job
 from pp_cdf._series.parallel import spread
 from pp_cdf._series.profiles import read_profiles
-from pp_cdf._series.results import Keep, Recorder, SeriesResult, Step, kept_keys
+from pp_cdf._series.recording import Keep, Recorder, blank_results, collect, kept_keys
+from pp_cdf._series.results import SeriesResult
 from pp_cdf._series.steps import essentials
-from pp_cdf._solve import read_request
 from pp_cdf._types import Net
-from pp_cdf._warnings import inexact_note, warn
+from pp_cdf._warnings import warn
 
 
 def run_timeseries(
@@ -53,36 +49,4 @@ def run_timeseries(
     job.keys = kept_keys(blank_results(job.problems.first), keep)
     warn(request.notes + tables.notes + job.problems.tables.notes)
     steps = enumerate(job.steps(checked)) if executor is None else spread(job, checked, executor)
-    return collect(
-        steps, Recorder(tables, checked.steps, job.keys), len(checked), request.run.model, progress
-    )
-
-
-def blank_results(problem: Problem) -> dict[str, Columns]:
-    """Result columns at no particular point, to learn which there are."""
-    point = flat_point(problem.network)
-    return result_columns(problem, point, point.position)
-
-
-def collect(
-    steps: Iterable[tuple[int, Step]], recorder: Recorder, count: int, model: str, progress: bool
-) -> SeriesResult:
-    """Record steps until they end or the user interrupts, and warn of what is amiss."""
-    try:
-        for row, step in tqdm(steps, total=count, unit="step", disable=not progress):
-            recorder.record(row, step)
-    except KeyboardInterrupt:
-        warn(["interrupted; the finished steps are kept"])
-    warn(recorder.notes())
-    result = recorder.result()
-    status = result.summary["status"]
-    if (status != "solved").any():
-        counts = ", ".join(
-            f"{n} {name}" for name, n in status[status != "solved"].value_counts().items()
-        )
-        warn([f"not every step has an answer ({counts}); see the result's summary"])
-    inexact = result.summary[(status == "solved") & ~result.summary["exact"]]
-    if len(inexact):
-        note = inexact_note(model, inexact["max_mismatch_mva"].max())
-        warn([f"in {len(inexact)} of {count} steps, {note}"], InexactRelaxationWarning)
-    return result
+    return collect(steps, Recorder(tables, checked.steps, job.keys), request.run.model, progress)

@@ -20,9 +20,9 @@ class SolverChoice:
     ipopt: Mapping[str, Any] = field(default_factory=dict)
     gurobi_env: Any = None
 
-    def staying_close(self) -> "SolverChoice":
-        """The same, with a barrier too small to pull the local solver away from its start."""
-        return replace(self, ipopt={"mu_init": 1e-4, **self.ipopt})
+    def with_local_defaults(self, **defaults: Any) -> "SolverChoice":
+        """The same, with options for the local solver that the caller's own override."""
+        return replace(self, ipopt={**defaults, **self.ipopt})
 
 
 def choose_solver(

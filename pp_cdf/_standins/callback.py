@@ -45,12 +45,9 @@ def edited_case(problem: Problem, callback: Callable[..., Any]) -> Case:
             "the net has no rows for their results"
         )
     case = build_case(parts)
-    network = _with_origins(
-        case.network, problem, _unit_rows(case, problem, turned), case.ids["branch"] - 1
-    )
-    return replace(
-        case, network=network, ids=case.ids | {"unit": _unit_rows(case, problem, turned)}
-    )
+    unit = _unit_rows(case, problem, turned)
+    network = _with_origins(case.network, problem, unit, case.ids["branch"] - 1)
+    return replace(case, network=network, ids=case.ids | {"unit": unit})
 
 
 def _unit_rows(case: Case, problem: Problem, turned: list[bool]) -> Array:

@@ -99,12 +99,9 @@ def redispatch(draft: Draft, priced: bool, from_results: bool) -> list[Objective
     for name in ("gen", "sgen"):
         sheet = draft.tables[name]
         unit = draft.dispatch.of[name]
-        result = draft.tables[f"res_{name}"]
         present = sheet.numbers("p_mw") * sheet.numbers("scaling", 1.0)
         if from_results:
-            present = np.append(result.numbers("p_mw"), np.nan)[
-                result.find(sheet.index.to_numpy(float))
-            ]
+            present = draft.tables.result(name, "p_mw")
         free = (unit >= 0) & controllable(sheet)
         sheet.fault(
             free & np.isnan(present),

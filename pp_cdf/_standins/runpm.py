@@ -9,21 +9,24 @@ from typing import Any
 import numpy as np
 
 from pp_cdf._errors import InvalidNet
-from pp_cdf._pandapower.problem import Problem, build_problem, checked_grid
+from pp_cdf._pandapower.problem import Problem, read_problem
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._pandapower.writing import clear_results, write_results
 from pp_cdf._powermodels.export import export
 from pp_cdf._powermodels.network import model_named
 from pp_cdf._powermodels.solving import as_stated_by
+from pp_cdf._request import Request, read_request
 from pp_cdf._result import OPFResult
 from pp_cdf._runopp import solve_into
 from pp_cdf._search.run import Answer
-from pp_cdf._series.multiperiod import Windows, solve_profiles
+from pp_cdf._series.multiperiod import solve_profiles
 from pp_cdf._series.profiles import read_profiles
 from pp_cdf._series.results import SeriesResult
-from pp_cdf._solve import Request, read_request, solve, summarise
+from pp_cdf._series.rolling import Windows
+from pp_cdf._solve import solve
 from pp_cdf._standins import objectives
 from pp_cdf._standins.callback import edited_case, in_problem_rows
+from pp_cdf._summary import summarise
 from pp_cdf._types import Net
 from pp_cdf._warnings import warn
 
@@ -59,9 +62,9 @@ def _run(net: Net, pm_model: str, callback: Callback, given: Mapping[str, Any]) 
             as_stated_by(pm_model, case.network if case else problem.network), [problem], request
         )
         result = summarise(answer, problem, request.run)
-        return replace(
-            answer, point=in_problem_rows(case, problem, answer.point)
-        ) if case else answer, result
+        if case:
+            answer = replace(answer, point=in_problem_rows(case, problem, answer.point))
+        return answer, result
 
     return solve_into(net, _keywords(pm_model, given), find)
 
@@ -76,7 +79,7 @@ def to_powermodels(net: Net, **kwargs: Any) -> dict[str, Any]:
         InvalidNet: if the net has faults, or something that PowerModels cannot state.
     """
     tables, request = Tables(net), read_request(net, _keywords("ACPPowerModel", kwargs))
-    problem = build_problem(tables, checked_grid(tables, request.options), request.options)
+    problem = read_problem(tables, request.options)
     data = export(problem, float(net["sn_mva"]))
     warn(request.notes + tables.notes)
     return data

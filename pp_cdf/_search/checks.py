@@ -1,0 +1,43 @@
+"""Whether a point can be trusted: the AC equations, the hard limits and the voltage floor."""
+
+import numpy as np
+
+from pp_cdf._network.forms import Quantity
+from pp_cdf._network.limits import HARD
+from pp_cdf._network.network import Network
+from pp_cdf._network.point import Point, excess, limit_size, mismatch
+from pp_cdf._types import Array
+
+#: A point is a power flow if no bus's balance is off by more than this share of a typical flow.
+EXACT = 1e-5
+#: Relative excess over a limit that is no more than a solver's tolerance.
+WITHIN = 1e-7
+#: The power flow equations have further, useless solutions at low voltage. Unless a limit
+#: allows less, local solves stay above this.
+VM_FLOOR = 0.4
+
+
+def is_exact(network: Network, point: Point) -> bool:
+    """Whether the point satisfies the AC equations."""
+    return bool(mismatch(network, point).max() <= EXACT * network.power_scale)
+
+
+def on_floor(network: Network, point: Point) -> bool:
+    """Whether a voltage that no limit holds up has sunk to VM_FLOOR."""
+    return bool(
+        point.vm.min() < VM_FLOOR + 1e-4
+        and point.vm[open_below(network)].min(initial=1) < VM_FLOOR + 1e-4
+    )
+
+
+def open_below(network: Network) -> Array:
+    """The buses whose voltage no limit holds up."""
+    vm = network.limits.hard_range(Quantity.VM, len(network.buses))
+    return np.flatnonzero((vm.lower.value <= 0) & (vm.upper.value > VM_FLOOR))
+
+
+def broken_limits(network: Network, point: Point, tolerance: float) -> Array:
+    """The hard limits that the point exceeds. Those on forms can be equations, met to tolerance."""
+    limits = network.limits
+    allowed = np.where(limits.quantity == Quantity.FORM, WITHIN, tolerance) * limit_size(network)
+    return (limits.price == HARD) & (excess(network, point) > allowed)

@@ -1,0 +1,41 @@
+"""After a search has failed: the limits that are in the way, or an answer after all."""
+
+from dataclasses import dataclass, replace
+
+from pp_cdf._formulations.physics import RELAXATIONS
+from pp_cdf._network.network import Network
+from pp_cdf._network.point import Point
+from pp_cdf._search.explain import explain
+from pp_cdf._search.local import descend
+from pp_cdf._search.run import Answer, NoAnswer, Run
+from pp_cdf._search.steps import make_whole
+from pp_cdf._search.violations import Violations
+from pp_cdf._solvers.clock import OutOfTime
+from pp_cdf._solvers.gurobi import Unavailable
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    """What is known of a problem that has no answer."""
+
+    #: Of the nearest power flow, if one was found. It may break no limit.
+    violations: Violations | None = None
+    #: What ended the search for it, or for an optimum from it.
+    stop: Exception | None = None
+
+
+def rescue(network: Network, run: Run, failure: NoAnswer) -> Answer | Diagnosis:
+    """Seek the nearest power flow. If it breaks no limit, it is the start that was missing."""
+    found = None
+    try:
+        found = explain(network, run)
+        if len(found.limits) or run.model in RELAXATIONS:
+            return Diagnosis(found)
+        answer = _resume(network, run.staying_close(), found.point)
+    except (NoAnswer, OutOfTime, Unavailable) as stop:
+        return Diagnosis(found, stop)
+    return replace(answer, lower_bound=failure.lower_bound, solver=failure.solver)
+
+
+def _resume(network: Network, run: Run, feasible: Point) -> Answer:
+    return make_whole(network, run, descend(network, run, feasible))

@@ -1,0 +1,127 @@
+"""An answer in the user's terms: its figures, its binding and violated limits, and warnings."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_cdf._errors import InexactRelaxationWarning
+from pp_cdf._formulations.objective import objective_scale
+from pp_cdf._network.point import excess, limit_size, mismatch
+from pp_cdf._pandapower.costs import cost_objective, has_costs
+from pp_cdf._pandapower.problem import Problem
+from pp_cdf._pandapower.report import binding_table, violation_table
+from pp_cdf._pandapower.results import Columns
+from pp_cdf._pandapower.tables import Tables
+from pp_cdf._request import Request
+from pp_cdf._result import OPFResult
+from pp_cdf._search.checks import EXACT, VM_FLOOR, WITHIN, on_floor
+from pp_cdf._search.run import Answer, Run
+from pp_cdf._search.violations import violations_at
+from pp_cdf._warnings import inexact_note, warn
+
+
+def figures(answer: Answer, run: Run) -> dict[str, Any]:
+    """The scalar results of an answer."""
+    network, point = answer.network, answer.point
+    cost = network.objective_value(point.values)
+    bound = float(answer.lower_bound)
+    error = float(mismatch(network, point).max())
+    # Solvers work to a tolerance in the objective's typical unit, so smaller differences are noise.
+    noise = 1e-6 * objective_scale(network)
+    if bound > cost:
+        bound = (
+            cost
+            if bound - cost <= 1e-5 * abs(cost) + 10 * noise * np.sqrt(len(network.buses))
+            else -np.inf
+        )
+    size = max(abs(cost), noise) if np.isfinite(bound) else 1.0
+    return {
+        "model": run.model,
+        "solver": answer.solver,
+        "cost": cost,
+        "lower_bound": bound,
+        "gap": 0.0 if cost - bound <= noise else (cost - bound) / size,
+        "exact": error <= EXACT * network.power_scale,
+        "max_mismatch_mva": error,
+        "penalty": point.penalty if len(violations_at(answer).limits) else 0.0,
+    }
+
+
+def summarise(answer: Answer, problem: Problem, run: Run) -> OPFResult:
+    """The result object of an answer."""
+    network, point, tables = answer.network, answer.point, problem.tables
+    by_node = np.append(mismatch(network, point), np.nan)
+    return OPFResult(
+        **figures(answer, run),
+        mismatch_mva=pd.Series(by_node[problem.grid.node_of_bus], tables["bus"].index.copy()),
+        timings=run.clock.timings,
+        terms={part.name: part.value(point.values) for part in network.objectives},
+        binding=binding_limits(answer, tables),
+        violations=violated_limits(answer, tables, run),
+    )
+
+
+def violated_limits(
+    answer: Answer, tables: Tables, run: Run, steps: pd.Index | None = None
+) -> pd.DataFrame:
+    """The limits that an answer exceeds by more than its solver's tolerance."""
+    broken = violations_at(answer, tolerance=WITHIN if run.model == "ac" else 1e-4)
+    return violation_table(tables, broken.limits, broken.excess, steps)
+
+
+def binding_limits(answer: Answer, tables: Tables) -> pd.DataFrame:
+    """The limits that hold an answer back."""
+    network, point = answer.network, answer.point
+    size = limit_size(network)
+    # At an interior-point solution, of a limit's price and its distance one is nearly zero.
+    worth, distance = point.shadow * size / objective_scale(network), -excess(network, point) / size
+    active = (worth > 1e-7) & ((worth > distance) & (distance < 1e-4) | (worth > 1e-3))
+    return binding_table(tables, network.limits[active], point.shadow[active])
+
+
+def dispatch_cost(problem: Problem, answer: Answer, objective: float) -> float:
+    """`res_cost`: what the net's cost rows give, or the objective if it has none."""
+    if problem.options.objective == "cost" or not has_costs(problem.tables):
+        return objective
+    return cost_objective(problem.tables, problem.dispatch).value(answer.point.values)
+
+
+def warn_about(
+    result: OPFResult,
+    answer: Answer,
+    problem: Problem,
+    columns: Mapping[str, Columns],
+    request: Request,
+) -> None:
+    """Warn of what makes a result less than it seems."""
+    notes, impedance = [], problem.tables["impedance"]
+    if result.lower_bound == -np.inf:
+        notes.append(
+            "the relaxation could not be solved accurately, so this result has no proven bound"
+        )
+    if len(result.violations) and not request.soft_limits:
+        notes.append(
+            f"the {result.model} model cannot state {len(result.violations)} limits that its "
+            "result exceeds; see result.violations"
+        )
+    if on_floor(answer.network, answer.point):
+        notes.append(
+            f"a voltage has sunk to {VM_FLOOR} pu or less, near collapse; give the buses a "
+            "min_vm_pu"
+        )
+    if len(impedance):
+        flow = np.hypot(columns["impedance"]["p_from_mw"], columns["impedance"]["q_from_mvar"])
+        above = (flow > impedance.numbers("sn_mva")) & np.isnan(
+            impedance.numbers("max_loading_percent")
+        )
+        if above.any():
+            notes.append(
+                f"impedance {', '.join(map(str, impedance.index[above][:8]))} carries more than "
+                "its sn_mva, which is only its per-unit base. Set impedance.max_loading_percent to "
+                "limit it, or to 0 for no limit."
+            )
+    warn(notes)
+    if not result.exact:
+        warn([inexact_note(result.model, result.max_mismatch_mva)], InexactRelaxationWarning)
