@@ -8,15 +8,17 @@ import pandas as pd
 
 from pp_cdf._errors import InexactRelaxationWarning
 from pp_cdf._formulations.objective import objective_scale
+from pp_cdf._formulations.state import VM_CEILING
 from pp_cdf._network.point import excess, limit_size, mismatch
 from pp_cdf._pandapower.costs import cost_objective, has_costs
+from pp_cdf._pandapower.oversights import oversights
 from pp_cdf._pandapower.problem import Problem
 from pp_cdf._pandapower.report import binding_table, violation_table
 from pp_cdf._pandapower.results import Columns
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._request import Request
 from pp_cdf._result import OPFResult
-from pp_cdf._search.checks import EXACT, VM_FLOOR, WITHIN, on_floor
+from pp_cdf._search.checks import EXACT, VM_FLOOR, WITHIN, on_ceiling, on_floor
 from pp_cdf._search.run import Answer, Run
 from pp_cdf._search.violations import violations_at
 from pp_cdf._warnings import inexact_note, warn
@@ -88,6 +90,24 @@ def dispatch_cost(problem: Problem, answer: Answer, objective: float) -> float:
     return cost_objective(problem.tables, problem.dispatch).value(answer.point.values)
 
 
+def search_notes(answer: Answer) -> list[str]:
+    """Warn of an answer that is held back by something other than the user's limits."""
+    notes = []
+    if answer.cut_short:
+        notes.append("the time limit ended the search; this is the best answer found until then")
+    if on_floor(answer.network, answer.point):
+        notes.append(
+            f"a voltage has sunk to {VM_FLOOR} pu or less, near collapse; give the buses a "
+            "min_vm_pu"
+        )
+    if on_ceiling(answer.point):
+        notes.append(
+            f"a voltage has risen to {VM_CEILING:g} pu, the limit where a net states none; give "
+            "the buses a max_vm_pu"
+        )
+    return notes
+
+
 def warn_about(
     result: OPFResult,
     answer: Answer,
@@ -96,7 +116,7 @@ def warn_about(
     request: Request,
 ) -> None:
     """Warn of what makes a result less than it seems."""
-    notes, impedance = [], problem.tables["impedance"]
+    notes = search_notes(answer) + oversights(problem.tables, columns)
     if result.lower_bound == -np.inf:
         notes.append(
             "the relaxation could not be solved accurately, so this result has no proven bound"
@@ -106,22 +126,6 @@ def warn_about(
             f"the {result.model} model cannot state {len(result.violations)} limits that its "
             "result exceeds; see result.violations"
         )
-    if on_floor(answer.network, answer.point):
-        notes.append(
-            f"a voltage has sunk to {VM_FLOOR} pu or less, near collapse; give the buses a "
-            "min_vm_pu"
-        )
-    if len(impedance):
-        flow = np.hypot(columns["impedance"]["p_from_mw"], columns["impedance"]["q_from_mvar"])
-        above = (flow > impedance.numbers("sn_mva")) & np.isnan(
-            impedance.numbers("max_loading_percent")
-        )
-        if above.any():
-            notes.append(
-                f"impedance {', '.join(map(str, impedance.index[above][:8]))} carries more than "
-                "its sn_mva, which is only its per-unit base. Set impedance.max_loading_percent to "
-                "limit it, or to 0 for no limit."
-            )
     warn(notes)
     if not result.exact:
         warn([inexact_note(result.model, result.max_mismatch_mva)], InexactRelaxationWarning)

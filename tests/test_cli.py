@@ -117,6 +117,7 @@ def test_bad_files_are_refused(name, content, message, tmp_path, capsys):
 def test_a_workbook_of_something_else_and_an_unknown_name_are_refused(tmp_path, capsys):
     openpyxl.Workbook().save(tmp_path / "empty.xlsx")
     assert run(capsys, tmp_path / "empty.xlsx")[0] == 3
+    assert "did you mean create_cigre_network_mv" in run(capsys, "cigre_mv")[2]
     assert "did you mean case118" in run(capsys, "case181")[2]
 
 
@@ -133,3 +134,18 @@ def test_help_needs_no_heavy_import():
         check=True,
     )
     assert "exit codes" in output.stdout and "pandapower" not in output.stderr
+
+
+def test_the_plot_of_an_infeasible_net_is_saved(tmp_path, capsys):
+    tight = saved(nets.limit(nets.feeder(), loading=1), tmp_path / "tight.json")
+    code, _, err = run(capsys, tight, "--plot", tmp_path / "net.svg")
+    assert code == 4 and "shows where" in err
+    assert "violated branch limit" in (tmp_path / "net.svg").read_text(encoding="utf-8")
+
+
+def test_the_summary_says_what_was_minimised_and_moved(tmp_path, capsys):
+    net = nets.feeder()
+    pp.create_shunt(net, 1, -0.5, step=0, max_step=3)
+    net.load["q_mvar"] = 1.0
+    out = run(capsys, saved(net, tmp_path / "in.json"), "--objective", "losses", "--shunt-steps")[1]
+    assert "minimised   losses (MW)" in out and "step of 0: 0 to 2" in out

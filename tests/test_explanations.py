@@ -205,3 +205,10 @@ def test_a_slack_that_may_not_balance_the_net_is_named():
     ):
         pp_cdf.runopp(net)
     assert cells(caught.value.violations) == [("gen", 0, "p_mw")]
+
+
+def test_loads_in_the_wrong_unit_show_in_their_total():
+    net = nets.example("case33bw")
+    net.load[["p_mw", "q_mvar"]] *= 1000
+    with pytest.raises(pp_cdf.OPFInfeasible, match="p_mw is.*in all, 3715 needs"):
+        pp_cdf.runopp(net)

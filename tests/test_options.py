@@ -14,6 +14,7 @@ from replay import assert_replays
 from scipy.optimize import minimize, minimize_scalar
 
 import pp_cdf
+from pp_cdf._search import steps
 
 MODELS = pytest.mark.parametrize("model", ["ac", "cdf", "soc", "df"])
 
@@ -447,3 +448,17 @@ def test_the_ac_optimum_of_a_meshed_net_is_that_of_an_independent_search():
     assert pp_cdf.runopp(net).cost == approx(
         minimize(cost, [1.0, 0.0], options={"eps": 1e-5}).fun, rel=1e-7
     )
+
+
+def test_the_time_limit_keeps_the_best_positions_found(monkeypatch):
+    real = steps._Search.attempt
+
+    def late(search, position):
+        search.run.clock.started -= 1000 * (search.best is not None)
+        return real(search, position)
+
+    monkeypatch.setattr(steps._Search, "attempt", late)
+    net = substation(0)
+    with pytest.warns(UserWarning, match="the best answer found until then"):
+        pp_cdf.runopp(net, objective="losses", taps=True, shunt_steps=True, time_limit=999)
+    assert_replays(net, tolerance=1e-4)

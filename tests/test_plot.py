@@ -2,6 +2,7 @@
 
 import nets
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 from matplotlib.collections import LineCollection
@@ -77,3 +78,31 @@ def test_dispatch_and_state_of_charge(ax):
     ax.clear()
     assert len(legend(plot.state_of_charge(out, net, ax))) == 1
     assert list(ax.lines[0].get_ydata()) == pytest.approx([10, 0], abs=1e-4)
+
+
+def test_a_map_draws_closed_bus_switches_and_dots_open_lines(ax):
+    net = nets.feeder(3)
+    pp.create_switch(net, 2, pp.create_bus(net, 20), "b")
+    pp.create_switch(net, 0, pp.create_line(net, 0, 2, 1, nets.CABLE), "l", closed=False)
+    plot.network_map(nets.power_flow(net), ax=ax)
+    lines, switches = (found for found in ax.collections if isinstance(found, LineCollection))
+    assert sum(dashes is not None for _, dashes in lines.get_linestyles()) == 1
+    assert len(switches.get_segments()) == 1 and legend(ax) == ["open switch"]
+    assert [text.get_text() for text in ax.texts] == ["0 (slack)", "1", "2", "3"]
+    assert ax.get_title() == "Loading (schematic layout)"
+
+
+def test_swapped_arguments_are_named(ax):
+    net = nets.example("case5")
+    result = pp_cdf.runopp(net)
+    for call, text in (
+        (lambda: plot.voltage_profile(net, result), "ax must be"),
+        (lambda: plot.network_map(net, ax), "result must be"),
+        (lambda: plot.network_map(result), "expected a pandapower net"),
+        (lambda: plot.network_map(nets.power_flow(nets.feeder()), result, ax), "another net"),
+        (lambda: plot.mismatch_map(net, pp_cdf.SolverFailed("")), "result must be"),
+        (lambda: plot.dispatch(result), "out must be"),
+        (lambda: plot.state_of_charge(net), "out must be"),
+    ):
+        with pytest.raises((TypeError, ValueError), match=text):
+            call()

@@ -3,6 +3,7 @@
 import copy
 import multiprocessing
 import os
+import pickle
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -13,6 +14,7 @@ import pandapower as pp
 import pandas as pd
 import pytest
 from pandapower.control import ConstControl
+from pandapower.opf.pm_storage import read_pm_storage_results
 from pandapower.timeseries import DFData
 from pytest import approx
 from replay import assert_replays, assert_unchanged, inputs
@@ -21,6 +23,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 import pp_cdf
 from pp_cdf._formulations import physics
 from pp_cdf._pandapower import private
+from pp_cdf._search import directions
 from pp_cdf._series import job, parallel
 
 PRICE = ("poly_cost", "cp1_eur_per_mw")
@@ -437,3 +440,143 @@ def test_steps_in_which_a_storage_is_fixed_count_in_its_balance():
     assert list(out["res_storage", "e_mwh"][0]) == approx([1, 0, 0], abs=1e-5)
     with pytest.warns(UserWarning, match="at step 0: storage 0 is not controllable"):
         pp_cdf.run_multiperiod(net, frames(storage__controllable=[0, 0]))
+
+
+@pytest.mark.parametrize(
+    "start, later, horizon",
+    [
+        (50.0, frames(storage__in_service=[1, 1, 1, 1, 0, 0]), 2),
+        (0.0, frames(storage__max_p_mw=[0, 0, 1, 1, 1, 1]), 2),
+        (0.0, frames(storage__max_p_mw=[1, 1, 1, 1, 0, 0]), 3),
+        (0.0, frames(storage__max_s_mva=[0.4] * 6), 2),
+    ],
+    ids=["leaves", "arrives", "is held", "has a rating"],
+)
+def test_a_window_sees_how_much_a_storage_can_still_gain(start, later, horizon):
+    """Prices fall, so the cheapest plan charges as late as it can."""
+    net = battery(soc_percent=start, final_soc_percent=100.0)
+    profiles = prices([80, 70, 60, 50, 40, 30]) | later
+    whole, rolled = (pp_cdf.run_multiperiod(net, profiles, horizon=h) for h in (None, horizon))
+    assert rolled["res_storage", "soc_percent"][0].iloc[-1] == approx(100, abs=1e-3)
+    assert rolled.summary.cost.sum() == approx(whole.summary.cost.sum(), abs=1e-3)
+
+
+def test_a_final_state_that_cannot_apply_warns():
+    net = battery(controllable=False, soc_percent=20.0, final_soc_percent=100.0)
+    with pytest.warns(UserWarning, match="storage 0 ends at 20 % and not at its final_soc"):
+        pp_cdf.run_multiperiod(net, prices([1, 2]))
+    net.storage["charge_efficiency"] = 95.0
+    with pytest.raises(pp_cdf.InvalidNet, match="charge_efficiency"):
+        pp_cdf.run_multiperiod(net, prices([1, 2]))
+
+
+@pytest.mark.parametrize("windows", [{}, {"horizon": 3, "advance": 1}])
+def test_each_step_pays_its_own_penalty(windows):
+    net = nets.busbar()
+    net.ext_grid["max_p_mw"] = 5.0
+    profiles = frames(load__p_mw=[7, 1, 1, 6.0])
+    out = pp_cdf.run_multiperiod(net, profiles, 0.5, soft_limits={"power": 100}, **windows)
+    assert list(out.summary.penalty) == approx([100, 0, 0, 50], abs=1e-3)
+
+
+def test_a_rolling_run_that_fails_keeps_its_finished_steps():
+    net = battery(nets.busbar(), soc_percent=100.0)
+    with pytest.raises(pp_cdf.SolverFailed) as caught:
+        pp_cdf.run_multiperiod(net, frames(ext_grid__max_p_mw=[9, 9, 1.0]), horizon=1)
+    assert list(caught.value.finished.summary.status) == ["solved", "solved", "not run"]
+    assert caught.value.finished["res_storage", "p_mw"][0][0] == approx(-1, abs=1e-5)
+
+
+def test_the_time_limit_keeps_the_best_directions_found(monkeypatch):
+    real = directions._branch
+
+    def late(root, run, best):
+        run.clock.started -= 1000
+        return real(root, run, best)
+
+    monkeypatch.setattr(directions, "_branch", late)
+    net = battery(soc_percent=90.0, charge_efficiency=0.8, discharge_efficiency=0.8)
+    with pytest.warns(UserWarning, match="the best answer found until then"):
+        out = pp_cdf.run_multiperiod(net, prices([-40, -45, -50]), time_limit=999)
+    assert out["res_storage", "e_mwh"][0].between(0, 1.5).all()
+    assert out.summary.cost.sum() >= best_schedule(np.array([-40, -45, -50]), 0.8, 1.35) - 1e-4
+
+
+@pytest.mark.parametrize("rows, apart", [(slice(2), "0.25"), (slice(1, None, -1), "-0.25")])
+def test_timestamps_that_contradict_step_hours_warn(rows, apart):
+    net, profiles = day(2)
+    with pytest.warns(UserWarning, match=f"comes {apart} h after.*step_hours=1"):
+        pp_cdf.run_multiperiod(net, {key: frame.iloc[rows] for key, frame in profiles.items()})
+
+
+@pytest.mark.parametrize(
+    "profiles, text",
+    [
+        (frames(storage__p_mw=[1.0]), "1 controllable elements.*'storage', 'max_p_mw'"),
+        (frames(storage__q_mvar=[1.0]), "1 controllable elements.*'storage', 'max_q_mvar'"),
+        (frames(load__max_p_mw=[1.0]), "1 elements that are not controllable.*'load', 'p_mw'"),
+        (frames(storage__soc_percent=[1.0]), "only sets the energy before the first step"),
+    ],
+)
+def test_a_profile_without_effect_warns(profiles, text):
+    with pytest.warns(UserWarning, match=text):
+        pp_cdf.run_timeseries(battery(nets.busbar()), profiles)
+
+
+def test_controllers_run_in_their_order_and_warn_if_profiles_replace_them():
+    net = nets.busbar()
+    for order, values in ((1, [1.0, 2.0]), (0, [7.0, 8.0])):
+        ConstControl(net, "load", "p_mw", [0], [0], DFData(pd.DataFrame({0: values})), order=order)
+    assert list(pp_cdf.run_timeseries(net)["res_load", "p_mw"][0]) == [1, 2]
+    with pytest.warns(UserWarning, match="'load', 'p_mw'. does not vary"):
+        pp_cdf.run_timeseries(net, prices([1]))
+
+
+@pytest.mark.parametrize("run", [pp_cdf.run_timeseries, pp_cdf.run_multiperiod])
+def test_time_steps_picks_steps_by_label(run):
+    net, profiles = nets.busbar(), frames(load__p_mw=[np.nan, 1, 2, 3])
+    out = run(net, profiles, time_steps=range(2, 4))
+    assert out["res_ext_grid", "p_mw"][0].to_dict() == approx({2: 2, 3: 3})
+    with pytest.raises(pp_cdf.InvalidNet, match="p_mw: does not have the step 4"):
+        run(net, profiles, time_steps=[3, 4])
+    with pytest.raises(ValueError, match="time_steps must be"):
+        run(net, profiles, time_steps=3)
+
+
+@pytest.mark.parametrize("run", [pp_cdf.run_timeseries, pp_cdf.run_multiperiod])
+def test_steps_may_have_any_index(run):
+    net = nets.busbar()
+    net.ext_grid["max_p_mw"] = 5.0
+    days = pd.MultiIndex.from_tuples([("mon", 0), ("tue", 0)])
+    out = run(net, {("load", "p_mw"): pd.DataFrame({0: [1, 7.0]}, days)}, soft_limits=True)
+    assert list(out.violations.step) == [("tue", 0)] and out.summary.index.equals(days)
+    utc = pd.DataFrame({0: [1, 2.0]}, pd.date_range("2026-03-29", periods=2, freq="h", tz="UTC"))
+    out = run(net, {("load", "p_mw"): utc, PRICE: utc.tz_convert("Europe/Berlin")})
+    assert list(out.summary.cost) == approx([1, 4], abs=1e-5)
+
+
+def test_a_fault_in_the_first_step_names_it():
+    with pytest.raises(pp_cdf.InvalidNet, match="at step 0: storage, index 0, column min_p_mw"):
+        pp_cdf.run_timeseries(battery(), frames(storage__max_p_mw=[-2, 1]))
+
+
+def test_a_series_result_compares_and_says_what_it_holds():
+    net = nets.busbar()
+    out = pp_cdf.run_timeseries(net, prices([1]))
+    assert out == pickle.loads(pickle.dumps(out)) != pp_cdf.run_timeseries(net, prices([2]))
+    with pytest.raises(KeyError, match="one of vm_pu, va_degree"):
+        out["res_bus"]
+    with pytest.raises(ValueError, match="keep: True"):
+        pp_cdf.run_timeseries(net, prices([1]), keep=True)
+
+
+def test_runpm_storage_opf_gives_nets_that_pandapower_reads():
+    net = battery(nets.busbar(), soc_percent=100.0)
+    nets.add_unit(net, "sgen", 0, 0, 1, 0.0)
+    ConstControl(net, "sgen", "p_mw", [0], [0], DFData(pd.DataFrame({0: [0.4, 3, np.nan]})))
+    with pytest.warns(UserWarning, match="sgen 0: its p_mw profile replaces max_p_mw"):
+        pp_cdf.runpm_storage_opf(net, 0, 2)
+    assert [step.sgen.p_mw[0] for step in net.res_ts_opt.values()] == [0.4, 3]
+    assert net.sgen.p_mw[0] == 0
+    stored = read_pm_storage_results(net)[0]
+    assert [stored.p_mw.sum(), stored.soc_percent.iloc[-1]] == approx([-1.5, 0], abs=1e-4)

@@ -9,13 +9,13 @@ import gurobipy
 import nets
 import numpy as np
 import pytest
-from replay import assert_unchanged, inputs, network_of
+from replay import assert_replays, assert_unchanged, inputs, network_of
 
 import pp_cdf
 from pp_cdf._formulations.model import Tightening, build_model
 from pp_cdf._program.solution import Solution, Status
 from pp_cdf._search import local
-from pp_cdf._solvers import clarabel, gurobi
+from pp_cdf._solvers import clarabel, gurobi, ipopt
 from pp_cdf._solvers.clock import Clock
 
 
@@ -200,3 +200,16 @@ def test_a_running_solver_stops_at_once_and_leaves_the_net_clean(model, stage, h
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert not net.OPF_converged and net.res_bus.isna().all().all()
     assert_unchanged(net, before)
+
+
+def test_cyipopt_stands_in_for_pounce(monkeypatch):
+    pytest.importorskip("cyipopt")
+    monkeypatch.setitem(sys.modules, "pounce", None)
+    monkeypatch.setattr(ipopt, "_library", ipopt._library.__wrapped__)
+    net = nets.example("case5")
+    assert pp_cdf.runopp(net).cost == pytest.approx(17454.07)
+    assert_replays(net)
+    with pytest.raises(pp_cdf.OPFInfeasible, match="line 0: max_loading_percent"):
+        pp_cdf.runopp(nets.limit(nets.feeder(), loading=1))
+    with pytest.raises(ValueError, match="solver_options.*tolerance"):
+        pp_cdf.runopp(net, solver_options={"tolerance": 1})

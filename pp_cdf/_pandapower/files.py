@@ -42,7 +42,9 @@ def _example(name: str) -> Net:
         )
     }
     if name not in examples:
-        nearest = difflib.get_close_matches(name, examples, n=1)
+        words = name.lower().split("_")
+        containing = sorted((key for key in examples if set(words) <= set(key.split("_"))), key=len)
+        nearest = containing[:1] or difflib.get_close_matches(name, examples, n=1)
         raise InvalidNet(
             f"{name} is neither a file nor one of pandapower's example nets"
             + "".join(f"; did you mean {n}?" for n in nearest)

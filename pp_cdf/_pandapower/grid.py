@@ -13,7 +13,7 @@ from pp_cdf._pandapower import private
 from pp_cdf._pandapower.options import PowerFlowOptions
 from pp_cdf._pandapower.schema import BRANCH_TABLES, SCHEMAS, SWITCHED
 from pp_cdf._pandapower.tables import Sheet, Tables
-from pp_cdf._pandapower.validation import in_service, require_finite, slacks
+from pp_cdf._pandapower.validation import in_service, require_finite, slack_buses
 from pp_cdf._types import Array
 
 _TAP_NUMBERS = ("pos", "neutral", "min", "max", "step_percent", "step_degree")
@@ -49,7 +49,7 @@ class Grid:
 
 def build_grid(tables: Tables, options: PowerFlowOptions) -> Grid:
     """Take the network from pandapower's conversion of a cleaned copy of the branch tables."""
-    slack = np.concatenate([tables.bus_of(name)[where] for name, where in slacks(tables).items()])
+    slack = slack_buses(tables)
     raw = private.convert(_clean_frames(tables, slack, options), options)
     all_branches = raw.branches
     # pandapower takes a path through a bus that is out of service for a connection.

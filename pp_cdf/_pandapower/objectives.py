@@ -44,6 +44,8 @@ def losses(draft: Draft) -> Objective:
 def curtailment(draft: Draft) -> Objective:
     """MW by which the controllable sgens run below `max_p_mw`."""
     sgen, (element, unit) = draft.tables["sgen"], draft.dispatch.chosen("sgen")
+    if not len(element):
+        draft.tables.notes.append("no sgen is controllable, so nothing can be curtailed")
     available = sgen.numbers("max_p_mw")[element]
     sgen.fault(
         element[~(available < NO_LIMIT)],

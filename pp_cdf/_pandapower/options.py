@@ -69,6 +69,8 @@ def read_options(
         if value not in choices:
             raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
     notes, names = [], [*known, *physical, *_WITHOUT_EFFECT, "tdpf"]
+    if others.get("run_control"):
+        notes.append("controllers are not run; use run_control(net, run=pp_cdf.runopp) for that")
     for name in others:
         if name not in names and name not in stored and not name.startswith(_PYPOWER_PREFIXES):
             nearest = difflib.get_close_matches(name, names, n=1, cutoff=0)[0]

@@ -10,6 +10,7 @@ from pp_cdf._pandapower.tables import Tables
 from pp_cdf._types import Array
 
 _LINES_SHOWN = 5
+_POWERS = ("p_mw", "q_mvar")  # their sums reveal a wrong unit
 
 
 def violation_table(
@@ -73,7 +74,8 @@ def describe(violations: pd.DataFrame) -> str:
                 f"needs {row['needed']:.6g}"
             )
         if len(rows) > shown:
-            lines[-1] += f" (the worst of {len(rows)})"
+            total = f"; in all, {rows['limit'].sum():.4g} needs {rows['needed'].sum():.4g}"
+            lines[-1] += f" (the worst of {len(rows)}{total if column in _POWERS else ''})"
     if len(violations) > len(lines):
         lines.append(f"  The error's `violations` lists all {len(violations)}.")
     return "\n".join(lines)

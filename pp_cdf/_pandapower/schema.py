@@ -118,6 +118,7 @@ OPTIONAL_COLUMNS = {
     "trafo3w": ("max_loading_percent",),
     "ext_grid": (*_ranges("p_mw", "q_mvar"), "controllable", "max_ramp_mw_per_h"),
     "gen": (*_INVERTER, *_ranges("vm_pu")),
-    **dict.fromkeys(("sgen", "load", "storage"), _INVERTER),
+    **dict.fromkeys(("sgen", "load"), _INVERTER),
+    "storage": (*_INVERTER, "charge_efficiency", "discharge_efficiency"),
     "dcline": ("min_p_mw",),
 }

@@ -33,13 +33,16 @@ def build_steppers(draft: Draft) -> Stepping:
     if taps is not False:
         for name in ("trafo", "trafo3w") if taps is True else ("trafo",):
             found[name] = _taps(draft, draft.tables[name], taps, refused)
-        _report(
-            draft, refused, fatal=taps is not True or not any(len(e) for e, _ in found.values())
-        )
+        has_any = any(len(elements) for elements, _ in found.values())
+        _report(draft, refused, fatal=taps is not True or not has_any)
+        if taps is True and not has_any:
+            draft.tables.notes.append("taps=True has no effect: no tap changer can be moved")
     if shunt_steps is not False:
         refused = []
         found["shunt"] = _shunts(draft, shunt_steps, refused)
         _report(draft, refused, fatal=shunt_steps is not True or not len(found["shunt"][0]))
+        if shunt_steps is True and not len(found["shunt"][0]):
+            draft.tables.notes.append("shunt_steps=True has no effect: no shunt is in service")
     return Stepping(
         Steppers.join(part for _, part in found.values()),
         {name: e for name, (e, _) in found.items()},

@@ -41,6 +41,12 @@ class Sheet:
             if fault not in self.faults:
                 self.faults.append(fault)
 
+    def named(self, where: Array) -> str:
+        """The table and the indices of the first few of some rows, for a warning."""
+        labels = self.index[where]
+        more = f" and {len(labels) - 8} more" if len(labels) > 8 else ""
+        return f"{self.name} {', '.join(map(str, labels[:8]))}{more}"
+
     def raise_faults(self) -> None:
         """Raise InvalidNet for all faults found so far, in any table."""
         if self.faults:

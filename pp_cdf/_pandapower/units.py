@@ -36,9 +36,9 @@ def build_units(tables: Tables, grid: Grid) -> Dispatch:
     ends = np.array([grid.nodes(tables, "dcline", column) for column in ("from_bus", "to_bus")])
     half_dead = (ends >= 0).sum(axis=0) == 1
     if half_dead.any():
-        labels = ", ".join(map(str, tables["dcline"].index[half_dead]))
         tables.notes.append(
-            f"dcline {labels}: one terminal has no slack on its side, so the line carries nothing"
+            f"{tables['dcline'].named(half_dead)}: one terminal has no slack on its side, so the "
+            "line carries nothing"
         )
     nodes["dcline"], nodes["dcline_to"] = np.where(half_dead, -1, ends)
     xward = grid.placements["xward"]

@@ -65,6 +65,11 @@ def slacks(tables: Tables) -> dict[str, Array]:
     return found
 
 
+def slack_buses(tables: Tables) -> Array:
+    """The position of each slack's bus."""
+    return np.concatenate([tables.bus_of(name)[where] for name, where in slacks(tables).items()])
+
+
 def require_finite(sheet: Sheet, columns: tuple[str, ...], where: Array) -> None:
     """Record a fault for each NaN or infinite cell among some rows."""
     for column in columns:

@@ -62,7 +62,8 @@ def apply_setpoints(net: Net) -> None:
     gens, ext_grids and DC lines, ``dcline.p_mw``, and any optimised ``tap_pos`` and ``step``.
 
     Raises:
-        InvalidNet: if the net does not hold the results of an OPF of its present tables.
+        InvalidNet: if the net holds no OPF result, or elements were added or removed since.
+            Changed values are not noticed.
     """
     tables = Tables(net)
     names = [

@@ -1,7 +1,9 @@
 """The plots. They read result tables only."""
 
+import numpy as np
 from matplotlib.axes import Axes
 
+from pp_cdf._pandapower.tables import Tables
 from pp_cdf._types import Net
 
 VIOLATED, BINDING = "#d7191c", "#000000"
@@ -9,11 +11,18 @@ VIOLATED, BINDING = "#d7191c", "#000000"
 
 def axes_or_new(ax: Axes | None, width: float = 9, height: float = 4.5) -> Axes:
     """The caller's axes, or those of a new figure."""
-    if ax is not None:
+    if isinstance(ax, Axes):
         return ax
+    if ax is not None:
+        raise TypeError(f"ax must be matplotlib axes, not {kind_of(ax)}")
     from matplotlib import pyplot
 
     return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+
+
+def kind_of(value: object) -> str:
+    """The name of a wrong argument's type."""
+    return type(value).__name__
 
 
 def literal(text: object) -> str:
@@ -27,5 +36,5 @@ def literal(text: object) -> str:
 
 def require_results(net: Net) -> None:
     """Refuse a net that has not been solved."""
-    if not net.res_bus["vm_pu"].notna().any():
+    if np.isnan(Tables(net).result("bus", "vm_pu")).all():
         raise ValueError("the net has no results to plot; call pp_cdf.runopp first")

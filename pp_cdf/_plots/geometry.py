@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from pp_cdf._pandapower.tables import Tables
-from pp_cdf._pandapower.validation import in_service, slacks
+from pp_cdf._pandapower.validation import in_service, slack_buses
 from pp_cdf._types import Array
 
 _LINKS = (
@@ -22,19 +22,28 @@ _SWITCH_CODES = {"line": "l", "trafo": "t"}
 _LANDMARKS, _STRESS_ROUNDS = 60, 150
 
 
+def fused_buses(tables: Tables) -> Array:
+    """The buses that each closed bus-bus switch joins, shape (n, 2)."""
+    switch = tables["switch"]
+    fused = switch.flags("closed", True) & (switch.texts("et") == "b")
+    return np.c_[tables.bus_of("switch"), tables.bus_of("switch", "element")][fused]
+
+
+def switched_open(tables: Tables, name: str) -> Array:
+    """Which lines or two-winding transformers have an open switch."""
+    switch, sheet = tables["switch"], tables[name]
+    opened = ~switch.flags("closed", True) & (switch.texts("et") == _SWITCH_CODES.get(name))
+    return np.isin(np.arange(len(sheet)), switch.positions("element", sheet)[opened])
+
+
 def links(tables: Tables) -> tuple[Array, Array]:
     """The buses that each closed branch or switch joins, shape (n, 2), and its length in km."""
-    switch = tables["switch"]
-    closed, kind = switch.flags("closed", True), switch.texts("et")
-    fused = closed & (kind == "b")
-    ends = [np.c_[tables.bus_of("switch"), tables.bus_of("switch", "element")][fused]]
-    lengths = [np.zeros(fused.sum())]
+    ends = [fused_buses(tables)]
+    lengths = [np.zeros(len(ends[0]))]
     for name, first, second in _LINKS:
-        sheet = tables[name]
-        opened = switch.positions("element", sheet)[~closed & (kind == _SWITCH_CODES.get(name))]
-        used = in_service(sheet) & ~np.isin(np.arange(len(sheet)), opened)
+        used = in_service(tables[name]) & ~switched_open(tables, name)
         ends.append(np.c_[tables.bus_of(name, first), tables.bus_of(name, second)][used])
-        lengths.append(sheet.numbers("length_km", 0.0)[used])
+        lengths.append(tables[name].numbers("length_km", 0.0)[used])
     return np.concatenate(ends), np.concatenate(lengths)
 
 
@@ -48,7 +57,7 @@ def _graph(ends: Array, lengths: Array, size: int) -> Any:
 
 def feeder_tree(tables: Tables) -> tuple[Array, Array]:
     """Each bus's distance in km from the nearest slack, and the bus before it, if any."""
-    roots = np.concatenate([tables.bus_of(name)[where] for name, where in slacks(tables).items()])
+    roots = slack_buses(tables)
     graph = _graph(*links(tables), len(tables["bus"]))
     return dijkstra(graph, directed=False, indices=roots, min_only=True, return_predecessors=True)[
         :2

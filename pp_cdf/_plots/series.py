@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pp_cdf._plots import axes_or_new, literal
+from pp_cdf._plots import axes_or_new, kind_of, literal
 from pp_cdf._types import Net
 
 _SOURCES = {
@@ -26,29 +26,25 @@ def dispatch(out: Results, ax: Axes | None = None) -> Axes:
 
     ``out`` comes from :func:`~pp_cdf.run_timeseries` or :func:`~pp_cdf.run_multiperiod`.
     """
+    _require_series(out)
     kept = [name for name in _SOURCES if (f"res_{name}", "p_mw") in out]
     if not kept:
         raise ValueError("the result has no p_mw of ext_grid, gen, sgen or storage")
     ax, stacks = axes_or_new(ax), {1: 0.0, -1: 0.0}
+    steps = out[f"res_{kept[0]}", "p_mw"].index
+    times = _edges(steps).repeat(2)[1:-1]  # each step's start and end
     for name in kept:
         label, colour, sign = _SOURCES[name]
         power = sign * out[f"res_{name}", "p_mw"].sum(axis=1, min_count=1)
         for side, base in stacks.items():
             stacks[side] = base + side * np.maximum(side * power.to_numpy(), 0)
-            ax.fill_between(
-                _times(power.index),
-                base,
-                stacks[side],
-                step="mid",
-                color=colour,
-                linewidth=0,
-                label=label if side > 0 else None,
-            )
+            low, high = np.repeat(np.broadcast_arrays(base, stacks[side]), 2, axis=1)
+            ax.fill_between(times, low, high, color=colour, lw=0, label=label if side > 0 else None)
     if ("res_load", "p_mw") in out:
         load = out["res_load", "p_mw"].sum(axis=1, min_count=1)
-        ax.step(_times(load.index), load, where="mid", color="black", linewidth=1.2, label="load")
+        ax.plot(times, load.repeat(2), color="black", linewidth=1.2, label="load")
     ax.axhline(0, color="0.3", linewidth=0.6)
-    return _finish(ax, power.index, "Active power (MW)", "Dispatch")
+    return _finish(ax, steps, "Active power (MW)", "Dispatch")
 
 
 def state_of_charge(out: Results, net: Net | None = None, ax: Axes | None = None) -> Axes:
@@ -56,12 +52,13 @@ def state_of_charge(out: Results, net: Net | None = None, ax: Axes | None = None
 
     With ``net``, the legend has the storages' names.
     """
+    _require_series(out)
     if ("res_storage", "soc_percent") not in out:
         raise ValueError(
             "the result has no state of charge; it comes from run_multiperiod on a net with storage"
         )
     ax, charge = axes_or_new(ax), out["res_storage", "soc_percent"].dropna(axis=1, how="all")
-    times = _times(charge.index)
+    times = _edges(charge.index)[1:]
     if len(charge.columns) > _MOST_NAMED:
         lines = ax.plot(times, charge, color="#2a9d8f", linewidth=0.6, alpha=0.4)
         lines[0].set_label(f"{len(lines)} storages")
@@ -78,8 +75,19 @@ def state_of_charge(out: Results, net: Net | None = None, ax: Axes | None = None
     return _finish(ax, charge.index, "State of charge (%)", "State of charge")
 
 
-def _times(steps: pd.Index) -> Any:
-    return steps if steps.dtype.kind in "iufM" else np.arange(len(steps))
+def _require_series(out: Any) -> None:
+    if not isinstance(out, Mapping) or "bus" in out:
+        raise TypeError(
+            f"out must be what run_timeseries or run_multiperiod returns, not {kind_of(out)}"
+        )
+
+
+def _edges(steps: pd.Index) -> pd.Index:
+    """When each step starts, and when the last one ends."""
+    if steps.dtype.kind not in "iufM":
+        return pd.RangeIndex(len(steps) + 1)
+    lone = pd.Timedelta(hours=1) if steps.dtype.kind == "M" else 1
+    return steps.append(steps[-1:] + (steps[-1] - steps[-2] if len(steps) > 1 else lone))
 
 
 def _finish(ax: Axes, steps: pd.Index, label: str, title: str) -> Axes:

@@ -228,9 +228,9 @@ def _dclines(problem: Problem, costs: UnitCosts, base: float) -> Data:
     either_way = ~(sheet.numbers("min_p_mw")[element] >= 0) & (loss > 0)
     backward = either_way & (sheet.numbers("p_mw")[element] < 0)
     if either_way.any():
-        labels = ", ".join(map(str, sheet.index[element[either_way]]))
         problem.tables.notes.append(
-            f"dcline {labels}: in PowerModels data it runs only in the direction of its p_mw"
+            f"{sheet.named(element[either_way])}: in PowerModels data it runs only in the "
+            "direction of its p_mw"
         )
     columns: dict[str, Array] = {}
     for units, letter, sends in (

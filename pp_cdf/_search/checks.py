@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pp_cdf._formulations.state import VM_CEILING
 from pp_cdf._network.forms import Quantity
 from pp_cdf._network.limits import HARD
 from pp_cdf._network.network import Network
@@ -28,6 +29,11 @@ def on_floor(network: Network, point: Point) -> bool:
         point.vm.min() < VM_FLOOR + 1e-4
         and point.vm[open_below(network)].min(initial=1) < VM_FLOOR + 1e-4
     )
+
+
+def on_ceiling(point: Point) -> bool:
+    """Whether a voltage has risen to VM_CEILING."""
+    return bool(abs(point.vm.max() - VM_CEILING) < 1e-4)
 
 
 def open_below(network: Network) -> Array:

@@ -17,6 +17,7 @@ from pp_cdf._network.point import Point
 from pp_cdf._search.continuous import realise, relax
 from pp_cdf._search.local import descend
 from pp_cdf._search.run import Answer, NoAnswer, Run, Stalled
+from pp_cdf._solvers.clock import OutOfTime
 from pp_cdf._types import Array
 
 _BOTH_WAYS = 1e-7  # of a typical flow
@@ -82,6 +83,10 @@ def _branch(root: Answer, run: Run, best: Answer | None) -> Answer | None:
                 child = _with_sides(node, run, side)
             except NoAnswer:
                 continue
+            except OutOfTime:
+                if best is None:
+                    raise
+                return replace(best, cut_short=True)
             if _waste(child).any():
                 heapq.heappush(queue, (child.merit, solves, child))
             elif best is None or child.merit < best.merit:

@@ -66,7 +66,7 @@ def descend_once(network: Network, run: Run, start: Point, near: bool) -> Point:
         f"{solution.solver}: {solution.status.value} after {solution.iterations} iterations"
     )
     if solution.status is not Status.SOLVED:
-        raise Stalled(f"{solution.solver} reports {solution.message}")
+        raise Stalled(f"the local solver reports: {solution.message}")
     return read_point(model, solution)
 
 

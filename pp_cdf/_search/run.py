@@ -57,6 +57,7 @@ class Answer:
     lower_bound: float = -np.inf
     solver: str = ""
     iterations: int = 0  # of the relaxation that gave the bound
+    cut_short: bool = False  # the time limit ended the search for a better one
 
     @property
     def merit(self) -> float:

@@ -14,6 +14,7 @@ from pp_cdf._search.continuous import relax
 from pp_cdf._search.optimise import optimise
 from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run, Stalled, Unfinished
 from pp_cdf._search.violations import MARGIN, violation_prices
+from pp_cdf._solvers.clock import OutOfTime
 
 #: With `soft_limits=True`, a violation costs this many times a typical change of the objective.
 _DEAR = 1e4
@@ -43,5 +44,5 @@ def _bound_without_penalty(network: Network, answer: Answer, run: Run) -> float:
     widened = replace(limits, bound=limits.bound + limits.side * room / scale)
     try:
         return relax(replace(network, limits=widened), run).lower_bound
-    except NoAnswer:
+    except (NoAnswer, OutOfTime):
         return -np.inf

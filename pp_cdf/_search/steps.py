@@ -13,6 +13,7 @@ from pp_cdf._network.point import Point
 from pp_cdf._search.continuous import realise, relax
 from pp_cdf._search.directions import settle
 from pp_cdf._search.run import Answer, NoAnswer, Run, Stalled
+from pp_cdf._solvers.clock import OutOfTime
 from pp_cdf._types import Array
 
 _MOST_TRIALS, _TRIAL_BUSES, _LEAST_TRIALS = 120, 6000, 6  # budget: solves, and solves x buses
@@ -41,8 +42,13 @@ def _whole_steps(network: Network, run: Run, relaxed: Point) -> Answer:
     while search.best is None or search.best.merit > enough:
         centre = np.round(target) if search.best is None else search.best.position
         moves = (move for move in _neighbours(centre, target) if len(search.tried) <= budget)
-        if not any(search.attempt(move) for move in moves):
-            break
+        try:
+            if not any(search.attempt(move) for move in moves):
+                break
+        except OutOfTime:
+            if search.best is None:
+                raise
+            return replace(search.best, cut_short=True)
     if search.best is None:
         raise Stalled("no whole tap and shunt positions were found that meet the limits")
     return search.best

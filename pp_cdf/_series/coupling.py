@@ -14,7 +14,7 @@ from pp_cdf._pandapower.draft import stated_limits
 from pp_cdf._pandapower.problem import Problem
 from pp_cdf._pandapower.schema import NO_LIMIT, UNIT_SIGNS
 from pp_cdf._pandapower.tables import Sheet
-from pp_cdf._pandapower.validation import require_finite
+from pp_cdf._pandapower.validation import controllable, in_service, require_finite
 from pp_cdf._types import Array
 
 RAMP = "max_ramp_mw_per_h"
@@ -28,12 +28,23 @@ class Before:
     power: dict[str, Array]  # MW by table and element, in its own sign; NaN if unknown
 
 
+@dataclass(frozen=True, eq=False)
+class Ahead:
+    """What follows a window: the last step's storages, and the MWh that each can gain till then."""
+
+    last: Sheet
+    least: Array
+    most: Array
+
+
 def initial_state(problem: Problem) -> Before:
     """The stored energy from `soc_percent`. Ramps do not bind the first step."""
     storage, used = problem.tables["storage"], problem.dispatch.of["storage"] >= 0
     for column in ("soc_percent", "final_soc_percent"):
         percent = storage.numbers(column)
         storage.fault(used & ((percent < 0) | (percent > 100)), column, "must be between 0 and 100")
+    for column in ("charge_efficiency", "discharge_efficiency"):
+        _check_efficiency(storage, column, in_service(storage))
     storage.raise_faults()
     energy = storage.numbers("soc_percent") / 100 * storage.numbers("max_e_mwh")
     return Before(energy, {name: np.full(len(problem.tables[name]), np.nan) for name in UNIT_SIGNS})
@@ -50,8 +61,21 @@ def energy_gain(storage: Sheet, p_mw: Array, hours: float) -> Array:
     return hours * np.where(p_mw > 0, p_mw * charging, p_mw / discharging)
 
 
-def coupled(problems: Sequence[Problem], before: Before, hours: float, steps_left: int) -> Network:
-    """One network of some steps, after which the profiles have `steps_left` more."""
+def gain_range(storage: Sheet, hours: float) -> Array:
+    """The least and the most MWh that each storage's own limits let it gain in a step."""
+    rating = storage.numbers("max_s_mva", NO_LIMIT)
+    limits = np.array(
+        [storage.numbers("min_p_mw", -NO_LIMIT), storage.numbers("max_p_mw", NO_LIMIT)]
+    )
+    power = np.where(
+        controllable(storage), limits.clip(-rating, rating), nominal_power(storage).real
+    )
+    with np.errstate(divide="ignore", invalid="ignore"):  # faulty cells are reported in their step
+        return np.where(in_service(storage), energy_gain(storage, power, hours), 0)
+
+
+def coupled(problems: Sequence[Problem], before: Before, hours: float, ahead: Ahead) -> Network:
+    """One network of some steps."""
     networks = [problem.network for problem in problems]
     firsts = first_rows(networks)[:, Quantity.P]
     units = {
@@ -63,9 +87,7 @@ def coupled(problems: Sequence[Problem], before: Before, hours: float, steps_lef
         )
         for name in UNIT_SIGNS
     }
-    network = _with_energy(
-        stack(networks), problems, units["storage"], before.energy, hours, steps_left
-    )
+    network = _with_energy(stack(networks), problems, units["storage"], before.energy, hours, ahead)
     for name in UNIT_SIGNS:
         if RAMP in problems[0].tables[name]:
             network = _with_ramps(
@@ -86,7 +108,7 @@ def _with_energy(
     unit: Array,
     start: Array,
     hours: float,
-    steps_left: int,
+    ahead: Ahead,
 ) -> Network:
     """`e_t = e_(t-1) + hours (charge * efficiency - discharge / efficiency)`, within its limits."""
     sheets = [problem.tables["storage"] for problem in problems]
@@ -111,7 +133,7 @@ def _with_energy(
                 step,
             )
         )
-    limits.append(_at_step(_final_state(sheets[-1], own, steps_left * hours), len(sheets) - 1))
+    limits.append(_at_step(_final_state(ahead, own), len(sheets) - 1))
 
     store, unit = np.arange(size), unit[:, used].ravel()
     charging, discharging = (
@@ -148,20 +170,16 @@ def _fixed_power(problem: Problem) -> Array:
     return np.where(supplied, nominal_power(problem.tables["storage"]).real, 0)
 
 
-def _final_state(sheet: Sheet, rows: Array, hours_left: float) -> Limits:
-    """`final_soc_percent`, or any state from which full power reaches it in the hours left."""
-    capacity, found = sheet.numbers("max_e_mwh"), []
+def _final_state(ahead: Ahead, rows: Array) -> Limits:
+    """`final_soc_percent`, or any state from which full power reaches it in the steps left."""
+    capacity, found = ahead.last.numbers("max_e_mwh"), []
     scale = 100 / np.where(capacity > 0, capacity, np.inf)
-    for side, column in ((LOWER, "max_p_mw"), (UPPER, "min_p_mw")):
+    for side, gain in ((LOWER, ahead.most), (UPPER, ahead.least)):
+        can_bind = np.where(-side * gain < capacity, rows, -1)
         limits = stated_limits(
-            sheet, "final_soc_percent", Quantity.FORM, rows, side, "energy", scale
+            ahead.last, "final_soc_percent", Quantity.FORM, can_bind, side, "energy", scale
         )
-        reach = energy_gain(sheet, sheet.numbers(column, -side * NO_LIMIT), hours_left)
-        found.append(
-            replace(limits, bound=limits.bound - reach[limits.element])[
-                np.abs(reach[limits.element]) < capacity[limits.element]
-            ]
-        )
+        found.append(replace(limits, bound=limits.bound - gain[limits.element]))
     return Limits.join(found)
 
 
@@ -173,9 +191,13 @@ def _check_storage(sheet: Sheet, used: Array) -> None:
         "exceeds max_e_mwh",
     )
     for column in ("charge_efficiency", "discharge_efficiency"):
-        value = sheet.numbers(column, 1.0)
-        sheet.fault(used & ~((value > 0) & (value <= 1)), column, "must be above 0 and at most 1")
+        _check_efficiency(sheet, column, used)
     sheet.raise_faults()
+
+
+def _check_efficiency(sheet: Sheet, column: str, used: Array) -> None:
+    value = sheet.numbers(column, 1.0)
+    sheet.fault(used & ~((value > 0) & (value <= 1)), column, "must be above 0 and at most 1")
 
 
 def _with_ramps(

@@ -13,7 +13,7 @@ from pp_cdf._series.recording import Step, pick
 from pp_cdf._series.results import Key
 from pp_cdf._series.steps import StepProblems
 from pp_cdf._solve import solve
-from pp_cdf._summary import figures, violated_limits
+from pp_cdf._summary import figures, search_notes, violated_limits
 from pp_cdf._types import Net
 
 _STATUS = {InvalidNet: "invalid", OPFInfeasible: "infeasible", SolverFailed: "failed"}
@@ -71,5 +71,5 @@ class Job:
             figures(answer, request.run),
             values,
             violations,
-            self.problems.own_notes(problem),
+            self.problems.own_notes(problem) + search_notes(answer),
         )

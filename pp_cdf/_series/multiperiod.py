@@ -1,17 +1,20 @@
 """Time steps as one coupled problem, whole or in a rolling horizon."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from pp_cdf._errors import InvalidNet, OPFInfeasible, SolverFailed
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._request import Request, read_request
+from pp_cdf._series.charge import with_charge
 from pp_cdf._series.coupling import initial_state
 from pp_cdf._series.profiles import Profiles, read_profiles
 from pp_cdf._series.recording import Keep, Recorder, blank_results, collect, kept_keys
 from pp_cdf._series.results import SeriesResult
-from pp_cdf._series.rolling import Windows, roll, with_charge
+from pp_cdf._series.rolling import Windows, roll
 from pp_cdf._series.steps import StepProblems
 from pp_cdf._types import Net
 from pp_cdf._warnings import warn
@@ -24,6 +27,7 @@ def run_multiperiod(
     *,
     horizon: int | None = None,
     advance: int | None = None,
+    time_steps: Iterable[Any] | None = None,
     keep: Keep = None,
     progress: bool = True,
     **kwargs: Any,
@@ -36,17 +40,18 @@ def run_multiperiod(
 
     Args:
         net: the net.
-        profiles: as for :func:`run_timeseries`, like ``keep`` and ``progress``.
+        profiles: as for :func:`run_timeseries`, like ``time_steps``, ``keep`` and ``progress``.
         step_hours: the length of a step.
         horizon: the number of steps to optimise at once. The default is all.
         advance: how many of them to keep before rolling on. The default is half the horizon.
-        kwargs: the keywords of :func:`runopp`.
+        kwargs: the keywords of :func:`runopp`. ``time_limit`` is for the whole call.
 
     Raises:
-        InvalidNet, OPFInfeasible, SolverFailed: as :func:`runopp`, with the ``step``.
+        InvalidNet, OPFInfeasible, SolverFailed: as :func:`runopp`, with the ``step``. In a rolling
+            horizon, the error's ``finished`` is the :class:`SeriesResult` so far.
     """
     tables, request = Tables(net), read_request(net, kwargs)
-    checked = read_profiles(tables, profiles)
+    checked = read_profiles(tables, profiles, time_steps)
     windows = Windows.of(step_hours, horizon, advance, len(checked))
     return solve_profiles(tables, checked, request, windows, keep, progress)
 
@@ -64,13 +69,26 @@ def solve_profiles(
     start = initial_state(problems.first)
     keys = kept_keys(with_charge(blank_results(problems.first), problems.first, start.energy), keep)
     warn(request.notes + tables.notes + problems.tables.notes)
+    warn(_spacing_notes(profiles.steps, windows.hours))
     steps = roll(problems, profiles, start, request, windows, keys)
     rolling = windows.horizon < len(profiles)
     # With one window there is nothing to keep after Ctrl-C, and no progress to show.
     recorder = Recorder(tables, profiles.steps, keys)
-    return collect(
-        enumerate(steps if rolling else list(steps)),
-        recorder,
-        request.run.model,
-        progress and rolling,
-    )
+    numbered = enumerate(steps if rolling else list(steps))
+    try:
+        return collect(numbered, recorder, request.run.model, progress and rolling)
+    except (InvalidNet, OPFInfeasible, SolverFailed) as error:
+        vars(error)["finished"] = recorder.result()
+        raise
+
+
+def _spacing_notes(steps: pd.Index, hours: float) -> list[str]:
+    times = steps.to_timestamp() if isinstance(steps, pd.PeriodIndex) else steps
+    if times.dtype.kind not in "Mm" or len(times) < 2:
+        return []
+    apart = ((times[1:] - times[:-1]) / pd.Timedelta(hours=1)).to_numpy()
+    return [
+        f"step {steps[row + 1]} comes {apart[row]:g} h after the one before, but every step is "
+        f"taken to last step_hours={hours:g}"
+        for row in np.flatnonzero(~np.isclose(apart, hours, rtol=1e-3))[:1]
+    ]

@@ -33,6 +33,8 @@ def _work(token: str, pickled_job: bytes | None, chunk: Profiles) -> list[Step] 
 def _pool(executor: Any) -> tuple[Any, int]:
     """Something with `submit` that returns standard futures, and how many tasks it runs at once."""
     if hasattr(executor, "get_executor"):
+        if executor.status != "running":
+            raise ValueError(f"executor: the Dask client is {executor.status}")
         return executor.get_executor(pure=False), max(sum(executor.nthreads().values()), 1)
     if not hasattr(executor, "submit"):
         raise ValueError(

@@ -1,6 +1,6 @@
 """Profiles: checked, and laid over a net's tables one step at a time."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 from pp_cdf._errors import Fault, InvalidNet
 from pp_cdf._pandapower.schema import OPTIONAL_COLUMNS, SCHEMAS
 from pp_cdf._pandapower.tables import Tables
+from pp_cdf._series.controllers import Frames, controller_frames, note_unread_controllers
 from pp_cdf._types import Array
 
 _VARIABLE_TABLES = (*SCHEMAS, "poly_cost")
@@ -51,20 +52,18 @@ class Profiles:
         return tables.changed(columns)
 
 
-def read_profiles(tables: Tables, given: Mapping[tuple[str, str], Any] | None) -> Profiles:
+def read_profiles(
+    tables: Tables, given: Mapping[tuple[str, str], Any] | None, time_steps: Iterable[Any] | None
+) -> Profiles:
     """Check profiles, or those of the net's ConstControl controllers, against the net."""
-    if given is not None and not isinstance(given, Mapping):
-        raise InvalidNet("profiles must be a dict from (table, column) to a DataFrame")
-    frames = list(given.items()) if given is not None else _controller_frames(tables)
     steps, parts = None, []
-    for key, frame in frames:
-        if not (isinstance(key, tuple) and len(key) == 2 and isinstance(frame, pd.DataFrame)):
-            raise InvalidNet(
-                f"profile {key!r}: the key must be (table, column) and the value a DataFrame"
-            )
+    for key, frame in controller_frames(tables) if given is None else _frames(tables, given):
         if len(frame.columns):  # SimBench gives an empty frame for a table without elements
+            if time_steps is not None:
+                time_steps = _as_list(time_steps)
+                frame = _at(frame, time_steps, key)
             steps = frame.index if steps is None else steps
-            parts.append(_checked(tables, *key, frame, steps))
+            parts.append(_checked(tables, key, frame, steps))
     tables.raise_faults()
     if steps is None or not len(steps):
         raise InvalidNet(
@@ -74,9 +73,46 @@ def read_profiles(tables: Tables, given: Mapping[tuple[str, str], Any] | None) -
     return Profiles(steps, tuple(parts))
 
 
-def _checked(
-    tables: Tables, table: str, column: str, frame: pd.DataFrame, steps: pd.Index
-) -> Profile:
+def _frames(tables: Tables, given: Any) -> Frames:
+    if not isinstance(given, Mapping):
+        raise InvalidNet("profiles must be a dict from (table, column) to a DataFrame")
+    for key, frame in given.items():
+        if not (isinstance(key, tuple) and len(key) == 2 and isinstance(frame, pd.DataFrame)):
+            raise InvalidNet(
+                f"profile {key!r}: the key must be (table, column) and the value a DataFrame"
+            )
+    note_unread_controllers(tables, given)
+    return list(given.items())
+
+
+def _as_list(time_steps: Any) -> list[Any]:
+    if isinstance(time_steps, str) or not isinstance(time_steps, Iterable):
+        raise ValueError(f"time_steps must be a list or range of steps, not {time_steps!r}")
+    return list(time_steps)
+
+
+def _at(frame: pd.DataFrame, time_steps: list[Any], key: tuple[str, str]) -> pd.DataFrame:
+    try:
+        return frame.loc[time_steps]
+    except KeyError:
+        absent = next(step for step in time_steps if step not in frame.index)
+        problem = f"does not have the step {absent}"
+        raise InvalidNet([Fault(f"profile of {key[0]}", [], key[1], problem)]) from None
+
+
+def _index_difference(own: pd.Index, first: pd.Index) -> str | None:
+    """None if the steps are the same, in whichever time zone."""
+    if own.equals(first):
+        return None
+    if len(own) != len(first):
+        return f"{len(own)} steps, not {len(first)}"
+    pairs = zip(own, first, strict=True)
+    return next((f"step {mine}, not {other}" for mine, other in pairs if mine != other), None)
+
+
+def _checked(tables: Tables, key: tuple[str, str], frame: pd.DataFrame, steps: pd.Index) -> Profile:
+    table, column = key
+
     def refuse(problem: str, labels: Any = ()) -> None:
         tables.faults.append(Fault(f"profile of {table}", list(labels), column, problem))
 
@@ -92,8 +128,8 @@ def _checked(
         refuse(f"no such {table} exists", frame.columns[elements < 0])
     elif frame.columns.has_duplicates:
         refuse("has more than one profile", frame.columns[frame.columns.duplicated()])
-    if not frame.index.equals(steps):
-        refuse("its time index differs from that of the first profile")
+    if difference := _index_difference(frame.index, steps):
+        refuse(f"its time index differs from that of the first profile: it has {difference}")
     elif steps.has_duplicates:
         refuse(f"its time index has step {steps[steps.duplicated()][0]} twice")
     try:
@@ -108,33 +144,3 @@ def _checked(
             frame.columns[missing.any(axis=0)],
         )
     return Profile(table, column, elements, values)
-
-
-def _controller_frames(tables: Tables) -> list[tuple[tuple[str, str], pd.DataFrame]]:
-    controllers, frames = tables["controller"], []
-    for row in np.flatnonzero(controllers.flags("in_service", True)):
-        control, here = controllers.frame["object"].iat[row], np.array([row])
-        if "ConstControl" not in (kind.__name__ for kind in type(control).__mro__):
-            tables.notes.append(
-                f"controller {controllers.index[row]} is not a ConstControl and is not run"
-            )
-        elif control.data_source is not None:
-            names, elements = (
-                np.atleast_1d(np.array(v, dtype=object))
-                for v in (control.profile_name, control.element_index)
-            )
-            data = getattr(control.data_source, "df", None)
-            if (
-                data is None
-                or not all(name in data for name in names)
-                or len(names) not in (1, len(elements))
-            ):
-                controllers.fault(
-                    here, "object", "needs a DFData source with a profile for each element"
-                )
-                continue
-            frame = data[list(np.broadcast_to(names, len(elements)))].set_axis(
-                list(elements), axis=1
-            )
-            frames.append(((control.element, control.variable), frame * control.scale_factor))
-    return frames

@@ -39,8 +39,9 @@ def kept_keys(available: Mapping[str, Columns], keep: Keep) -> list[Key]:
     if keep is None:
         return keys
     kept = []
-    for wanted in [keep] if isinstance(keep, str) or keep in keys else keep:
-        found = [key for key in keys if wanted == key[0] or tuple(wanted) == key]
+    is_one = isinstance(keep, str) or not isinstance(keep, Iterable) or keep in keys
+    for wanted in [keep] if is_one else keep:
+        found = [key for key in keys if wanted in (key[0], key, list(key))]
         if not found:
             tables = ", ".join(dict.fromkeys(table for table, _ in keys))
             raise ValueError(
@@ -76,7 +77,9 @@ class Recorder:
         for key, values in step.values.items():
             self._values[key][row] = values
         if step.violations is not None and len(step.violations):
-            self._violations[row] = step.violations.assign(step=self.steps[row])
+            self._violations[row] = step.violations.assign(
+                step=[self.steps[row]] * len(step.violations)
+            )
         if step.notes:
             self._noted[row] = step.notes
         for name, value in {**step.figures, "reason": step.reason, "status": step.status}.items():

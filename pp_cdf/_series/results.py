@@ -1,7 +1,7 @@
 """The results of many time steps."""
 
-from collections.abc import Mapping
-from typing import Any, TypeAlias
+from collections.abc import Iterator, Mapping
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -28,17 +28,31 @@ class SeriesResult(Mapping[Key, pd.DataFrame]):
 
     def __getitem__(self, key: Key) -> pd.DataFrame:
         if key not in self._frames:
+            table = key[0] if isinstance(key, tuple) and key else key
+            if columns := [column for name, column in self._frames if name == table]:
+                raise KeyError(
+                    f"{key!r}: ask for ({table!r}, column) with one of {', '.join(columns)}"
+                )
             tables = ", ".join(dict.fromkeys(table for table, _ in self._frames)) or "none"
             raise KeyError(
                 f"{key!r} is not among the kept (table, column) results; the tables are {tables}"
             )
         return self._frames[key]
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[Key]:
         return iter(self._frames)
 
     def __len__(self) -> int:
         return len(self._frames)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, SeriesResult)
+            and list(self) == list(other)
+            and self.summary.equals(other.summary)
+            and self.violations.equals(other.violations)
+            and all(frame.equals(other[key]) for key, frame in self.items())
+        )
 
     def __repr__(self) -> str:
         counts = ", ".join(

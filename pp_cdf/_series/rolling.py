@@ -1,7 +1,7 @@
 """Coupled steps, solved one window after another."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,17 +12,21 @@ from pp_cdf._errors import InvalidNet, OPFInfeasible, SolverFailed
 from pp_cdf._network.network import Network
 from pp_cdf._network.point import Point, mismatch
 from pp_cdf._network.stack import unstack
+from pp_cdf._network.table import sum_by
 from pp_cdf._pandapower.problem import Problem
-from pp_cdf._pandapower.results import Columns, result_columns
+from pp_cdf._pandapower.results import result_columns
+from pp_cdf._pandapower.tables import Tables
 from pp_cdf._request import Request
 from pp_cdf._search.run import Answer
-from pp_cdf._series.coupling import Before, coupled, energy_gain
+from pp_cdf._search.violations import violations_at
+from pp_cdf._series.charge import final_state_notes, overdrawn_notes, state_after, with_charge
+from pp_cdf._series.coupling import Ahead, Before, coupled, gain_range
 from pp_cdf._series.profiles import Profiles
 from pp_cdf._series.recording import Step, pick
 from pp_cdf._series.results import Key
-from pp_cdf._series.steps import StepProblems
+from pp_cdf._series.steps import StepProblems, at_step
 from pp_cdf._solve import solve
-from pp_cdf._summary import figures, violated_limits
+from pp_cdf._summary import figures, search_notes, violated_limits
 from pp_cdf._types import Array
 
 
@@ -58,28 +62,45 @@ def roll(
 ) -> Iterator[Step]:
     """Each step, from the window that keeps it."""
     first, hours = 0, windows.hours
+    ahead_of = _look_ahead(source.tables, profiles, hours)
     while first < len(profiles):
         window = profiles[first : first + windows.horizon]
-        steps_left = len(profiles) - first - len(window)
+        end = first + len(window)
         problems = list(map(_valid, source.each(window), window.steps))
-        network = coupled(problems, before, hours, steps_left)
+        network = coupled(problems, before, hours, ahead_of(end))
         answer = _solve_window(network, problems, request, window.steps, is_first=not first)
         violations = violated_limits(answer, source.tables, request.run, window.steps)
         networks = [problem.network for problem in problems]
         points = list(unstack(networks, answer.point, answer.position))
-        shares = _shares(figures(answer, request.run), networks, points, hours)
-        kept = windows.advance if steps_left else len(window)
+        shares = _shares(answer, request, networks, points, hours)
+        kept = windows.advance if end < len(profiles) else len(window)
         for step, problem in enumerate(problems[:kept]):
             results = result_columns(problem, *points[step])
-            before = _after(before, problem, results, hours)
+            before = state_after(before, problem, results, hours)
+            notes = source.own_notes(problem) + search_notes(answer)
+            notes += overdrawn_notes(problem, before.energy)
+            if first + step == len(profiles) - 1 and not request.soft_limits:
+                notes += final_state_notes(problem, before.energy)
             yield Step(
                 "solved",
                 figures=shares[step],
                 values=pick(with_charge(results, problem, before.energy), keys),
-                violations=violations[violations["step"] == window.steps[step]],
-                notes=source.own_notes(problem) + _overdrawn(problem, before.energy),
+                violations=violations[violations["step"].isin(window.steps[step : step + 1])],
+                notes=notes,
             )
         first += kept
+
+
+def _look_ahead(tables: Tables, profiles: Profiles, hours: float) -> Callable[[int], Ahead]:
+    """What lies ahead of a window that ends before a given row."""
+    own = replace(profiles, parts=tuple(part for part in profiles.parts if part.table == "storage"))
+    last = own.laid_over(tables, len(profiles) - 1)["storage"]
+    gains = np.zeros((len(profiles) + 1, 2, len(last)))
+    if "final_soc_percent" in last:
+        for row in range(len(profiles)):
+            gains[row] = gain_range(own.laid_over(tables, row)["storage"], hours)
+    from_row = np.cumsum(gains[::-1], axis=0)[::-1]
+    return lambda row: Ahead(last, *from_row[row])
 
 
 def _solve_window(
@@ -87,9 +108,12 @@ def _solve_window(
 ) -> Answer:
     try:
         return solve(network, problems, request, steps)
-    except OPFInfeasible as error:
+    except (OPFInfeasible, SolverFailed) as error:
         if is_first:
             raise
+        if isinstance(error, SolverFailed):
+            message = f"In the window from step {steps[0]}: {error}"
+            raise SolverFailed(message, error.violations) from None
         # Other choices in the earlier windows might have left this one feasible.
         raise SolverFailed(
             f"The window from step {steps[0]} has no answer from the state that the earlier ones "
@@ -99,13 +123,15 @@ def _solve_window(
 
 
 def _shares(
-    whole: Mapping[str, Any],
+    answer: Answer,
+    request: Request,
     networks: Sequence[Network],
     points: Sequence[tuple[Point, Array]],
     hours: float,
 ) -> list[dict[str, Any]]:
     """Each step's figures. The window's gap is shared in proportion to the steps' costs."""
-    steps = list(zip(networks, points, strict=True))
+    whole, steps = figures(answer, request.run), list(zip(networks, points, strict=True))
+    penalties = _penalty_shares(answer, len(steps)) * whole["penalty"]
     costs = np.array([network.objective_value(point.values) for network, (point, _) in steps])
     weights = np.abs(costs) if costs.any() else np.ones(len(costs))
     with np.errstate(invalid="ignore"):
@@ -115,56 +141,26 @@ def _shares(
             **whole,
             "cost": hours * cost,
             "lower_bound": hours * bound,
-            "penalty": hours * whole["penalty"] / len(steps),
+            "penalty": hours * penalty,
             "max_mismatch_mva": mismatch(network.stepped(position), point).max(),
         }
-        for (network, (point, position)), cost, bound in zip(steps, costs, bounds, strict=True)
+        for (network, (point, position)), cost, bound, penalty in zip(
+            steps, costs, bounds, penalties, strict=True
+        )
     ]
+
+
+def _penalty_shares(answer: Answer, count: int) -> Array:
+    """Each step's part of what the violations cost. A cell that holds two limits pays once."""
+    broken = violations_at(answer)
+    limits = broken.limits
+    paid = np.where(limits.soft, limits.price, 0) * broken.excess * np.abs(limits.scale)
+    once = np.unique(limits.cells(), return_index=True)[1]
+    by_step = sum_by(limits.step[once], limits.worst_of_cell(paid)[once], count)
+    return by_step / (by_step.sum() or 1)
 
 
 def _valid(problem: Problem | InvalidNet, label: object) -> Problem:
     if isinstance(problem, InvalidNet):
-        problem.args = (f"at step {label}: {problem}",)
-        raise problem
+        raise at_step(problem, label)
     return problem
-
-
-def _after(
-    before: Before, problem: Problem, results: Mapping[str, Columns], hours: float
-) -> Before:
-    power = {
-        name: results[name]["p_mw"] if name in results else np.zeros(0) for name in before.power
-    }
-    energy = before.energy + energy_gain(problem.tables["storage"], power["storage"], hours)
-    return Before(
-        energy,
-        {name: np.where(problem.dispatch.of[name] >= 0, p, np.nan) for name, p in power.items()},
-    )
-
-
-def _overdrawn(problem: Problem, energy: Array) -> list[str]:
-    storage = problem.tables["storage"]
-    lowest, capacity = storage.numbers("min_e_mwh", 0.0), storage.numbers("max_e_mwh")
-    outside = (problem.dispatch.of["storage"] < 0) & (
-        np.abs(energy - np.clip(energy, lowest, capacity)) > 1e-6 * capacity
-    )
-    if not outside.any():
-        return []
-    return [
-        f"storage {storage.index[outside][0]} is not controllable, and its p_mw takes it beyond "
-        "its energy limits"
-    ]
-
-
-def with_charge(results: dict[str, Columns], problem: Problem, energy: Array) -> dict[str, Columns]:
-    """The results with the storages' energy and state of charge added."""
-    if "storage" in results:
-        storage = problem.tables["storage"]
-        capacity = storage.numbers("max_e_mwh")
-        within = np.clip(energy, storage.numbers("min_e_mwh", 0.0), capacity)
-        energy = np.where(
-            np.abs(within - energy) <= 1e-6 * capacity, within, energy
-        )  # rounding only
-        with np.errstate(divide="ignore", invalid="ignore"):
-            results["storage"] |= {"e_mwh": energy, "soc_percent": 100 * (energy / capacity)}
-    return results

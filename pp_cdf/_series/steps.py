@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 
 from pp_cdf._errors import InvalidNet
@@ -11,7 +10,8 @@ from pp_cdf._pandapower.options import ProblemOptions
 from pp_cdf._pandapower.problem import Problem, build_problem, checked_grid, read_problem
 from pp_cdf._pandapower.schema import BRANCH_TABLES, SCHEMAS, UNSUPPORTED
 from pp_cdf._pandapower.tables import Tables
-from pp_cdf._pandapower.validation import check_tables, controllable
+from pp_cdf._pandapower.validation import check_tables
+from pp_cdf._series.idle import idle_profile_notes
 from pp_cdf._series.profiles import Profile, Profiles
 from pp_cdf._types import Net
 
@@ -43,14 +43,25 @@ def _shapes_grid(profile: Profile) -> bool:
     return profile.table in ("bus", *BRANCH_TABLES) and not is_limit
 
 
+def at_step(error: InvalidNet, label: object) -> InvalidNet:
+    """The error, with its message saying in which step it arose."""
+    error.args = (f"at step {label}: {error}",)
+    return error
+
+
 class StepProblems:
     """Keeps the converted grid of the first step, and with it the models' branch equations."""
 
     def __init__(self, net: Net, first: Profiles, options: ProblemOptions) -> None:
         self.options, self._first = options, first
         self.tables = first.laid_over(Tables(net), 0)
-        self.first = read_problem(self.tables, options)
-        self._note_idle_profiles()
+        try:
+            self.first = read_problem(self.tables, options)
+        except InvalidNet as error:
+            if error.faults["table"].isin([part.table for part in first.parts]).any():
+                raise at_step(error, first.steps[0]) from None
+            raise
+        self.tables.notes += idle_profile_notes(self.tables, first, options)
 
     def each(self, profiles: Profiles) -> Iterator[Problem | InvalidNet]:
         """Each step's problem, or its faults. The grid is converted only when it changes."""
@@ -76,21 +87,3 @@ class StepProblems:
     @staticmethod
     def _shape(profiles: Profiles, step: int) -> list[bytes]:
         return [part.values[step].tobytes() for part in profiles.parts if _shapes_grid(part)]
-
-    def _note_idle_profiles(self) -> None:
-        given = {(part.table, part.column) for part in self._first.parts}
-        if "redispatch" in self.options.objective:
-            return
-        for part in self._first.parts:
-            if (
-                part.column in ("p_mw", "scaling")
-                and part.table in ("sgen", "gen", "load")
-                and (part.table, "max_p_mw") not in given
-            ):
-                count = np.count_nonzero(controllable(self.tables[part.table])[part.elements])
-                if count:
-                    self.tables.notes.append(
-                        f"the profile ({part.table!r}, {part.column!r}) has no effect on {count} "
-                        "controllable elements, whose power is a decision; to bound it, give "
-                        f"({part.table!r}, 'max_p_mw')"
-                    )

@@ -1,6 +1,6 @@
 """Independent time steps."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -22,6 +22,7 @@ def run_timeseries(
     profiles: Mapping[tuple[str, str], pd.DataFrame] | None = None,
     executor: Any = None,
     *,
+    time_steps: Iterable[Any] | None = None,
     keep: Keep = None,
     progress: bool = True,
     **kwargs: Any,
@@ -36,6 +37,7 @@ def run_timeseries(
         profiles: a dict from ``(table, column)`` to a DataFrame of time steps by element index.
             The default is the data of the net's ``ConstControl`` controllers.
         executor: a ``concurrent.futures.Executor`` or a ``dask.distributed.Client``.
+        time_steps: the steps to solve, as labels of the profiles' index. The default is all.
         keep: the results to keep, as table names or ``(table, column)``. The default is all.
         progress: show a progress bar.
         kwargs: the keywords of :func:`runopp`. ``time_limit`` is for each step.
@@ -44,7 +46,7 @@ def run_timeseries(
         InvalidNet: before any solve, if the net or the profiles have faults.
     """
     tables, request = Tables(net), read_request(net, kwargs)
-    checked = read_profiles(tables, profiles)
+    checked = read_profiles(tables, profiles, time_steps)
     job = Job(essentials(net), checked[:1], request, [])
     job.keys = kept_keys(blank_results(job.problems.first), keep)
     warn(request.notes + tables.notes + job.problems.tables.notes)

@@ -55,7 +55,7 @@ def solve(program: Program, parameters: Mapping[str, Any], env: Any, clock: Cloc
         import gurobipy
     except ImportError as error:
         raise Unavailable(
-            f"gurobipy is not installed (pip install gurobipy). {_WAY_OUT}"
+            'gurobipy is not installed. Use solver="clarabel", or pip install gurobipy.'
         ) from error
     large = len(program) > PIP_LICENCE_VARIABLES
     licence = (os.environ.get("GRB_LICENSE_FILE"), repr(parameters))

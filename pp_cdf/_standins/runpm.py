@@ -6,12 +6,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
-from pp_cdf._errors import InvalidNet
 from pp_cdf._pandapower.problem import Problem, read_problem
 from pp_cdf._pandapower.tables import Tables
-from pp_cdf._pandapower.writing import clear_results, write_results
 from pp_cdf._powermodels.export import export
 from pp_cdf._powermodels.network import model_named
 from pp_cdf._powermodels.solving import as_stated_by
@@ -26,6 +22,7 @@ from pp_cdf._series.rolling import Windows
 from pp_cdf._solve import solve
 from pp_cdf._standins import objectives
 from pp_cdf._standins.callback import edited_case, in_problem_rows
+from pp_cdf._standins.storage import as_decisions, solved_copy, with_available_power
 from pp_cdf._summary import summarise
 from pp_cdf._types import Net
 from pp_cdf._warnings import warn
@@ -174,52 +171,14 @@ def runpm_storage_opf(
             raise ValueError(f"{name} is not supported")
     net.pop("res_ts_opt", None)
     work = copy.copy(net)
-    work["storage"] = _as_decisions(net["storage"], charge_efficiency, discharge_efficiency)
+    work["storage"] = as_decisions(net["storage"], charge_efficiency, discharge_efficiency)
     tables = Tables(work)
     request = _as_model(pm_model, read_request(net, _keywords(pm_model, kwargs)))
-    profiles, steps = read_profiles(tables, None), np.arange(from_time_step, to_time_step)
-    rows = profiles.steps.get_indexer(steps)
-    if not len(rows) or (rows < 0).any():
-        raise InvalidNet(
-            f"the profiles do not have the steps from {from_time_step} to before {to_time_step}"
-        )
-    available = tuple(
-        replace(part, column="max_p_mw")
-        for part in profiles.parts
-        if (part.table, part.column) == ("sgen", "p_mw")
-    )
-    profiles = replace(profiles, parts=available + profiles.parts)[rows]
-    out = solve_profiles(
-        tables, profiles, request, Windows.of(time_elapsed, None, None, len(rows)), None, False
-    )
-    net["res_ts_opt"] = {str(step): _solved_copy(net, out, step) for step in steps.tolist()}
+    profiles = read_profiles(tables, None, range(from_time_step, to_time_step))
+    windows = Windows.of(time_elapsed, None, None, len(profiles))
+    bounded = with_available_power(tables, profiles)
+    out = solve_profiles(tables, bounded, request, windows, keep=None, progress=False)
+    net["res_ts_opt"] = {
+        str(step): solved_copy(net, profiles, out, row) for row, step in enumerate(profiles.steps)
+    }
     return out
-
-
-def _as_decisions(storage: Any, charge_efficiency: float, discharge_efficiency: float) -> Any:
-    """Missing limits follow from `max_p_mw`, or else from the set points."""
-    storage = storage.assign(controllable=True)
-
-    def fill(column: str, default: Any) -> None:
-        storage[column] = (
-            storage.get(column, storage["p_mw"] * np.nan).astype(float).fillna(default)
-        )
-
-    fill("max_p_mw", storage["p_mw"].abs())
-    fill("min_p_mw", -storage["max_p_mw"])
-    fill("max_q_mvar", storage["q_mvar"].abs())
-    fill("min_q_mvar", -storage["max_q_mvar"])
-    fill("charge_efficiency", charge_efficiency)
-    fill("discharge_efficiency", discharge_efficiency)
-    return storage
-
-
-def _solved_copy(net: Net, out: SeriesResult, step: int) -> Net:
-    """A net that shares the element tables and has one step's results."""
-    twin, results = copy.copy(net), dict[str, dict[str, Any]]()
-    clear_results(twin)
-    for (table, column), frame in out.items():
-        results.setdefault(table.removeprefix("res_"), {})[column] = frame.loc[step].to_numpy()
-    summary = out.summary.loc[step].drop(["status", "reason"]).to_dict()
-    write_results(twin, results, summary["cost"], summary)
-    return twin

@@ -1,0 +1,111 @@
+"""The command's arguments."""
+
+import argparse
+import importlib.util
+from collections.abc import Sequence
+from pathlib import Path
+
+import pp_cdf
+
+_EPILOG = """exit codes:
+  0 solved, 2 wrong arguments, 3 invalid input, 4 proven infeasible, 5 no answer found,
+  6 output not written, 130 interrupted
+
+example:
+  pp-cdf case118 --output solved.json"""
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="pp-cdf",
+        description="Solve the optimal power flow of a net, with a proven bound or a reason.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add(
+        "net",
+        metavar="NET",
+        help=(
+            "a pandapower .json or .xlsx file, a MATPOWER .m or PowerModels .json file, or the "
+            "name of a net in pandapower.networks"
+        ),
+    )
+    add(
+        "--model",
+        choices=("ac", "cdf", "soc", "df"),
+        default="ac",
+        help="the equations that the result satisfies (default: ac)",
+    )
+    add(
+        "--solver",
+        choices=("auto", "gurobi", "clarabel"),
+        help="the conic solver (default: PP_CDF_SOLVER, or auto)",
+    )
+    add(
+        "--objective",
+        choices=("cost", "none", "losses", "curtailment", "voltage_deviation", "redispatch"),
+        default="cost",
+        help="what to minimise (default: cost)",
+    )
+    add(
+        "--flow-limit",
+        choices=("current", "apparent"),
+        help=(
+            "what ratings bound (default: apparent for MATPOWER and PowerModels files, else "
+            "current)"
+        ),
+    )
+    add(
+        "--soft-limits",
+        action="store_true",
+        help="return the least-violating dispatch if none meets the limits",
+    )
+    add("--taps", action="store_true", help="optimise ratio tap changers")
+    add("--shunt-steps", action="store_true", help="optimise the steps of shunts")
+    add(
+        "--no-tighten",
+        dest="tighten",
+        action="store_false",
+        help="use the paper's relaxations without added inequalities",
+    )
+    add("--time-limit", type=float, metavar="SECONDS", help="give up after this long")
+    add(
+        "-o",
+        "--output",
+        "--save",
+        type=Path,
+        metavar="FILE",
+        help="save the solved net as .json or .xlsx",
+    )
+    add(
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help="save a map and a voltage profile as .png, .svg or .pdf",
+    )
+    add("--json", action="store_true", help="print the outcome as one JSON object")
+    add("-v", "--verbose", action="store_true", help="log each stage to standard error")
+    add("--version", action="version", version=f"%(prog)s {pp_cdf.__version__}")
+    return parser
+
+
+def read_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Parse and check them; wrong ones end the program with exit code 2."""
+    parser = _parser()
+    given = parser.parse_args(argv)
+    if given.time_limit is not None and not given.time_limit > 0:
+        parser.error("--time-limit must be positive")
+    outputs: list[tuple[Path | None, dict[str, tuple[str, ...]]]] = [
+        (given.output, {".json": (), ".xlsx": ("openpyxl", "xlsxwriter")}),
+        (given.plot, dict.fromkeys((".png", ".svg", ".pdf"), ("matplotlib",))),
+    ]
+    for path, needs in outputs:
+        if path is not None:
+            if path.suffix.lower() not in needs:
+                parser.error(f"{path}: the name must end in {' or '.join(needs)}")
+            if missing := [
+                name for name in needs[path.suffix.lower()] if not importlib.util.find_spec(name)
+            ]:
+                parser.error(f"writing {path} needs: pip install {' '.join(missing)}")
+    return given

@@ -1,0 +1,81 @@
+"""What the command prints and draws."""
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any
+
+_ROWS_SHOWN = 5
+_UNITS = {"losses": "losses (MW)", "curtailment": "curtailment (MW)", "none": "nothing"}
+
+
+def summary(given: argparse.Namespace, net: Any, result: Any) -> str:
+    """A solved net in a few lines."""
+    vm, objective = net.res_bus["vm_pu"], given.objective
+    if objective == "cost" and not (len(net.poly_cost) or len(net.pwl_cost)):
+        objective = "power supplied (MW), as the net has no costs"
+    rows = {
+        "minimised": _UNITS.get(objective, objective),
+        "voltage": f"{vm.min():.4f} to {vm.max():.4f} pu",
+    }
+    for table, column in (("trafo", "tap_pos"), ("trafo3w", "tap_pos"), ("shunt", "step")):
+        if column in net[f"res_{table}"]:
+            rows[table] = _moves(net[table][column], net[f"res_{table}"][column])
+    lines = [f"{given.net}: solved in {result.timings['total']:.2f} s"]
+    lines += repr(result).splitlines()[1:] + [f"  {name:12}{text}" for name, text in rows.items()]
+    # Beside violations, the dearest binding limits are the violated ones again.
+    title, limits = "largest violated", result.violations
+    if not len(limits):
+        title, limits = "dearest binding", result.binding
+    if len(limits):
+        shown = limits.head(_ROWS_SHOWN).fillna({"name": ""})
+        lines += [
+            "",
+            f"{title} limits:",
+            shown.to_string(index=False, float_format="{:.6g}".format),
+        ]
+    return "\n".join(lines)
+
+
+def _moves(before: Any, after: Any) -> str:
+    moved = after[after.notna() & (after != before)]
+    shown = [f"{index}: {before[index]:g} to {new:g}" for index, new in moved.items()]
+    more = f" and {len(shown) - _ROWS_SHOWN} more" if len(shown) > _ROWS_SHOWN else ""
+    return f"{after.name} of {', '.join(shown[:_ROWS_SHOWN])}{more}" if shown else "none moved"
+
+
+def plot_violations(net: Any, error: Any, path: Path) -> str:
+    """Save the map of an error's violations, and say what became of it."""
+    if not len(error.violations):
+        return f"{path} is not written: there is nothing to show"
+    try:
+        save_plot(net, error, path)
+    except OSError as failure:
+        return f"cannot write: {failure}"
+    return f"{path} shows where"
+
+
+def save_plot(net: Any, result: Any, path: Path) -> None:
+    """Save the map of a result or an error, and a result's voltage profile."""
+    from matplotlib.figure import Figure
+
+    from pp_cdf import plot
+
+    if isinstance(result, Exception):
+        figure = Figure(figsize=(9, 7), layout="constrained")
+        plot.network_map(net, result, ax=figure.subplots())
+    else:
+        figure = Figure(figsize=(14, 6), layout="constrained")
+        left, right = figure.subplots(1, 2, width_ratios=(3, 2))
+        plot.network_map(net, result, ax=left)
+        plot.voltage_profile(net, ax=right)
+    figure.savefig(path, dpi=120)
+
+
+def finite(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {key: finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
