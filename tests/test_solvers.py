@@ -178,6 +178,7 @@ def test_unknown_solver_options_are_refused(solver, model, options):
 
 @pytest.mark.parametrize("model, stage", [("cdf", "conic solver"), ("ac", "local solver")])
 @pytest.mark.parametrize("how", ["time", "interrupt"])
+@pytest.mark.usefixtures("ctrl_c")
 def test_a_running_solver_stops_at_once_and_leaves_the_net_clean(model, stage, how, monkeypatch):
     """The limit passes, or Ctrl-C arrives, in the solver's third iteration."""
     net, polls, real = nets.example("case30"), [], Clock.should_stop

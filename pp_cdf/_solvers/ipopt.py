@@ -87,7 +87,10 @@ def solve_local(
     if library.__name__ == "pounce":
         settings |= _POUNCE_OPTIONS | (_POUNCE_QUICK if near else {})
     for name, value in {**settings, **options}.items():
-        solver.add_option(name, value)
+        try:
+            solver.add_option(name, value)
+        except TypeError as error:  # cyipopt checks options here, and POUNCE when it solves
+            raise ValueError(f"solver_options: {name}: {error}") from error
     first = _with_slacks(problem, start[problem.free].clip(lower, upper))
     with clock.stage("local solver"), clock.deferring_interrupt(), np.errstate(all="ignore"):
         try:
@@ -96,7 +99,7 @@ def solve_local(
             if "OPTION_INVALID" not in str(error):
                 raise
             raise ValueError(f"solver_options: {str(error).rpartition('message: ')[2]}") from error
-    message = str(info["status_msg"]).replace("_", " ").lower()
+    message = os.fsdecode(info["status_msg"]).replace("_", " ").lower()  # cyipopt's is bytes
     if info["status"] not in _CONVERGED:
         clock.check()
         message = "too many iterations" if problem.iterations > problem.most else message
