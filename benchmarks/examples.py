@@ -23,8 +23,7 @@ SOLVABLE = (
     "GBreducednetwork",
     "iceland",
 )
-# case145 is left out: its mended net has a power flow, but the local solver does not find it.
-INFEASIBLE = ("case57", "case89pegase", "case_illinois200", "case300", "case1354pegase")
+INFEASIBLE = ("case57", "case89pegase", "case145", "case_illinois200", "case300", "case1354pegase")
 
 
 def against_pandapower() -> None:

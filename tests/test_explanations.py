@@ -50,7 +50,9 @@ def test_a_sagging_feeder_names_exactly_the_buses_that_sag(model):
     assert pickle.loads(pickle.dumps(error)).violations.equals(error.violations)
 
 
-@pytest.mark.parametrize("name", ["case57", "case89pegase", "case_illinois200", "case300"])
+@pytest.mark.parametrize(
+    "name", ["case57", "case89pegase", "case145", "case_illinois200", "case300"]
+)
 def test_infeasible_example_nets_are_mended(name):
     net = nets.example(name)
     violations = explained(net).violations

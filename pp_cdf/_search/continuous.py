@@ -42,7 +42,7 @@ def realise(network: Network, run: Run, relaxed: Point) -> Point:
     if run.model in RELAXATIONS:
         return relaxed
     if not len(network.steppers) and _is_physical_optimum(network, relaxed):
-        run.log("the relaxation is exact")
+        run.log("that is a power flow already")
         return with_ac_flows(network, relaxed)
     point = _descend_or_restart(network, run, relaxed)
     if on_floor(network, point) or on_floor(network, relaxed):

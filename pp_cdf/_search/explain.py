@@ -11,7 +11,7 @@ from pp_cdf._network.network import Loads, Network, Units
 from pp_cdf._network.point import excess, limit_size
 from pp_cdf._search.checks import WITHIN, on_floor
 from pp_cdf._search.continuous import relax
-from pp_cdf._search.local import descend
+from pp_cdf._search.local import descend, descend_flat
 from pp_cdf._search.run import Answer, NoAnswer, Run, Stalled
 from pp_cdf._search.steps import make_whole
 from pp_cdf._search.violations import (
@@ -22,6 +22,7 @@ from pp_cdf._search.violations import (
     violation_prices,
     violations_at,
 )
+from pp_cdf._solvers.clock import OutOfTime
 from pp_cdf._types import Array
 
 #: Less load than the most that can be served: at voltage collapse, no power flow converges.
@@ -32,21 +33,40 @@ _MANY = 3
 
 def explain(network: Network, run: Run) -> Violations:
     """Few limits whose widening makes the network solvable; if none would, load to shed."""
-    run = replace(run, model="ac")
-    network = replace(network, objectives=(), limits=network.limits[network.limits.price == HARD])
-    limits, prices = network.limits, violation_prices(network)
-    held = np.flatnonzero((limits.kind == SET_POINT) & (limits.quantity == Quantity.P))
-    held = held[~np.isnan(network.buses.angle[network.units.bus[limits.row[held]]])]
-    prices[held] = POWER_WEIGHT / network.power_scale  # a slack that may not balance the net
+    run, network = replace(run, model="ac"), _limits_alone(network)
     try:
         run.log("seeking the least violation of limits")
-        nearest = _nearest(network.priced(prices), run)
+        nearest = _nearest(_elastic(network), run)
         if not on_floor(nearest.network, nearest.point):
             return violations_at(nearest, MARGIN)
     except NoAnswer:
         pass
     run.log("no limit would help; seeking the least load to shed")
     return _shedding(network, run)
+
+
+def feasible_from_flat(network: Network, run: Run) -> Violations | None:
+    """A power flow that breaks no limit, if the least violation from a flat start is one."""
+    run, elastic = replace(run, model="ac"), _elastic(_limits_alone(network))
+    if len(elastic.steppers):
+        return None
+    try:
+        found = violations_at(Answer(elastic, descend_flat(elastic, run.with_patience(100))))
+    except (Stalled, OutOfTime):
+        return None
+    return None if len(found.limits) else found
+
+
+def _limits_alone(network: Network) -> Network:
+    return replace(network, objectives=(), limits=network.limits[network.limits.price == HARD])
+
+
+def _elastic(network: Network) -> Network:
+    limits, prices = network.limits, violation_prices(network)
+    held = np.flatnonzero((limits.kind == SET_POINT) & (limits.quantity == Quantity.P))
+    held = held[~np.isnan(network.buses.angle[network.units.bus[limits.row[held]]])]
+    prices[held] = POWER_WEIGHT / network.power_scale  # a slack that may not balance the net
+    return network.priced(prices)
 
 
 def _nearest(elastic: Network, run: Run) -> Answer:

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from pp_cdf._formulations.physics import RELAXATIONS
 from pp_cdf._network.network import Network
 from pp_cdf._network.point import Point
-from pp_cdf._search.explain import explain
+from pp_cdf._search.explain import explain, feasible_from_flat
 from pp_cdf._search.local import descend
-from pp_cdf._search.run import Answer, NoAnswer, Run
+from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run
 from pp_cdf._search.steps import make_whole
 from pp_cdf._search.violations import Violations
 from pp_cdf._solvers.clock import OutOfTime
@@ -29,6 +29,10 @@ def rescue(network: Network, run: Run, failure: NoAnswer) -> Answer | Diagnosis:
     found = None
     try:
         found = explain(network, run)
+        # Round a cycle, the least violation has several local minima, and another may be zero.
+        is_meshed = len(network.branches) >= len(network.buses)
+        if len(found.limits) and is_meshed and not isinstance(failure, Infeasible):
+            found = feasible_from_flat(network, run) or found
         if len(found.limits) or run.model in RELAXATIONS:
             return Diagnosis(found)
         answer = _resume(network, run.staying_close(), found.point)
