@@ -149,3 +149,18 @@ def test_the_summary_says_what_was_minimised_and_moved(tmp_path, capsys):
     net.load["q_mvar"] = 1.0
     out = run(capsys, saved(net, tmp_path / "in.json"), "--objective", "losses", "--shunt-steps")[1]
     assert "minimised   losses (MW)" in out and "step of 0: 0 to 2" in out
+
+
+def test_a_workbook_may_have_empty_rows_and_untidy_headers(tmp_path, capsys):
+    net, path = nets.limit(nets.feeder(3), 0.999), tmp_path / "edited.xlsx"
+    pp.to_excel(net, str(path))
+    workbook = openpyxl.load_workbook(path)
+    for cell in workbook["bus"][1][1:]:
+        cell.value = f" {cell.value.upper()}"
+    workbook["bus"].insert_rows(3)
+    workbook.save(path)
+    violations = json.loads(run(capsys, path, "--json")[1])["violations"]
+    assert [(row["element"], row["column"]) for row in violations] == [
+        (2, "min_vm_pu"),
+        (1, "min_vm_pu"),
+    ]

@@ -53,3 +53,10 @@ def test_an_ordinary_net_gives_none():
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         assert pp_cdf.runopp(net, run_control=False).exact
+
+
+def test_a_limit_under_a_misspelt_name():
+    net = nets.feeder()
+    net.line["Max_Loading_Percent "] = 1.0
+    with pytest.warns(UserWarning, match="line: column 'Max_Loading_Percent ' is not read"):
+        pp_cdf.runopp(net)

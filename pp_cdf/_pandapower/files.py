@@ -11,6 +11,8 @@ import pandapower.networks
 
 from pp_cdf._errors import InvalidNet
 from pp_cdf._files import check_size, read_text
+from pp_cdf._pandapower.private import empty_net
+from pp_cdf._pandapower.schema import OPTIONAL_COLUMNS, SCHEMAS
 from pp_cdf._types import Net
 
 _SUFFIXES = (".json", ".xlsx", ".m")
@@ -79,13 +81,28 @@ def _from_excel(path: Path) -> Net:
     except zipfile.BadZipFile:
         raise InvalidNet(f"{path} is truncated or not an Excel workbook") from None
     try:
-        return pandapower.from_excel(str(path))
+        return _tidied(pandapower.from_excel(str(path)))
     except ImportError:
         raise InvalidNet("reading Excel files needs openpyxl: pip install openpyxl") from None
     except Exception as error:  # pandapower's readers raise all kinds
         raise InvalidNet(
             f"{path} is not a net as pandapower.to_excel writes it: {type(error).__name__}: {error}"
         ) from None
+
+
+def _tidied(net: Net) -> Net:
+    """Without the empty rows, and the capitals and spaces in headers, that editing leaves."""
+    empty = empty_net()
+    for name in (*SCHEMAS, "poly_cost", "pwl_cost"):
+        table = net[name]
+        # pandapower has turned the empty flags of such a row into True.
+        filled = table.index.notna() | table.select_dtypes("number").notna().any(axis=1)
+        known = {*empty[name], *OPTIONAL_COLUMNS.get(name, ())} - set(table)
+        plain = {column: str(column).strip().lower() for column in table}
+        net[name] = table[filled].rename(columns={k: v for k, v in plain.items() if v in known})
+        if not filled.all() and net[name].index.notna().all():
+            net[name].index = net[name].index.astype(int)
+    return net
 
 
 def save_net(net: Net, path: Path) -> None:

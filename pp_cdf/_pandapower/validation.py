@@ -1,9 +1,18 @@
 """Checks of a net's input. Each rule records faults, so that all are reported together."""
 
+from typing import Any
+
 import numpy as np
 
 from pp_cdf._errors import Fault
-from pp_cdf._pandapower.schema import SCHEMAS, SWITCHED, TERMINALS, UNIT_SIGNS, UNSUPPORTED
+from pp_cdf._pandapower.schema import (
+    OPTIONAL_COLUMNS,
+    SCHEMAS,
+    SWITCHED,
+    TERMINALS,
+    UNIT_SIGNS,
+    UNSUPPORTED,
+)
 from pp_cdf._pandapower.tables import Sheet, Tables
 from pp_cdf._types import Array
 
@@ -46,6 +55,10 @@ def check_tables(tables: Tables, names: tuple[str, ...] = tuple(SCHEMAS)) -> Non
 def check_net(tables: Tables) -> None:
     """Record the faults of a whole net, apart from those of its costs."""
     check_tables(tables)
+    for name in SCHEMAS:
+        _note_misspelt_limits(tables, tables[name])
+    if not _is_positive(tables.net.get("f_hz", 50.0)):
+        tables.faults.append(Fault("f_hz", [], "", "must be a positive number"))
     for name in UNSUPPORTED:
         sheet = tables[name]
         if len(sheet):
@@ -84,6 +97,21 @@ def refuse_references(sheet: Sheet, column: str, missing: Array, table: str) -> 
             f"{label:.12g}" for label in np.unique(sheet.numbers(column)[missing])[:8]
         )
         sheet.fault(missing, column, f"{table} {labels} does not exist")
+
+
+def _is_positive(value: Any) -> bool:
+    try:
+        return 0 < float(value) < np.inf
+    except (TypeError, ValueError):
+        return False
+
+
+def _note_misspelt_limits(tables: Tables, sheet: Sheet) -> None:
+    """A missing optional column is no limit, so a stray capital or space would drop one."""
+    for column in sheet.frame.columns if len(sheet) else ():
+        meant = str(column).strip().lower()
+        if meant != column and meant in OPTIONAL_COLUMNS.get(sheet.name, ()):
+            tables.notes.append(f"{sheet.name}: column {column!r} is not read; name it {meant!r}")
 
 
 def _references_exist(tables: Tables, sheet: Sheet) -> None:
