@@ -34,7 +34,7 @@ WORKAROUNDS: tuple[dict[str, Any], ...] = (
 
 
 def ours(net: Net) -> str:
-    """ "solved" means that runpp gives the same voltages, within all limits."""
+    """The outcome; "solved" means that runpp gives the same voltages, within all limits."""
     try:
         pp_cdf.runopp(net)
     except pp_cdf.OPFInfeasible:
@@ -48,8 +48,8 @@ def ours(net: Net) -> str:
     return "solved" if (net.res_bus.vm_pu - vm).abs().max() < 1e-5 and loading < 100.01 else "wrong"
 
 
-def theirs(net: Net, options: dict[str, Any]) -> bool:
-    """Whether pandapower.runopp converges."""
+def converges(net: Net, options: dict[str, Any]) -> bool:
+    """Whether pandapower.runopp does."""
     try:
         if options.get("init") == "results":
             pp.runpp(net, numba=False)
@@ -57,6 +57,23 @@ def theirs(net: Net, options: dict[str, Any]) -> bool:
     except (pp.OPFNotConverged, pp.LoadflowNotConverged):
         return False
     return True
+
+
+def theirs(net: Net) -> str:
+    """The outcome of pandapower.runopp. The workarounds are only tried until one succeeds."""
+    for options in WORKAROUNDS:
+        if converges(copy.deepcopy(net), options):
+            return "with a workaround" if options else "solved"
+    return "failed"
+
+
+def outcomes(code: str) -> dict[str, str]:
+    """Both OPFs on one grid. On an infeasible one, pandapower takes minutes to give up."""
+    net = curtailable_simbench(code)
+    del net["profiles"]
+    found = ours(copy.deepcopy(net))
+    other = "not run" if found == "proven infeasible" else theirs(net)
+    return {"level": code.split("-")[1], "pp_cdf": found, "pandapower": other}
 
 
 if __name__ == "__main__":
@@ -77,24 +94,7 @@ if __name__ == "__main__":
     start()
     rows = []
     for code in tqdm(codes):
-        net = curtailable_simbench(code)
-        del net["profiles"]
-        # The workarounds are only tried until one succeeds.
-        first = next(
-            (k for k, options in enumerate(WORKAROUNDS) if theirs(copy.deepcopy(net), options)),
-            None,
-        )
-        rows.append(
-            {
-                "level": code.split("-")[1],
-                "pp_cdf": ours(net),
-                "pandapower": "failed"
-                if first is None
-                else "with a workaround"
-                if first
-                else "solved",
-            }
-        )
+        rows.append(outcomes(code))
         tqdm.write(f"{code}: {rows[-1]}")
     table = pd.DataFrame(rows)
     for column in ("pp_cdf", "pandapower"):
