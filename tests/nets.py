@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
+import pandas as pd
 import pytest
 
 CABLE = "NA2XS2Y 1x185 RM/25 12/20 kV"
@@ -306,6 +307,21 @@ def _limit_round_flow(net, random):
         angle = (result[f"va_{first}_degree"] - result[f"va_{second}_degree"] + 180) % 360 - 180
         net[table]["min_va_diff_degree"] = angle - random.uniform(0.3, 3, len(angle))
         net[table]["max_va_diff_degree"] = angle + random.uniform(0.3, 3, len(angle))
+
+
+COPIED = ("bus", "ext_grid", "line", "trafo", "trafo3w", "switch", "load", "sgen", "shunt")
+
+
+def side_by_side(twins):
+    """Some sets of the COPIED tables as the islands of one net, told apart by a column `twin`."""
+    net, apart = empty(), 1 + max(max(twins[0][name].index, default=0) for name in COPIED)
+    for name in (name for name in COPIED if len(twins[0][name])):
+        table = pd.concat([tables[name] for tables in twins])
+        twin = np.repeat(np.arange(len(twins)), len(twins[0][name]))
+        links = [column for column in table if column.endswith("bus") or column == "element"]
+        moved = {column: table[column].astype(int) + apart * twin for column in links}
+        net[name] = table.assign(twin=twin, **moved).set_axis(table.index + apart * twin)
+    return net
 
 
 def widened(net, violations):

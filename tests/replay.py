@@ -96,7 +96,7 @@ def assert_within_limits(net):
         flags = (
             frame.get("controllable", pd.Series(np.nan, frame.index))
             .astype(float)
-            .fillna(table == "gen")
+            .fillna(float(table == "gen"))
         )
         used = frame.in_service.astype(bool) & frame.bus.map(net.res_bus.vm_pu).notna()
         for quantity in ("p_mw", "q_mvar"):

@@ -50,13 +50,21 @@ def test_a_sagging_feeder_names_exactly_the_buses_that_sag(model):
     assert pickle.loads(pickle.dumps(error)).violations.equals(error.violations)
 
 
-@pytest.mark.parametrize(
-    "name", ["case57", "case89pegase", "case145", "case_illinois200", "case300"]
-)
+@pytest.mark.parametrize("name", ["case57", "case89pegase", "case_illinois200", "case300"])
 def test_infeasible_example_nets_are_mended(name):
     net = nets.example(name)
     violations = explained(net).violations
     assert 0 < len(violations) < len(net.bus) / 2
+
+
+def test_case145_is_mended_though_its_violations_have_two_local_minima():
+    net = nets.example("case145")
+    with pytest.raises(pp_cdf.OPFInfeasible) as caught:
+        pp_cdf.runopp(net)
+    mended = nets.widened(net, caught.value.violations)
+    pp_cdf.runopp(mended)
+    # So near to collapse the set points have a second power flow, which a flat start finds.
+    assert_replays(mended, tolerance=1e-4, init="results")
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -189,16 +189,24 @@ def test_bad_inverter_limits_are_named(net, column):
         pp_cdf.runopp(net())
 
 
-def least_losses(net, choices):
-    """Brute force: the least losses within the voltage limits over all positions."""
-    twin, best = copy.deepcopy(net), np.inf
+def at_all_positions(net, choices):
+    """Brute force: a copy of the net for each choice of positions, in one power flow."""
+    twins = []
     for positions in itertools.product(*choices.values()):
+        twins.append({name: net[name].copy() for name in nets.COPIED})
         for (table, element, column), position in zip(choices, positions, strict=True):
-            twin[table].loc[element, column] = position
-        vm = nets.power_flow(twin).res_bus.vm_pu
-        if vm.between(twin.bus.min_vm_pu, twin.bus.max_vm_pu).all():
-            best = min(best, losses(twin))
-    return best
+            twins[-1][table].loc[element, column] = position
+    return nets.power_flow(nets.side_by_side(twins))
+
+
+def least_losses(net, choices):
+    """The least losses within the voltage limits over all positions."""
+    flow = at_all_positions(net, choices)
+    within = flow.res_bus.vm_pu.between(flow.bus.min_vm_pu, flow.bus.max_vm_pu)
+    lost = sum(
+        flow[f"res_{name}"].pl_mw.groupby(flow[name].twin).sum() for name in ("line", "trafo")
+    )
+    return lost[within.groupby(flow.bus.twin).all()].min()
 
 
 def test_taps_on_oberrhein_match_brute_force():
@@ -279,10 +287,8 @@ def test_three_winding_taps(side):
     result = pp_cdf.runopp(
         nets.limit(net, 0.9, 1.05, 100), objective="voltage_deviation", taps=True
     )
-    twin, values = copy.deepcopy(net), []
-    for position in range(-10, 11):
-        twin.trafo3w["tap_pos"] = position
-        values.append(((nets.power_flow(twin).res_bus.vm_pu - 1) ** 2).sum())
+    flow = at_all_positions(net, {("trafo3w", 0, "tap_pos"): range(-10, 11)})
+    values = ((flow.res_bus.vm_pu - 1) ** 2).groupby(flow.bus.twin).sum()
     assert result.cost == approx(min(values), rel=1e-4)
     assert_replays(net)
 
