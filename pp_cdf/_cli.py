@@ -7,12 +7,14 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import redirect_stdout
-from typing import Any
+from typing import Any, TypeAlias
 
 import pp_cdf
-from pp_cdf._command.arguments import read_arguments
+from pp_cdf._command.arguments import KEYWORDS, read_arguments
 from pp_cdf._command.output import finite, plot_violations, save_plot, summary
 
+#: What `--json` prints, and what is printed without it.
+Outcome: TypeAlias = tuple[dict[str, Any], str]
 EXIT_CODES = {
     "solved": 0,
     "invalid": 3,
@@ -48,51 +50,50 @@ def main(argv: Sequence[str] | None = None) -> int:
     return EXIT_CODES[report["status"]]
 
 
-def _run(given: argparse.Namespace) -> tuple[dict[str, Any], str]:
-    from pp_cdf._pandapower.files import load_net, save_net
-    from pp_cdf._result import FIGURES
-
-    names = (
-        "model",
-        "solver",
-        "objective",
-        "soft_limits",
-        "taps",
-        "shunt_steps",
-        "tighten",
-        "time_limit",
-        "verbose",
-    )
+def _run(given: argparse.Namespace) -> Outcome:
     try:
-        net = load_net(given.net)
-        # A saved result remembers what its ratings meant.
-        in_mva = net is None or "apparent" in list(net.get("res_opf", {}).get("flow_limit", ()))
-        net = pp_cdf.from_mpc(given.net) if net is None else net
-        flow_limit = given.flow_limit or ("apparent" if in_mva else "current")
-        result = pp_cdf.runopp(
-            net, flow_limit=flow_limit, **{name: getattr(given, name) for name in names}
-        )
+        net, flow_limit = _read(given.net)
+        keywords = {name: getattr(given, name) for name in KEYWORDS}
+        result = pp_cdf.runopp(net, flow_limit=given.flow_limit or flow_limit, **keywords)
     except (ValueError, OSError) as error:
         faults = error.faults.to_dict("records") if isinstance(error, pp_cdf.InvalidNet) else []
-        return {
-            "status": "invalid",
-            "message": str(error),
-            "faults": faults,
-        }, f"invalid input: {error}"
+        report = {"status": "invalid", "message": str(error), "faults": faults}
+        return report, f"invalid input: {error}"
     except (pp_cdf.OPFInfeasible, pp_cdf.SolverFailed) as error:
-        status = "infeasible" if isinstance(error, pp_cdf.OPFInfeasible) else "failed"
-        details = {
-            "lower_bound": getattr(error, "lower_bound", None),
-            "violations": error.violations.to_dict("records"),
-        }
-        text = str(error).replace("The error's `violations` lists", "--json lists")
-        if given.plot:
-            text += f"\n{plot_violations(net, error, given.plot)}"
-        return {"status": status, "message": str(error), **details}, f"{status}: {text}"
+        return _unsolved(given, net, error)
+    return _solved(given, net, result)
 
-    report = {"status": "solved"} | {
-        name: getattr(result, name) for name in (*FIGURES, "terms", "timings")
+
+def _read(source: str) -> tuple[Any, str]:
+    """The net, and what its ratings bound. A saved result remembers that."""
+    from pp_cdf._pandapower.files import load_net
+
+    if (net := load_net(source)) is None:
+        return pp_cdf.from_mpc(source), "apparent"
+    in_mva = "apparent" in list(net.get("res_opf", {}).get("flow_limit", ()))
+    return net, "apparent" if in_mva else "current"
+
+
+def _unsolved(given: argparse.Namespace, net: Any, error: Any) -> Outcome:
+    status = "infeasible" if isinstance(error, pp_cdf.OPFInfeasible) else "failed"
+    report = {
+        "status": status,
+        "message": str(error),
+        "lower_bound": getattr(error, "lower_bound", None),
+        "violations": error.violations.to_dict("records"),
     }
+    text = str(error).replace("The error's `violations` lists", "--json lists")
+    if given.plot:
+        text += f"\n{plot_violations(net, error, given.plot)}"
+    return report, f"{status}: {text}"
+
+
+def _solved(given: argparse.Namespace, net: Any, result: Any) -> Outcome:
+    from pp_cdf._pandapower.files import save_net
+    from pp_cdf._result import FIGURES
+
+    report: dict[str, Any] = {"status": "solved"}
+    report |= {name: getattr(result, name) for name in (*FIGURES, "terms", "timings")}
     report |= {name: getattr(result, name).to_dict("records") for name in ("binding", "violations")}
     try:
         if given.output:
@@ -100,8 +101,6 @@ def _run(given: argparse.Namespace) -> tuple[dict[str, Any], str]:
         if given.plot:
             save_plot(net, result, given.plot)
     except OSError as error:
-        return report | {
-            "status": "unwritable",
-            "message": str(error),
-        }, f"solved, but cannot write: {error}"
+        report |= {"status": "unwritable", "message": str(error)}
+        return report, f"solved, but cannot write: {error}"
     return report, summary(given, net, result)

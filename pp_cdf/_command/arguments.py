@@ -7,6 +7,11 @@ from pathlib import Path
 
 import pp_cdf
 
+#: The arguments that go to `runopp` as they are.
+KEYWORDS = (
+    "model", "solver", "objective", "soft_limits", "taps", "shunt_steps", "tighten", "time_limit",
+    "verbose",
+)  # fmt: skip
 _EPILOG = """exit codes:
   0 solved, 2 wrong arguments, 3 invalid input, 4 proven infeasible, 5 no answer found,
   6 output not written, 130 interrupted

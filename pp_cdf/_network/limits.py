@@ -44,6 +44,10 @@ class Limits(Table):
         """The same limits at other prices."""
         return replace(self, price=price)
 
+    def at_step(self, step: int) -> "Limits":
+        """The same limits, some time steps later."""
+        return replace(self, step=self.step + step)
+
     def cells(self) -> Array:
         """Number the user's cells: both ends of a branch, for one, come from the same cell."""
         numbers: dict[tuple[object, ...], int] = {}

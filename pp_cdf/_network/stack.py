@@ -62,7 +62,7 @@ def _moved(network: Network, step: int, first: Array) -> Network:
         branches=replace(branches, fr=branches.fr + bus, to=branches.to + bus),
         units=replace(network.units, bus=network.units.bus + bus),
         loads=replace(loads, bus=loads.bus + bus, step=loads.step + step),
-        limits=replace(limits, row=limits.row + first[limits.quantity], step=limits.step + step),
+        limits=replace(limits, row=limits.row + first[limits.quantity]).at_step(step),
         objectives=tuple(replace(part, forms=forms(part.forms)) for part in network.objectives),
         forms=forms(network.forms),
         equations=forms(network.equations),

@@ -23,7 +23,7 @@ def _columns(terminal: str) -> dict[str, bool]:
     return {f"p{terminal}_mw": False, f"q{terminal}_mvar": True}
 
 
-def result_columns(table: str) -> dict[str, tuple[int, bool]]:
+def _linear_columns(table: str) -> dict[str, tuple[int, bool]]:
     """The result columns of a table that are linear in the decisions: terminal, and if reactive."""
     if table in UNIT_SIGNS:
         labels = [""]
@@ -40,7 +40,7 @@ def result_columns(table: str) -> dict[str, tuple[int, bool]]:
 
 def result_forms(draft: Draft, table: str, elements: Array, column: str) -> Forms:
     """The value of `res_<table>[column]` for some elements."""
-    terminal, reactive = result_columns(table)[column]
+    terminal, reactive = _linear_columns(table)[column]
     constant = np.zeros(len(elements))
     if table in TERMINALS:
         _, winding, end = TERMINALS[table][terminal]
@@ -97,9 +97,9 @@ def _form(draft: Draft, constraint: Any) -> Forms:
         if not isinstance(address, tuple | list) or len(address) != 3:
             raise ValueError("terms", f"{address!r} is not (table, index, result column)")
         table, label, column = str(address[0]).removeprefix("res_"), address[1], str(address[2])
-        if column not in result_columns(table):
+        if column not in _linear_columns(table):
             offered = (
-                ", ".join(result_columns(table))
+                ", ".join(_linear_columns(table))
                 or f"none; the tables are {', '.join([*UNIT_SIGNS, 'dcline', *TERMINALS])}"
             )
             raise ValueError(

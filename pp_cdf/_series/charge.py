@@ -6,7 +6,8 @@ import numpy as np
 
 from pp_cdf._pandapower.problem import Problem
 from pp_cdf._pandapower.results import Columns
-from pp_cdf._series.coupling import Before, energy_gain
+from pp_cdf._series.coupling import Before
+from pp_cdf._series.energy import energy_gain
 from pp_cdf._types import Array
 
 

@@ -20,7 +20,8 @@ from pp_cdf._request import Request
 from pp_cdf._search.run import Answer
 from pp_cdf._search.violations import violations_at
 from pp_cdf._series.charge import final_state_notes, overdrawn_notes, state_after, with_charge
-from pp_cdf._series.coupling import Ahead, Before, coupled, gain_range
+from pp_cdf._series.coupling import Before, coupled
+from pp_cdf._series.energy import Ahead, gain_range
 from pp_cdf._series.profiles import Profiles
 from pp_cdf._series.recording import Step, pick
 from pp_cdf._series.results import Key
