@@ -118,9 +118,7 @@ def warn_about(
     """Warn of what makes a result less than it seems."""
     notes = search_notes(answer) + oversights(problem.tables, columns)
     if result.lower_bound == -np.inf:
-        notes.append(
-            "the relaxation could not be solved accurately, so this result has no proven bound"
-        )
+        notes.append("the relaxation was not solved to the end, so this result has no proven bound")
     if len(result.violations) and not request.soft_limits:
         notes.append(
             f"the {result.model} model cannot state {len(result.violations)} limits that its "

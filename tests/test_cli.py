@@ -164,3 +164,12 @@ def test_a_workbook_may_have_empty_rows_and_untidy_headers(tmp_path, capsys):
         (2, "min_vm_pu"),
         (1, "min_vm_pu"),
     ]
+
+
+def test_a_tap_without_a_position_is_optimised(tmp_path, capsys):
+    net = nets.feeder(1, load=0)
+    pp.create_transformer(net, 0, pp.create_bus(net, 0.4), "0.4 MVA 20/0.4 kV")
+    pp.create_load(net, 1, 0.3)
+    net.trafo = net.trafo.assign(tap_pos=None, tap_changer_type="Ratio")
+    code, out, _ = run(capsys, saved(net, tmp_path / "in.json"), "--taps")
+    assert code == 0 and "tap_pos of 0: nan to -2" in out

@@ -192,12 +192,13 @@ def test_steps_in_which_a_storage_is_fixed_count_in_its_balance():
         (0.0, frames(storage__max_p_mw=[0, 0, 1, 1, 1, 1]), 2),
         (0.0, frames(storage__max_p_mw=[1, 1, 1, 1, 0, 0]), 3),
         (0.0, frames(storage__max_s_mva=[0.4] * 6), 2),
+        (0.0, {("bus", "in_service"): pd.DataFrame({1: [1, 1, 1, 0, 0, 0]})}, 2),
     ],
-    ids=["leaves", "arrives", "is held", "has a rating"],
+    ids=["leaves", "arrives", "is held", "has a rating", "loses its bus"],
 )
 def test_a_window_sees_how_much_a_storage_can_still_gain(start, later, horizon):
     """Prices fall, so the cheapest plan charges as late as it can."""
-    net = battery(soc_percent=start, final_soc_percent=100.0)
+    net = battery(nets.feeder(load=0, km=0.01), 1, soc_percent=start, final_soc_percent=100.0)
     profiles = prices([80, 70, 60, 50, 40, 30]) | later
     whole, rolled = (pp_cdf.run_multiperiod(net, profiles, horizon=h) for h in (None, horizon))
     assert rolled["res_storage", "soc_percent"][0].iloc[-1] == approx(100, abs=1e-3)
@@ -262,3 +263,29 @@ def test_runpm_storage_opf_gives_nets_that_pandapower_reads():
     assert net.sgen.p_mw[0] == 0
     stored = read_pm_storage_results(net)[0]
     assert [stored.p_mw.sum(), stored.soc_percent.iloc[-1]] == approx([-1.5, 0], abs=1e-4)
+
+
+def test_a_surplus_is_not_explained_away_by_charging_and_discharging_at_once():
+    net = nets.feeder(3, load=1)
+    pp.create_line(net, 0, 2, 2, nets.CABLE)
+    pp.create_sgen(net, 2, 1.1)
+    net.ext_grid["min_p_mw"] = 0.0
+    battery(net, 2, soc_percent=100.0, charge_efficiency=0.8, discharge_efficiency=0.8)
+    with pytest.raises(pp_cdf.SolverFailed) as caught:
+        pp_cdf.run_multiperiod(net, frames(load__p_mw=[1.0, 1.0]))
+    assert len(caught.value.violations) and len(caught.value.finished.summary) == 2
+
+
+def test_a_missed_final_state_is_paid_once_in_a_rolling_horizon():
+    net = battery(final_soc_percent=100.0, max_p_mw=0.25)
+    out = pp_cdf.run_multiperiod(net, prices([1, 1, 1]), horizon=1, soft_limits={"energy": 10})
+    assert list(out.summary.penalty) == approx([0, 0, 10 * 50], abs=1e-2)
+    assert list(out.violations.step) == [2]
+
+
+def test_runpm_storage_opf_names_the_steps_as_they_were_asked_for():
+    net = battery(nets.busbar())
+    data = DFData(pd.DataFrame({0: [1.0, 2.0]}, [0.0, 1.0]))
+    ConstControl(net, "load", "p_mw", [0], [0], data, level=[])
+    pp_cdf.runpm_storage_opf(net, 0, 2)
+    assert list(net.res_ts_opt) == ["0", "1"]

@@ -106,3 +106,14 @@ def test_swapped_arguments_are_named(ax):
     ):
         with pytest.raises((TypeError, ValueError), match=text):
             call()
+
+
+@pytest.mark.parametrize("steps", [[0, 1, 50], np.array([50, 1, 0], np.uint8)])
+def test_steps_keep_their_place_and_length_across_a_gap(steps, ax):
+    values = pd.DataFrame({0: 10.0 + np.array(steps)}, steps)
+    out = {(f"res_{name}", "p_mw"): values for name in ("ext_grid", "load")}
+    x, y = plot.dispatch(out, ax).lines[0].get_data()
+    np.testing.assert_array_equal(x, [0, 1, 1, 1, 2, 2, 50, 51, 51])
+    np.testing.assert_array_equal(y, [10, 10, 10, 11, 11, np.nan, 60, 60, 60])
+    line = plot.state_of_charge({("res_storage", "soc_percent"): values}, ax=ax).lines[-1]
+    assert list(line.get_xdata()) == [1, 2, 51]

@@ -232,7 +232,7 @@ def test_load_cut_off_in_a_later_step_warns(run):
         (frames(storage__p_mw=[1.0]), "1 controllable elements.*'storage', 'max_p_mw'"),
         (frames(storage__q_mvar=[1.0]), "1 controllable elements.*'storage', 'max_q_mvar'"),
         (frames(load__max_p_mw=[1.0]), "1 elements that are not controllable.*'load', 'p_mw'"),
-        (frames(storage__soc_percent=[1.0]), "only sets the energy before the first step"),
+        (frames(storage__soc_percent=[1.0]), "has no effect after the first step"),
     ],
 )
 def test_a_profile_without_effect_warns(profiles, text):
@@ -285,3 +285,17 @@ def test_a_series_result_compares_and_says_what_it_holds():
         out["res_bus"]
     with pytest.raises(ValueError, match="keep: True"):
         pp_cdf.run_timeseries(net, prices([1]), keep=True)
+
+
+@pytest.mark.parametrize("steps, text", [(["2026-06-02"], "step 2026-06-02"), ([], "is empty")])
+def test_time_steps_that_pick_nothing_are_refused(steps, text):
+    times = pd.date_range("2026-06-02 06:00", periods=2, freq="h")
+    with pytest.raises(pp_cdf.InvalidNet, match=text):
+        pp_cdf.run_timeseries(
+            nets.busbar(), {PRICE: pd.DataFrame({0: [1, 2]}, times)}, time_steps=steps
+        )
+
+
+def test_steps_without_a_bound_warn():
+    with pytest.warns(UserWarning, match="2 of 2 steps have no proven bound"):
+        pp_cdf.run_timeseries(*day(2), solver_options={"clarabel": {"max_iter": 2}})

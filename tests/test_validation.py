@@ -198,9 +198,9 @@ def test_a_transformer_to_a_bus_out_of_service_supplies_nothing():
         assert pp_cdf.runopp(net).cost == pp_cdf.runopp(nets.feeder()).cost
 
 
-@pytest.mark.parametrize("value", [None, "n/a", np.nan, 0])
-def test_a_frequency_that_is_no_positive_number_is_named(value):
+@pytest.mark.parametrize("value", [None, "n/a", np.nan, -50])
+def test_a_frequency_that_is_no_number_or_negative_is_named(value):
     net = nets.feeder()
     net["f_hz"] = value
-    with pytest.raises(pp_cdf.InvalidNet, match="f_hz: must be a positive number"):
+    with pytest.raises(pp_cdf.InvalidNet, match="f_hz: must be a finite number"):
         pp_cdf.runopp(net)

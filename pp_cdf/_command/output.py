@@ -20,7 +20,7 @@ def summary(given: argparse.Namespace, net: Any, result: Any) -> str:
     }
     for table, column in (("trafo", "tap_pos"), ("trafo3w", "tap_pos"), ("shunt", "step")):
         if column in net[f"res_{table}"]:
-            rows[table] = _moves(net[table][column], net[f"res_{table}"][column])
+            rows[table] = _moves(net, table, column)
     lines = [f"{given.net}: solved in {result.timings['total']:.2f} s"]
     lines += repr(result).splitlines()[1:] + [f"  {name:12}{text}" for name, text in rows.items()]
     # Beside violations, the dearest binding limits are the violated ones again.
@@ -37,11 +37,20 @@ def summary(given: argparse.Namespace, net: Any, result: Any) -> str:
     return "\n".join(lines)
 
 
-def _moves(before: Any, after: Any) -> str:
-    moved = after[after.notna() & (after != before)]
-    shown = [f"{index}: {before[index]:g} to {new:g}" for index, new in moved.items()]
+def _moves(net: Any, table: str, column: str) -> str:
+    from pp_cdf._pandapower.tables import Tables
+
+    tables = Tables(net)
+    pairs = zip(
+        net[table].index, tables[table].numbers(column), tables.result(table, column), strict=True
+    )
+    shown = [
+        f"{index}: {old:g} to {new:g}"
+        for index, old, new in pairs
+        if old != new and not math.isnan(new)
+    ]
     more = f" and {len(shown) - _ROWS_SHOWN} more" if len(shown) > _ROWS_SHOWN else ""
-    return f"{after.name} of {', '.join(shown[:_ROWS_SHOWN])}{more}" if shown else "none moved"
+    return f"{column} of {', '.join(shown[:_ROWS_SHOWN])}{more}" if shown else "none moved"
 
 
 def plot_violations(net: Any, error: Any, path: Path) -> str:

@@ -57,8 +57,8 @@ def check_net(tables: Tables) -> None:
     check_tables(tables)
     for name in SCHEMAS:
         _note_misspelt_limits(tables, tables[name])
-    if not _is_positive(tables.net.get("f_hz", 50.0)):
-        tables.faults.append(Fault("f_hz", [], "", "must be a positive number"))
+    if not _is_frequency(tables.net.get("f_hz", 50.0)):
+        tables.faults.append(Fault("f_hz", [], "", "must be a finite number, not negative"))
     for name in UNSUPPORTED:
         sheet = tables[name]
         if len(sheet):
@@ -99,9 +99,9 @@ def refuse_references(sheet: Sheet, column: str, missing: Array, table: str) -> 
         sheet.fault(missing, column, f"{table} {labels} does not exist")
 
 
-def _is_positive(value: Any) -> bool:
+def _is_frequency(value: Any) -> bool:
     try:
-        return 0 < float(value) < np.inf
+        return 0 <= float(value) < np.inf
     except (TypeError, ValueError):
         return False
 

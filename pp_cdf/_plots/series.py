@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from pp_cdf._plots import axes_or_new, kind_of, literal
-from pp_cdf._types import Net
+from pp_cdf._types import Array, Net
 
 _SOURCES = {
     "ext_grid": ("external grids", "#8d99ae", 1),
@@ -30,19 +30,24 @@ def dispatch(out: Results, ax: Axes | None = None) -> Axes:
     kept = [name for name in _SOURCES if (f"res_{name}", "p_mw") in out]
     if not kept:
         raise ValueError("the result has no p_mw of ext_grid, gen, sgen or storage")
-    ax, stacks = axes_or_new(ax), {1: 0.0, -1: 0.0}
-    steps = out[f"res_{kept[0]}", "p_mw"].index
-    times = _edges(steps).repeat(2)[1:-1]  # each step's start and end
+    ax, stacks = axes_or_new(ax), dict.fromkeys((1, -1), np.zeros(1))
+    steps = _in_time_order(out[f"res_{kept[0]}", "p_mw"]).index
+    times, gaps = _stairs(steps)
+
+    def total(name: str) -> Array:
+        power = _in_time_order(out[f"res_{name}", "p_mw"]).sum(axis=1, min_count=1)
+        return power.to_numpy().repeat(3) + gaps
+
     for name in kept:
         label, colour, sign = _SOURCES[name]
-        power = sign * out[f"res_{name}", "p_mw"].sum(axis=1, min_count=1)
+        power = sign * total(name)
         for side, base in stacks.items():
-            stacks[side] = base + side * np.maximum(side * power.to_numpy(), 0)
-            low, high = np.repeat(np.broadcast_arrays(base, stacks[side]), 2, axis=1)
-            ax.fill_between(times, low, high, color=colour, lw=0, label=label if side > 0 else None)
+            stacks[side] = base + side * np.maximum(side * power, 0)
+            ax.fill_between(
+                times, base, stacks[side], color=colour, lw=0, label=label if side > 0 else None
+            )
     if ("res_load", "p_mw") in out:
-        load = out["res_load", "p_mw"].sum(axis=1, min_count=1)
-        ax.plot(times, load.repeat(2), color="black", linewidth=1.2, label="load")
+        ax.plot(times, total("load"), color="black", linewidth=1.2, label="load")
     ax.axhline(0, color="0.3", linewidth=0.6)
     return _finish(ax, steps, "Active power (MW)", "Dispatch")
 
@@ -57,8 +62,11 @@ def state_of_charge(out: Results, net: Net | None = None, ax: Axes | None = None
         raise ValueError(
             "the result has no state of charge; it comes from run_multiperiod on a net with storage"
         )
-    ax, charge = axes_or_new(ax), out["res_storage", "soc_percent"].dropna(axis=1, how="all")
-    times = _edges(charge.index)[1:]
+    ax, charge = (
+        axes_or_new(ax),
+        _in_time_order(out["res_storage", "soc_percent"]).dropna(axis=1, how="all"),
+    )
+    times = _spans(charge.index)[1]
     if len(charge.columns) > _MOST_NAMED:
         lines = ax.plot(times, charge, color="#2a9d8f", linewidth=0.6, alpha=0.4)
         lines[0].set_label(f"{len(lines)} storages")
@@ -76,18 +84,38 @@ def state_of_charge(out: Results, net: Net | None = None, ax: Axes | None = None
 
 
 def _require_series(out: Any) -> None:
-    if not isinstance(out, Mapping) or "bus" in out:
+    if not isinstance(out, Mapping | pd.DataFrame) or "bus" in out:
         raise TypeError(
             f"out must be what run_timeseries or run_multiperiod returns, not {kind_of(out)}"
         )
 
 
-def _edges(steps: pd.Index) -> pd.Index:
-    """When each step starts, and when the last one ends."""
-    if steps.dtype.kind not in "iufM":
-        return pd.RangeIndex(len(steps) + 1)
+def _spans(steps: pd.Index) -> tuple[pd.Index, pd.Index]:
+    """When each of some ascending steps starts and ends. None lasts much beyond the shortest."""
+    if steps.dtype.kind != "M":
+        steps = (
+            steps.astype(float) if steps.dtype.kind in "iuf" else pd.Index(np.arange(len(steps)))
+        )
     lone = pd.Timedelta(hours=1) if steps.dtype.kind == "M" else 1
-    return steps.append(steps[-1:] + (steps[-1] - steps[-2] if len(steps) > 1 else lone))
+    shortest = (steps[1:] - steps[:-1]).min() if len(steps) > 1 else lone
+    following = steps[1:].append(steps[-1:] + shortest)
+    return steps, following.where(following - steps < 1.5 * shortest, steps + shortest)
+
+
+def _in_time_order(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.sort_index() if frame.index.dtype.kind in "iufM" else frame
+
+
+def _stairs(steps: pd.Index) -> tuple[pd.Index, Array]:
+    """Three times for each step: its start, its end, and its end again, for a gap if one follows.
+
+    The second result is to be added to each step's value at these times: 0, or NaN in a gap.
+    """
+    start, end = _spans(steps)
+    order = np.arange(3 * len(steps)).reshape(3, -1).T.ravel()
+    gaps = np.zeros((len(steps), 3))
+    gaps[:-1, 2] = np.where(end[:-1] == start[1:], 0, np.nan)
+    return start.append([end, end])[order], gaps.ravel()
 
 
 def _finish(ax: Axes, steps: pd.Index, label: str, title: str) -> Axes:

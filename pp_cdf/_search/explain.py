@@ -52,6 +52,8 @@ def feasible_from_flat(network: Network, run: Run) -> Violations | None:
         return None
     try:
         found = violations_at(Answer(elastic, descend_flat(elastic, run.with_patience(100))))
+        if not len(found.limits) and len(elastic.kinks):  # it may owe that to running both ways
+            found = violations_at(make_whole(elastic, run, found.point))
     except (Stalled, OutOfTime):
         return None
     return None if len(found.limits) else found

@@ -14,7 +14,6 @@ from pp_cdf._search.continuous import relax
 from pp_cdf._search.optimise import optimise
 from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run, Stalled, Unfinished
 from pp_cdf._search.violations import MARGIN, violation_prices
-from pp_cdf._solvers.clock import OutOfTime
 
 #: With `soft_limits=True`, a violation costs this many times a typical change of the objective.
 _DEAR = 1e4
@@ -33,7 +32,8 @@ def optimise_softly(network: Network, run: Run, soft_limits: bool | Mapping[str,
                 raise
         price = _DEAR * objective_scale(network) * violation_prices(network)
     answer = optimise(network.priced(price), run)
-    return replace(answer, lower_bound=_bound_without_penalty(network, answer, run))
+    bound = -np.inf if answer.cut_short else _bound_without_penalty(network, answer, run)
+    return replace(answer, lower_bound=bound)
 
 
 def _bound_without_penalty(network: Network, answer: Answer, run: Run) -> float:
@@ -44,5 +44,5 @@ def _bound_without_penalty(network: Network, answer: Answer, run: Run) -> float:
     widened = replace(limits, bound=limits.bound + limits.side * room / scale)
     try:
         return relax(replace(network, limits=widened), run).lower_bound
-    except (NoAnswer, OutOfTime):
+    except NoAnswer:
         return -np.inf

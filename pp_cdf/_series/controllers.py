@@ -44,8 +44,12 @@ def _running(tables: Tables) -> list[tuple[int, Any]]:
     rows = np.flatnonzero(controllers.flags("in_service", True)).tolist()
     frame, order = controllers.frame, controllers.numbers("order", 0.0)
     # A controller may run in several levels; its last write is the one that stays.
-    rows.sort(key=lambda row: (np.max(frame["level"].iat[row]), order[row]))
+    rows.sort(key=lambda row: (_last_level(frame["level"].iat[row]), order[row]))
     return [(row, frame["object"].iat[row]) for row in rows]
+
+
+def _last_level(level: Any) -> float:
+    return float(np.nan_to_num(np.array(level, dtype=float)).max(initial=-np.inf))
 
 
 def _is_constant(control: Any) -> bool:

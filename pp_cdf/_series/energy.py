@@ -12,7 +12,7 @@ from pp_cdf._pandapower.demand import nominal_power
 from pp_cdf._pandapower.draft import stated_limits
 from pp_cdf._pandapower.problem import Problem
 from pp_cdf._pandapower.schema import NO_LIMIT
-from pp_cdf._pandapower.tables import Sheet
+from pp_cdf._pandapower.tables import Sheet, Tables
 from pp_cdf._pandapower.validation import controllable, in_service, require_finite
 from pp_cdf._types import Array
 
@@ -32,7 +32,7 @@ def initial_energy(problem: Problem) -> Array:
     for column in ("soc_percent", "final_soc_percent"):
         percent = storage.numbers(column)
         storage.fault(used & ((percent < 0) | (percent > 100)), column, "must be between 0 and 100")
-    _check_efficiencies(storage, in_service(storage))
+    _check_efficiencies(storage, in_service(storage) & ~np.isnan(storage.numbers("soc_percent")))
     storage.raise_faults()
     return storage.numbers("soc_percent") / 100 * storage.numbers("max_e_mwh")
 
@@ -48,8 +48,10 @@ def energy_gain(storage: Sheet, p_mw: Array, hours: float) -> Array:
     return hours * np.where(p_mw > 0, p_mw * charging, p_mw / discharging)
 
 
-def gain_range(storage: Sheet, hours: float) -> Array:
+def gain_range(tables: Tables, hours: float) -> Array:
     """The least and the most MWh that each storage's own limits let it gain in a step."""
+    storage = tables["storage"]
+    is_on = in_service(storage) & in_service(tables["bus"])[tables.bus_of("storage")]
     rating = storage.numbers("max_s_mva", NO_LIMIT)
     limits = np.array(
         [storage.numbers("min_p_mw", -NO_LIMIT), storage.numbers("max_p_mw", NO_LIMIT)]
@@ -58,7 +60,7 @@ def gain_range(storage: Sheet, hours: float) -> Array:
         controllable(storage), limits.clip(-rating, rating), nominal_power(storage).real
     )
     with np.errstate(divide="ignore", invalid="ignore"):  # faulty cells are reported in their step
-        return np.where(in_service(storage), energy_gain(storage, power, hours), 0)
+        return np.where(is_on, energy_gain(storage, power, hours), 0)
 
 
 def with_energy(

@@ -28,7 +28,7 @@ def idle_profile_notes(tables: Tables, profiles: Profiles, options: ProblemOptio
     for part in profiles.parts:
         key = (part.table, part.column)
         if key == ("storage", "soc_percent"):
-            notes.append(f"the profile {key} only sets the energy before the first step")
+            notes.append(f"the profile {key} has no effect after the first step")
         other = (part.table, _SET_POINTS.get(key) or _LIMITS.get(key))
         if other[1] is None or given & {other, (part.table, "controllable")}:
             continue

@@ -47,8 +47,8 @@ def run_multiperiod(
         kwargs: the keywords of :func:`runopp`. ``time_limit`` is for the whole call.
 
     Raises:
-        InvalidNet, OPFInfeasible, SolverFailed: as :func:`runopp`, with the ``step``. In a rolling
-            horizon, the error's ``finished`` is the :class:`SeriesResult` so far.
+        InvalidNet, OPFInfeasible, SolverFailed: as :func:`runopp`, with the ``step``. Once solving
+            has begun, the error's ``finished`` is the :class:`SeriesResult` so far.
     """
     tables, request = Tables(net), read_request(net, kwargs)
     checked = read_profiles(tables, profiles, time_steps)
@@ -74,8 +74,8 @@ def solve_profiles(
     rolling = windows.horizon < len(profiles)
     # With one window there is nothing to keep after Ctrl-C, and no progress to show.
     recorder = Recorder(tables, profiles.steps, keys)
-    numbered = enumerate(steps if rolling else list(steps))
     try:
+        numbered = enumerate(steps if rolling else list(steps))
         return collect(numbered, recorder, request.run.model, progress and rolling)
     except (InvalidNet, OPFInfeasible, SolverFailed) as error:
         vars(error)["finished"] = recorder.result()

@@ -88,14 +88,16 @@ def _frames(tables: Tables, given: Any) -> Frames:
 def _as_list(time_steps: Any) -> list[Any]:
     if isinstance(time_steps, str) or not isinstance(time_steps, Iterable):
         raise ValueError(f"time_steps must be a list or range of steps, not {time_steps!r}")
-    return list(time_steps)
+    if not (steps := list(time_steps)):
+        raise InvalidNet("there are no time steps: the range asked for is empty")
+    return steps
 
 
 def _at(frame: pd.DataFrame, time_steps: list[Any], key: tuple[str, str]) -> pd.DataFrame:
     try:
         return frame.loc[time_steps]
     except KeyError:
-        absent = next(step for step in time_steps if step not in frame.index)
+        absent = time_steps[int(np.argmin(frame.index.unique().get_indexer(time_steps)))]
         problem = f"does not have the step {absent}"
         raise InvalidNet([Fault(f"profile of {key[0]}", [], key[1], problem)]) from None
 

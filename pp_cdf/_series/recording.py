@@ -133,6 +133,8 @@ def collect(
             f"{n} {name}" for name, n in status[status != "solved"].value_counts().items()
         )
         warn([f"not every step has an answer ({counts}); see the result's summary"])
+    if unbounded := ((status == "solved") & (result.summary["lower_bound"] == -np.inf)).sum():
+        warn([f"{unbounded} of {count} steps have no proven bound"])
     inexact = result.summary[(status == "solved") & ~result.summary["exact"]]
     if len(inexact):
         note = inexact_note(model, inexact["max_mismatch_mva"].max())

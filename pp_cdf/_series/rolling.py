@@ -71,9 +71,12 @@ def roll(
         network = coupled(problems, before, hours, ahead_of(end))
         answer = _solve_window(network, problems, request, window.steps, is_first=not first)
         violations = violated_limits(answer, source.tables, request.run, window.steps)
+        # Before the last window, the final state only guides; it is judged once, at the end.
+        unjudged = "final_soc_percent" if end < len(profiles) else None
+        violations = violations[violations["column"] != unjudged]
         networks = [problem.network for problem in problems]
         points = list(unstack(networks, answer.point, answer.position))
-        shares = _shares(answer, request, networks, points, hours)
+        shares = _shares(answer, request, networks, points, hours, unjudged)
         kept = windows.advance if end < len(profiles) else len(window)
         for step, problem in enumerate(problems[:kept]):
             results = result_columns(problem, *points[step])
@@ -94,12 +97,13 @@ def roll(
 
 def _look_ahead(tables: Tables, profiles: Profiles, hours: float) -> Callable[[int], Ahead]:
     """What lies ahead of a window that ends before a given row."""
-    own = replace(profiles, parts=tuple(part for part in profiles.parts if part.table == "storage"))
+    parts = tuple(part for part in profiles.parts if part.table in ("storage", "bus"))
+    own = replace(profiles, parts=parts)
     last = own.laid_over(tables, len(profiles) - 1)["storage"]
     gains = np.zeros((len(profiles) + 1, 2, len(last)))
     if "final_soc_percent" in last:
         for row in range(len(profiles)):
-            gains[row] = gain_range(own.laid_over(tables, row)["storage"], hours)
+            gains[row] = gain_range(own.laid_over(tables, row), hours)
     from_row = np.cumsum(gains[::-1], axis=0)[::-1]
     return lambda row: Ahead(last, *from_row[row])
 
@@ -129,10 +133,11 @@ def _shares(
     networks: Sequence[Network],
     points: Sequence[tuple[Point, Array]],
     hours: float,
+    unjudged: str | None,
 ) -> list[dict[str, Any]]:
     """Each step's figures. The window's gap is shared in proportion to the steps' costs."""
     whole, steps = figures(answer, request.run), list(zip(networks, points, strict=True))
-    penalties = _penalty_shares(answer, len(steps)) * whole["penalty"]
+    penalties = _penalty_shares(answer, len(steps), unjudged) * whole["penalty"]
     costs = np.array([network.objective_value(point.values) for network, (point, _) in steps])
     weights = np.abs(costs) if costs.any() else np.ones(len(costs))
     with np.errstate(invalid="ignore"):
@@ -151,14 +156,14 @@ def _shares(
     ]
 
 
-def _penalty_shares(answer: Answer, count: int) -> Array:
+def _penalty_shares(answer: Answer, count: int, unjudged: str | None) -> Array:
     """Each step's part of what the violations cost. A cell that holds two limits pays once."""
     broken = violations_at(answer)
     limits = broken.limits
     paid = np.where(limits.soft, limits.price, 0) * broken.excess * np.abs(limits.scale)
     once = np.unique(limits.cells(), return_index=True)[1]
-    by_step = sum_by(limits.step[once], limits.worst_of_cell(paid)[once], count)
-    return by_step / (by_step.sum() or 1)
+    paid, limits = limits.worst_of_cell(paid)[once], limits[once]
+    return sum_by(limits.step, paid * (limits.column != unjudged), count) / (paid.sum() or 1)
 
 
 def _valid(problem: Problem | InvalidNet, label: object) -> Problem:

@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from pp_cdf._pandapower.problem import Problem, read_problem
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._powermodels.export import export
@@ -174,11 +176,12 @@ def runpm_storage_opf(
     work["storage"] = as_decisions(net["storage"], charge_efficiency, discharge_efficiency)
     tables = Tables(work)
     request = _as_model(pm_model, read_request(net, _keywords(pm_model, kwargs)))
-    profiles = read_profiles(tables, None, range(from_time_step, to_time_step))
+    steps = np.arange(from_time_step, to_time_step).tolist()
+    profiles = read_profiles(tables, None, steps)
     windows = Windows.of(time_elapsed, None, None, len(profiles))
     bounded = with_available_power(tables, profiles)
     out = solve_profiles(tables, bounded, request, windows, keep=None, progress=False)
     net["res_ts_opt"] = {
-        str(step): solved_copy(net, profiles, out, row) for row, step in enumerate(profiles.steps)
+        str(step): solved_copy(net, profiles, out, row) for row, step in enumerate(steps)
     }
     return out
