@@ -11,16 +11,20 @@ _UNITS = {"losses": "losses (MW)", "curtailment": "curtailment (MW)", "none": "n
 
 def summary(given: argparse.Namespace, net: Any, result: Any) -> str:
     """A solved net in a few lines."""
-    vm, objective = net.res_bus["vm_pu"], given.objective
-    if objective == "cost" and not (len(net.poly_cost) or len(net.pwl_cost)):
+    from pp_cdf._pandapower.costs import has_costs
+    from pp_cdf._pandapower.steppers import POSITION_COLUMNS
+    from pp_cdf._pandapower.tables import Tables
+
+    tables, vm, objective = Tables(net), net.res_bus["vm_pu"], given.objective
+    if objective == "cost" and not has_costs(tables):
         objective = "power supplied (MW), as the net has no costs"
     rows = {
         "minimised": _UNITS.get(objective, objective),
         "voltage": f"{vm.min():.4f} to {vm.max():.4f} pu",
     }
-    for table, column in (("trafo", "tap_pos"), ("trafo3w", "tap_pos"), ("shunt", "step")):
+    for table, column in POSITION_COLUMNS.items():
         if column in net[f"res_{table}"]:
-            rows[table] = _moves(net, table, column)
+            rows[table] = _moves(tables, table, column)
     lines = [f"{given.net}: solved in {result.timings['total']:.2f} s"]
     lines += repr(result).splitlines()[1:] + [f"  {name:12}{text}" for name, text in rows.items()]
     # Beside violations, the dearest binding limits are the violated ones again.
@@ -37,12 +41,12 @@ def summary(given: argparse.Namespace, net: Any, result: Any) -> str:
     return "\n".join(lines)
 
 
-def _moves(net: Any, table: str, column: str) -> str:
-    from pp_cdf._pandapower.tables import Tables
-
-    tables = Tables(net)
+def _moves(tables: Any, table: str, column: str) -> str:
     pairs = zip(
-        net[table].index, tables[table].numbers(column), tables.result(table, column), strict=True
+        tables[table].index,
+        tables[table].numbers(column),
+        tables.result(table, column),
+        strict=True,
     )
     shown = [
         f"{index}: {old:g} to {new:g}"

@@ -9,19 +9,13 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.lines import Line2D
 
 from pp_cdf._pandapower.private import branch_collection
-from pp_cdf._pandapower.schema import SCHEMAS
+from pp_cdf._pandapower.schema import SCHEMAS, TERMINALS
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._pandapower.validation import in_service, slack_buses
 from pp_cdf._plots.geometry import coordinates, fused_buses, switched_open
 from pp_cdf._types import Array, Net
 
-_DRAWN = {
-    "line": ("from_bus", "to_bus"),
-    "trafo": ("hv_bus", "lv_bus"),
-    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
-    "impedance": ("from_bus", "to_bus"),
-    "dcline": ("from_bus", "to_bus"),
-}
+_DRAWN = {name: SCHEMAS[name].buses for name in (*TERMINALS, "dcline")}
 _MARKERS = {"voltage": "s", "branch": "D", "power": "^"}
 GREY = "0.7"
 _MOST_LABELS = 40

@@ -22,7 +22,7 @@ def voltage_profile(net: Net, ax: Axes | None = None, *, to_bus: int | None = No
     """
     require_results(net)
     tables, ax = Tables(net), axes_or_new(ax)
-    bus, vm = tables["bus"], net.res_bus["vm_pu"].reindex(net.bus.index).to_numpy()
+    bus, vm = tables["bus"], tables.result("bus", "vm_pu")
     distance, parent = feeder_tree(tables)
     shown = np.isfinite(distance) & np.isfinite(vm)
     if to_bus is not None:

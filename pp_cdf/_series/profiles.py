@@ -56,12 +56,12 @@ def read_profiles(
     tables: Tables, given: Mapping[tuple[str, str], Any] | None, time_steps: Iterable[Any] | None
 ) -> Profiles:
     """Check profiles, or those of the net's ConstControl controllers, against the net."""
+    wanted = None if time_steps is None else _as_list(time_steps)
     steps, parts = None, []
     for key, frame in controller_frames(tables) if given is None else _frames(tables, given):
         if len(frame.columns):  # SimBench gives an empty frame for a table without elements
-            if time_steps is not None:
-                time_steps = _as_list(time_steps)
-                frame = _at(frame, time_steps, key)
+            if wanted is not None:
+                frame = _at(frame, wanted, key)
             steps = frame.index if steps is None else steps
             parts.append(_checked(tables, key, frame, steps))
     tables.raise_faults()

@@ -78,10 +78,11 @@ def roll(
         points = list(unstack(networks, answer.point, answer.position))
         shares = _shares(answer, request, networks, points, hours, unjudged)
         kept = windows.advance if end < len(profiles) else len(window)
+        of_window = search_notes(answer)
         for step, problem in enumerate(problems[:kept]):
             results = result_columns(problem, *points[step])
             before = state_after(before, problem, results, hours)
-            notes = source.own_notes(problem) + search_notes(answer)
+            notes = source.own_notes(problem) + of_window
             notes += overdrawn_notes(problem, before.energy)
             if first + step == len(profiles) - 1 and not request.soft_limits:
                 notes += final_state_notes(problem, before.energy)
