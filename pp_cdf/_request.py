@@ -13,10 +13,18 @@ from pp_cdf._network.limits import SOFT_KINDS
 from pp_cdf._pandapower.options import ProblemOptions, read_options
 from pp_cdf._search.run import Run
 from pp_cdf._solvers.clock import Clock
+from pp_cdf._solvers.ipopt import check_options
 from pp_cdf._solvers.options import choose_solver
 from pp_cdf._types import Net
 
-_PROBLEM_KEYWORDS = ("flow_limit", "objective", "taps", "shunt_steps", "constraints")
+_PROBLEM_KEYWORDS = (
+    "flow_limit",
+    "objective",
+    "taps",
+    "shunt_steps",
+    "constraints",
+    "slack_angles",
+)
 _RUN_KEYWORDS = (
     "model",
     "solver",
@@ -61,6 +69,7 @@ def read_request(net: Net, keywords: Mapping[str, Any]) -> Request:
         keywords.get("gurobi_env"),
         local=model not in RELAXATIONS,
     )
+    check_options(solvers.ipopt)
     tightening = Tightening() if keywords.get("tighten", True) else UNTIGHTENED
     clock = Clock(None if limit is None else float(limit))
     run = Run(model, tightening, solvers, clock, bool(keywords.get("verbose")))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from pp_cdf._pandapower.options import FIXED_BY_DEFAULT
 from pp_cdf._pandapower.problem import Problem, read_problem
 from pp_cdf._pandapower.results import result_columns
 from pp_cdf._pandapower.tables import Tables
@@ -28,6 +29,7 @@ def runopp(
     taps: bool | Sequence[int] = False,
     shunt_steps: bool | Sequence[int] = False,
     constraints: Sequence[Mapping[str, Any]] = (),
+    slack_angles: str = FIXED_BY_DEFAULT,
     time_limit: float | None = None,
     solver_options: Mapping[str, Any] | None = None,
     gurobi_env: Any = None,
@@ -53,6 +55,8 @@ def runopp(
         shunt_steps: True, or indices of ``net.shunt``: shunts whose step is a decision.
         constraints: linear constraints, each a dict such as
             ``{"terms": {("sgen", 0, "p_mw"): 1, ("sgen", 1, "p_mw"): 1}, "max": 5}``.
+        slack_angles: with several slacks in an island, "fixed" keeps all their angles, as ``runpp``
+            does, and "free" only the first, as ``pandapower.runopp`` does.
         time_limit: seconds for the whole call.
         solver_options: options for Gurobi, Clarabel or the local solver, by their own names.
         gurobi_env: a ``gurobipy.Env``, which is left open, or a dict of licence settings.
@@ -94,6 +98,7 @@ def solve_into(
             summary = {name: getattr(result, name) for name in FIGURES}
             summary["flow_limit"] = request.options.flow_limit
             summary["voltage_depend_loads"] = bool(request.options.power_flow.voltage_depend_loads)
+            summary["slack_angles"] = str(request.options.slack_angles)
             write_results(
                 net,
                 columns,

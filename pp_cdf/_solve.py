@@ -18,9 +18,10 @@ from pp_cdf._search.rescue import Diagnosis, rescue
 from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Unbounded, Unfinished
 from pp_cdf._search.soft import optimise_softly
 from pp_cdf._solvers.clock import OutOfTime
-from pp_cdf._solvers.gurobi import Unavailable
+from pp_cdf._solvers.gurobi_licence import Unavailable, session
 
 
+@session()
 def solve(
     network: Network, problems: Sequence[Problem], request: Request, steps: pd.Index | None = None
 ) -> Answer:
@@ -60,11 +61,11 @@ def _error(
         return SolverFailed(f"{message}. {advice}", None, failure.lower_bound)
     if found is not None:
         violations = violation_table(tables, found.limits, found.excess, steps)
-        lead = (
-            "No wider limit would help: the grid cannot carry this power."
-            if (found.limits.kind == DEMAND).any()
-            else "With these limits widened, there is one:"
-        )
+        lead = "With these limits widened, there is one:"
+        if (found.limits.kind == DEMAND).any():
+            lead = "No wider limits were found that help. With less power, there is one:"
+            if found.limits_cannot_help:
+                lead = "No wider limit would help: the grid cannot carry this power."
         advice = f"{lead}\n{describe(violations)}"
     message = f"{_what_is_known(failure)} {advice}"
     if isinstance(failure, Infeasible):

@@ -18,7 +18,7 @@ from pp_cdf._pandapower.results import Columns
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._request import Request
 from pp_cdf._result import OPFResult
-from pp_cdf._search.checks import EXACT, VM_FLOOR, WITHIN, on_ceiling, on_floor
+from pp_cdf._search.checks import VM_FLOOR, WITHIN, is_exact, on_ceiling, on_floor
 from pp_cdf._search.run import Answer, Run
 from pp_cdf._search.violations import violations_at
 from pp_cdf._warnings import inexact_note, warn
@@ -28,27 +28,28 @@ def figures(answer: Answer, run: Run) -> dict[str, Any]:
     """The scalar results of an answer."""
     network, point = answer.network, answer.point
     cost = network.objective_value(point.values)
-    bound = float(answer.lower_bound)
-    error = float(mismatch(network, point).max())
-    # Solvers work to a tolerance in the objective's typical unit, so smaller differences are noise.
-    noise = 1e-6 * objective_scale(network)
+    bound, scale = float(answer.lower_bound), objective_scale(network)
     if bound > cost:
-        bound = (
-            cost
-            if bound - cost <= 1e-5 * abs(cost) + 10 * noise * np.sqrt(len(network.buses))
-            else -np.inf
-        )
-    size = max(abs(cost), noise) if np.isfinite(bound) else 1.0
+        # An answer meets its equations to a tolerance, and can undercut the bound by as much.
+        tolerance = 1e-5 * (abs(cost) + scale * np.sqrt(len(network.buses)))
+        bound = cost if bound - cost <= tolerance else -np.inf
     return {
         "model": run.model,
         "solver": answer.solver,
         "cost": cost,
         "lower_bound": bound,
-        "gap": 0.0 if cost - bound <= noise else (cost - bound) / size,
-        "exact": error <= EXACT * network.power_scale,
-        "max_mismatch_mva": error,
+        "gap": relative_gap(cost, bound, scale),
+        "exact": is_exact(network, point),
+        "max_mismatch_mva": float(mismatch(network, point).max()),
         "penalty": point.penalty if len(violations_at(answer).limits) else 0.0,
     }
+
+
+def relative_gap(cost: float, bound: float, scale: float) -> float:
+    """`(cost - bound) / |cost|`, unless both are zero but for rounding."""
+    if max(abs(cost), abs(bound)) <= 1e-9 * min(scale, 1):
+        return 0.0
+    return (cost - bound) / abs(cost) if cost else np.inf
 
 
 def summarise(answer: Answer, problem: Problem, run: Run) -> OPFResult:
@@ -108,6 +109,16 @@ def search_notes(answer: Answer) -> list[str]:
     return notes
 
 
+def unstated_limit_notes(violations: pd.DataFrame, request: Request) -> list[str]:
+    """Warn of limits that are exceeded although none was soft."""
+    if request.soft_limits or not len(violations):
+        return []
+    return [
+        f"the {request.run.model} model cannot state {len(violations)} limits that its result "
+        "exceeds; see result.violations"
+    ]
+
+
 def warn_about(
     result: OPFResult,
     answer: Answer,
@@ -119,11 +130,6 @@ def warn_about(
     notes = search_notes(answer) + oversights(problem.tables, columns)
     if result.lower_bound == -np.inf:
         notes.append("the relaxation was not solved to the end, so this result has no proven bound")
-    if len(result.violations) and not request.soft_limits:
-        notes.append(
-            f"the {result.model} model cannot state {len(result.violations)} limits that its "
-            "result exceeds; see result.violations"
-        )
-    warn(notes)
+    warn(notes + unstated_limit_notes(result.violations, request))
     if not result.exact:
         warn([inexact_note(result.model, result.max_mismatch_mva)], InexactRelaxationWarning)

@@ -12,7 +12,8 @@ from pp_cdf._powermodels.reading import checked, make_per_unit, read_data
 from pp_cdf._powermodels.solving import solve_case
 from pp_cdf._search.run import Run
 from pp_cdf._solvers.clock import Clock
-from pp_cdf._solvers.gurobi import Unavailable
+from pp_cdf._solvers.gurobi_licence import Unavailable, session
+from pp_cdf._solvers.ipopt import check_options
 from pp_cdf._solvers.options import choose_solver
 
 __all__ = ["parse_file", "solve_opf", "solve_opf_bf"]
@@ -88,14 +89,12 @@ def _solve(
             f"function offers {offered}"
         )
     solvers = choose_solver(solver, solver_options, None, local=model == "ac")
+    check_options(solvers.ipopt)
     data = make_per_unit(checked(source)) if isinstance(source, Mapping) else parse_file(source)
     duals = bool((setting or {}).get("output", {}).get("duals"))
     try:
-        return solve_case(
-            build_case(Components(data)),
-            name,
-            Run(model, tightening, solvers, Clock(time_limit)),
-            duals,
-        )
+        with session():
+            run = Run(model, tightening, solvers, Clock(time_limit))
+            return solve_case(build_case(Components(data)), name, run, duals)
     except Unavailable as refusal:
         raise SolverFailed(str(refusal)) from None

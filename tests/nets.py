@@ -132,7 +132,7 @@ def _random_net(seed, everything):
     if everything:
         _add_other_elements(net, random)
     power_flow(net)
-    _limit_round_flow(net, random)
+    limit_round_flow(net, random)
     return pickle.dumps(net)
 
 
@@ -295,12 +295,12 @@ def _add_other_elements(net, random):
         pp.create_poly_cost(net, 1, "ext_grid", 42, cp2_eur_per_mw2=0.1)
 
 
-def _limit_round_flow(net, random):
+def limit_round_flow(net, random):
     vm, size = net.res_bus.vm_pu.fillna(1.0), len(net.bus)
     net.bus["min_vm_pu"] = vm - random.uniform(0.002, 0.05, size)
     net.bus["max_vm_pu"] = vm + random.uniform(0.002, 0.05, size)
     for table in ("line", "trafo", "trafo3w"):
-        loading = net[f"res_{table}"].loading_percent.fillna(0)
+        loading = net[f"res_{table}"].loading_percent
         net[table]["max_loading_percent"] = loading * random.uniform(1.05, 2, len(loading)) + 1
     for table, (first, second) in (("line", ("from", "to")), ("trafo", ("hv", "lv"))):
         result = net[f"res_{table}"]

@@ -14,7 +14,8 @@ ALLOWED = {
     "_program": {"_network"},
     "_formulations": {"_network", "_program"},
     "_solvers": {"_program", "clarabel", "gurobipy"},
-    "_search": {"_network", "_program", "_formulations", "_solvers"},
+    "_bounds": {"_network", "_program", "_formulations", "_solvers"},
+    "_search": {"_bounds", "_network", "_program", "_formulations", "_solvers"},
     "_errors": {"pandapower"},
     "_pandapower": {"_network", "_errors", "_files", "pandapower"},
 }

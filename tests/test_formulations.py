@@ -66,7 +66,7 @@ def test_the_bijection_maps_each_optimum_into_the_other_model(seed, tightening):
         nets.random_net(seed, everything=seed > 3), flow_limit="apparent" if seed % 2 else "current"
     ).network
     cdf, soc = (build_model(network, name, tightening) for name in ("cdf", "soc"))
-    x_cdf, x_soc = (clarabel.solve(model.program, {}, Clock()).x for model in (cdf, soc))
+    x_cdf, x_soc = (next(clarabel.attempts(model.program, {}, Clock())).x for model in (cdf, soc))
     pairs = cdf.state.physics.pairs
     series = cdf.state.physics.variables
     product = soc.state.physics.variables
@@ -107,7 +107,7 @@ def test_rows_that_cannot_bind_do_not_change_the_optimum(flow_limit, monkeypatch
     )
     full = build_model(network, "cdf", Tightening()).program
     assert lean.dual_count < full.dual_count
-    assert worst_violation(full, clarabel.solve(lean, {}, Clock()).x) < 1e-7
+    assert worst_violation(full, next(clarabel.attempts(lean, {}, Clock())).x) < 1e-7
 
 
 @pytest.mark.parametrize("model", ["ac", "df"])

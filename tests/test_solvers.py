@@ -10,20 +10,22 @@ import nets
 import numpy as np
 import pytest
 from replay import assert_replays, assert_unchanged, inputs, network_of
+from series import day, frames
 
 import pp_cdf
 from pp_cdf._formulations.model import Tightening, build_model
 from pp_cdf._program.solution import Solution, Status
 from pp_cdf._search import local
-from pp_cdf._solvers import clarabel, gurobi, ipopt
-from pp_cdf._solvers.clock import Clock
+from pp_cdf._search.run import Stalled
+from pp_cdf._solvers import clarabel, gurobi, gurobi_licence, ipopt
+from pp_cdf._solvers.clock import Clock, OutOfTime
 
 
 @pytest.fixture
 def pip_licence():
     try:
         with gurobipy.Env(params={"OutputFlag": 0}) as env:
-            gurobi._require_full_licence(env)
+            gurobi_licence.require_full_licence(env)
     except gurobipy.GurobiError:
         return
     pytest.skip("this Gurobi licence has no size limit")
@@ -52,9 +54,9 @@ def test_both_solvers_agree(name, flow_limit, model, capfd):
 def test_clarabels_solution_satisfies_the_gurobi_model_of_a_large_net(name):
     network = network_of(nets.example("case118"), flow_limit="apparent").network
     program = build_model(network, name, Tightening()).program
-    x = clarabel.solve(program, {}, Clock()).x
+    x = next(clarabel.attempts(program, {}, Clock())).x
     with gurobipy.Env(params={"OutputFlag": 0}) as env, gurobipy.Model(env=env) as model:
-        full = np.r_[x, gurobi.build(program, model).auxiliary.value(x)]
+        full = np.r_[x, gurobi.build(program, model, Clock()).auxiliary.value(x)]
         assert model.NumVars > 200 and model.NumQConstrs == sum(
             len(cones.u) for cones in program.cones
         )
@@ -214,3 +216,94 @@ def test_cyipopt_stands_in_for_pounce(monkeypatch):
         pp_cdf.runopp(nets.limit(nets.feeder(), loading=1))
     with pytest.raises(ValueError, match="solver_options.*tolerance"):
         pp_cdf.runopp(net, solver_options={"tolerance": 1})
+
+
+def test_a_misspelt_local_option_is_refused_though_no_local_solve_is_needed():
+    with pytest.raises(ValueError, match="max_itre"):
+        pp_cdf.runopp(nets.feeder(), solver_options={"ipopt": {"max_itre": 5}})
+
+
+@pytest.mark.parametrize(
+    "solver, model", [("clarabel", "cdf"), ("gurobi", "cdf"), ("clarabel", "ac")]
+)
+@pytest.mark.parametrize("series", [False, True])
+def test_what_the_callers_signal_handler_raises_gets_through(solver, model, series, monkeypatch):
+    net, polls, real = nets.example("case9"), [], Clock.should_stop
+
+    def handler(*_):
+        raise TimeoutError("the caller's own")
+
+    def should_stop(clock):
+        if model == "cdf" or "conic solver" in clock.timings:
+            polls.append(None)
+            if len(polls) == 3:
+                signal.raise_signal(signal.SIGTERM)
+        return real(clock)
+
+    monkeypatch.setattr(Clock, "should_stop", should_stop)
+    before = signal.signal(signal.SIGTERM, handler)
+    try:
+        with pytest.raises(TimeoutError, match="the caller's own"):
+            if series:
+                profiles = frames(load__p_mw=[90, 91])
+                pp_cdf.run_timeseries(net, profiles, progress=False, model=model, solver=solver)
+            else:
+                pp_cdf.runopp(net, model, solver=solver)
+        assert signal.getsignal(signal.SIGTERM) is handler
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+@pytest.fixture
+def opened(monkeypatch):
+    """The Gurobi environments that have been asked for."""
+    asked, real = [], gurobipy.Env
+    monkeypatch.setattr(gurobi_licence, "_licences", {})
+    monkeypatch.setattr(gurobipy, "Env", lambda params: asked.append(params) or real(params=params))
+    return asked
+
+
+def test_one_environment_serves_a_whole_call(opened):
+    out = pp_cdf.run_timeseries(*day(4), progress=False, solver="gurobi")
+    assert (out.summary.status == "solved").all() and len(opened) == 1
+
+
+def test_a_refusal_is_remembered(pip_licence, opened, monkeypatch):
+    for _ in range(3):
+        assert pp_cdf.runopp(nets.example("case118"), "cdf", solver="auto").solver == "clarabel"
+    assert len(opened) == 1
+
+    def unlicensed(params):
+        opened.append(params)
+        raise gurobipy.GurobiError(gurobipy.GRB.Error.NO_LICENSE, "expired")
+
+    monkeypatch.setattr(gurobipy, "Env", unlicensed)
+    for _ in range(3):
+        assert pp_cdf.runopp(nets.feeder(), solver="auto").solver == "clarabel"
+    assert len(opened) == 2
+
+
+def test_gurobi_gets_no_further_variables_and_its_build_heeds_the_time_limit():
+    network = network_of(nets.example("case118"), flow_limit="apparent").network
+    program = build_model(network, "cdf", Tightening()).program
+    with gurobipy.Env(params={"OutputFlag": 0}) as env:
+        with gurobipy.Model(env=env) as model:
+            assert gurobi.build(program, model, Clock()).model.NumVars == len(program)
+        with gurobipy.Model(env=env) as model, pytest.raises(OutOfTime):
+            gurobi.build(program, model, Clock(limit=1e-9))
+
+
+@pytest.mark.parametrize("options", [{}, {"taps": True}])
+def test_the_rescue_resumes_from_a_search_that_had_other_decisions(options, monkeypatch):
+    """The only start that is found comes from shedding load, and sheds none."""
+    net = nets.limit(nets.example("simple_four_bus_system"), 0.9, 1.1)
+    net.trafo["tap_changer_type"] = "Ratio"
+    known = pp_cdf.runopp(net, **options).cost
+
+    def gives_up(*_):
+        raise Stalled("gave up")
+
+    monkeypatch.setattr("pp_cdf._solve.optimise_softly", gives_up)
+    monkeypatch.setattr("pp_cdf._search.explain._above_floor", lambda *_: None)
+    with pytest.warns(UserWarning, match="no proven bound"):
+        assert pp_cdf.runopp(net, **options).cost == pytest.approx(known, rel=1e-5)

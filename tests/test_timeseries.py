@@ -19,8 +19,9 @@ from series import PRICE, at_step, battery, day, frames, prices, with_results
 
 import pp_cdf
 from pp_cdf._formulations import physics
-from pp_cdf._pandapower import private
+from pp_cdf._pandapower import problem
 from pp_cdf._series import job, parallel
+from pp_cdf._series.recording import Recorder
 
 
 @pytest.mark.parametrize("model", ["ac", "cdf"])
@@ -46,7 +47,7 @@ def test_steps_equal_single_calls_and_leave_the_net_alone(model):
 
 def test_the_net_is_converted_and_the_branch_equations_are_built_once(monkeypatch):
     calls = []
-    for module, name in ((private, "convert"), (physics, "_build")):
+    for module, name in ((problem, "build_grid"), (physics, "_build")):
         real = getattr(module, name)
         monkeypatch.setattr(
             module, name, lambda *a, real=real, name=name: calls.append(name) or real(*a)
@@ -54,7 +55,7 @@ def test_the_net_is_converted_and_the_branch_equations_are_built_once(monkeypatc
     net, profiles = day()
     del profiles["load", "p_mw"]
     pp_cdf.run_timeseries(net, profiles, model="cdf")
-    assert calls == ["convert", "_build"]
+    assert calls == ["build_grid", "_build"]
 
 
 def test_taps_and_switching_may_vary():
@@ -299,3 +300,42 @@ def test_time_steps_that_pick_nothing_are_refused(steps, text):
 def test_steps_without_a_bound_warn():
     with pytest.warns(UserWarning, match="2 of 2 steps have no proven bound"):
         pp_cdf.run_timeseries(*day(2), solver_options={"clarabel": {"max_iter": 2}})
+
+
+def test_an_unexpected_error_in_one_step_keeps_the_others(monkeypatch):
+    real, calls = job.solve, []
+
+    def second_breaks(*arguments):
+        calls.append(None)
+        return real(*arguments) if len(calls) != 2 else np.ones(2) + np.ones(3)
+
+    monkeypatch.setattr(job, "solve", second_breaks)
+    with pytest.warns(UserWarning, match="1 failed"):
+        out = pp_cdf.run_timeseries(*day(3), progress=False)
+    assert out.summary.status.tolist() == ["solved", "failed", "solved"]
+    assert out.summary.reason.iloc[1].startswith("unexpected ValueError")
+
+
+@pytest.mark.parametrize("kind", ["cancelled", "dask"])
+def test_an_executor_that_ends_keeps_the_finished_steps(kind, monkeypatch):
+    if kind == "dask":
+        from distributed import Client
+
+        executor = Client(
+            processes=False, threads_per_worker=1, n_workers=1, dashboard_address=None
+        )
+    else:
+        executor = ThreadPoolExecutor(1)
+    real = Recorder.record
+
+    def record(recorder, row, step):
+        real(recorder, row, step)
+        if row == 0 and kind == "dask":
+            executor.close()
+        elif row == 0:
+            executor.shutdown(wait=False, cancel_futures=True)
+
+    monkeypatch.setattr(Recorder, "record", record)
+    with pytest.warns(UserWarning, match="not run"):
+        out = pp_cdf.run_timeseries(*day(16), executor, progress=False)
+    assert out.summary.status.iloc[0] == "solved" and out.summary.status.iloc[-1] == "not run"

@@ -1,5 +1,7 @@
 """The power balance at each bus."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from pp_cdf._formulations.state import State
@@ -8,25 +10,35 @@ from pp_cdf._program.affine import Affine
 from pp_cdf._types import Array
 
 
-def add_power_balance(state: State, switched_shunts: Affine) -> tuple[slice, slice]:
-    """`Sg_i - Sd_i - Ys_i* w_i = sum(S_ij)`; returns where the duals for P and Q will be."""
+@dataclass(frozen=True, eq=False)
+class Balance:
+    """What each bus injects into its branches, and where the duals for P and Q will be."""
+
+    injection: Affine
+    active: slice
+    reactive: slice
+
+
+def add_power_balance(state: State, switched_shunts: Affine) -> Balance:
+    """`Sg_i - Sd_i - Ys_i* w_i = sum(S_ij)`."""
     network, buses = state.network, np.arange(len(state.network.buses))
-    balance = (
+    injection = (
         (state.p + 1j * state.q).sum_by(network.units.bus, len(buses))
         - network.demand
         - network.buses.shunt.conj() * state.physics.w[buses]
         - switched_shunts
-        - state.physics.outflow
     )
-    active, reactive = balance.real, balance.imag
     if network.buses.voltage_dependent.any():
         shares = (network.buses.current_share, network.buses.impedance_share)
         demand = network.demand
-        active += _voltage_effect(state, demand.real, state.p, state.p_range, *np.real(shares))
-        reactive += _voltage_effect(state, demand.imag, state.q, state.q_range, *np.imag(shares))
-    return (
-        state.program.equal("active balance", active / network.power_scale),
-        state.program.equal("reactive balance", reactive / network.power_scale),
+        active = _voltage_effect(state, demand.real, state.p, state.p_range, *np.real(shares))
+        reactive = _voltage_effect(state, demand.imag, state.q, state.q_range, *np.imag(shares))
+        injection += active + 1j * reactive
+    balance = (injection - state.physics.outflow) / network.bus_scale
+    return Balance(
+        injection,
+        state.program.equal("active balance", balance.real),
+        state.program.equal("reactive balance", balance.imag),
     )
 
 

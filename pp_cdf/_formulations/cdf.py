@@ -66,5 +66,10 @@ def add_current_cone(program: Program, series: SeriesVariables, w_fr: Affine, ti
     """`|Ss|² <= (w_i / |T|²) Ls`."""
     scale = series.p.coefficients
     program.cone(
-        "current", [series.p / scale, series.q / scale], w_fr, series.ccm / scale**2, tight
+        "current",
+        [series.p / scale, series.q / scale],
+        w_fr,
+        series.ccm / scale**2,
+        tight,
+        physical=True,
     )

@@ -65,11 +65,10 @@ def add_lifted_cuts(state: State, angle: Range, needed: Array) -> None:
         )
 
 
-def angle_can_bind(state: State, angle: Range, secants: bool) -> Array:
-    """False for pairs whose current limit already keeps the angle inside its limits.
+def greatest_drop(state: State, secants: bool) -> Array:
+    """The most that `|U - V| = |Z| |I|` of each pair can be within its current limits.
 
-    `|U - V| <= |Z| I_max` confines W_ij to a cap of the cone's cross-section, and the angle rows
-    and lifted cuts hold on the whole of any cap within the limits.
+    With `secants`, an MVA limit counts as a current limit at the lowest voltage.
     """
     network, pairs = state.network, state.physics.pairs
     branches, limits, end_count = network.branches, network.limits, len(pairs.end_level)
@@ -85,7 +84,18 @@ def angle_can_bind(state: State, angle: Range, secants: bool) -> Array:
             current = np.fmin(current, np.where(rating > 0, rating / low, np.inf))
         shunt = np.abs(interleave(branches.y_fr, branches.y_to)) * high / ratio
         drop = np.abs(interleave(branches.z, branches.z_to)) * (current * ratio + shunt)
-        least = (low / ratio).reshape(-1, 2).prod(axis=1)
-        reach = 2 * np.arcsin(drop.reshape(-1, 2).min(axis=1) / (2 * np.sqrt(least)))[pairs.lead]
+    return np.minimum(drop[::2], drop[1::2])[pairs.lead]
+
+
+def angle_can_bind(state: State, angle: Range, secants: bool) -> Array:
+    """False for pairs whose current limit already keeps the angle inside its limits.
+
+    `|U - V| <= |Z| I_max` confines W_ij to a cap of the cone's cross-section, and the angle rows
+    and lifted cuts hold on the whole of any cap within the limits.
+    """
+    pairs, low = state.physics.pairs, state.vm_range.lower.value
+    least = low[pairs.fr_level] * low[pairs.to_level] / np.abs(pairs.tap)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        reach = 2 * np.arcsin(greatest_drop(state, secants) / (2 * np.sqrt(least)))
     inside = (reach < np.pi / 2) & (reach < angle.upper.value) & (-reach > angle.lower.value)
     return ~(inside & np.isfinite(angle.upper.value - angle.lower.value))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_cdf._formulations.state import State
+from pp_cdf._network.forms import Quantity
 from pp_cdf._network.network import SHUNT
 from pp_cdf._program.affine import Affine
 from pp_cdf._types import Array
@@ -72,13 +73,63 @@ def add_kinks(state: State) -> None:
         return
     below = kinks.at - state.p_range.lower.value[kinks.unit]
     above = state.p_range.upper.value[kinks.unit] - kinks.at
-    side = np.select([below <= 0, above <= 0], [1, -1], kinks.side)
+    surplus = (state.p[kinks.unit] - kinks.at + state.shortfall) / base
+    overlapping = kinks.overlapping & state.physics.convex
+    side = np.select([overlapping, below <= 0, above <= 0], [0, 1, -1], kinks.side)
     # What the unit's own limits imply is not stated again, so that they keep their shadow prices.
     lowest = np.where((side < 0) & (above <= 0), -np.inf, 0)
+    lowest = np.where(overlapping, -kinks.overlap_above, lowest)
     program.bound(state.shortfall, lowest, np.where(side > 0, 0, np.inf))
-    surplus = (state.p[kinks.unit] - kinks.at + state.shortfall) / base
     program.equal("below the kink", surplus[np.flatnonzero(side < 0)])
-    program.nonnegative("surplus", surplus[np.flatnonzero((side >= 0) & (below > 0))])
+    program.nonnegative(
+        "surplus", surplus[np.flatnonzero((side >= 0) & (below > 0) & ~overlapping)]
+    )
+    if overlapping.any():
+        chosen = np.flatnonzero(overlapping)
+        below, above = (np.where(overlapping & (v <= 0), np.inf, v) for v in (below, above))
+        above = np.fmin(
+            above, np.where(overlapping, _highest_by_equation(state) - kinks.at, np.inf)
+        )
+        _add_overlaps(state, chosen, below[chosen], above[chosen])
     chord = np.flatnonzero((side == 0) & np.isfinite(below) & np.isfinite(above))
     used = state.shortfall[chord] / below[chord] + surplus[chord] * (base / above[chord])
     program.nonnegative("kink chord", 1.001 - used)
+
+
+def _highest_by_equation(state: State) -> Array:
+    """The most that each kink's unit can inject without a shortfall, by the limits of the units
+    that an equation ties it to: a DC line's far end has no limit of its own on what it delivers.
+    """
+    network, limits = state.network, state.p_range
+    kinks, equations = network.kinks, network.equations
+    terms, highest = equations.terms, np.full(len(kinks), np.inf)
+    for term in np.flatnonzero(terms.quantity == Quantity.SHORTFALL):
+        kink, form = terms.row[term], terms.form[term]
+        if kinks.overlapping[kink]:
+            powers = terms[(terms.form == form) & (terms.quantity == Quantity.P)]
+            is_own = powers.row == kinks.unit[kink]
+            others = powers[~is_own]
+            ends = np.array([limits.lower.value[others.row], limits.upper.value[others.row]])
+            factor = -others.coefficient / powers.coefficient[is_own].sum()
+            constant = -equations.constant[form] / powers.coefficient[is_own].sum()
+            highest[kink] = constant + (factor * ends).max(axis=0).sum()
+    return highest
+
+
+def _add_overlaps(state: State, chosen: Array, below: Array, above: Array) -> None:
+    """The lower edges of the hull of two sides that cross and run on.
+
+    Its corners are the lowest P, the end of the side above, the end of the side below, and the
+    highest P. An edge to a corner that is infinite, or not beyond its neighbour, is a side's own.
+    """
+    kinks, base = state.network.kinks[chosen], state.network.power_scale
+    offset, shortfall = state.p[kinks.unit] - kinks.at, state.shortfall[chosen]
+    down, up = kinks.overlap_below, kinks.overlap_above
+    steep = 1 + down / np.where(below > down, below - down, np.inf)
+    gentle = up / np.where(above > up, above - up, np.inf)
+    for edge in (
+        -steep * (offset + down),
+        -up / (down + up) * (offset + down),
+        gentle * (offset - up) - up,
+    ):
+        state.program.nonnegative("overlap", (shortfall - edge) / base)

@@ -7,13 +7,14 @@ import numpy as np
 from pp_cdf._formulations import cuts, limits
 from pp_cdf._formulations.ac import PolarVariables
 from pp_cdf._formulations.angles import bus_angles
-from pp_cdf._formulations.balance import add_power_balance
+from pp_cdf._formulations.balance import Balance, add_power_balance
 from pp_cdf._formulations.cdf import SeriesVariables
 from pp_cdf._formulations.devices import Settings, add_kinks, add_steppers, positions
 from pp_cdf._formulations.objective import add_objective, objective_scale
 from pp_cdf._formulations.physics import physics_of
 from pp_cdf._formulations.state import State, new_state
 from pp_cdf._network.forms import Quantity
+from pp_cdf._network.limits import Range
 from pp_cdf._network.network import SHUNT, Network
 from pp_cdf._network.point import Point, wrapped
 from pp_cdf._program.affine import Affine
@@ -40,7 +41,7 @@ class Model:
 
     state: State
     settings: Settings
-    balance: tuple[slice, slice]
+    balance: Balance
     penalty: Affine
     scale: float  # objective per unit of the program's objective
 
@@ -95,28 +96,38 @@ def read_point(model: Model, solution: Solution) -> Point:
         vm, va = physics.variables.vm.value(x), physics.variables.va.value(x)
     else:
         vm, va = np.sqrt(w.clip(min=0)), bus_angles(network, angle)
+    resolution = 1e-8 * network.bus_scale[network.units.bus]
     values = {
         Quantity.VM: state.vm.value(x)[buses],
         Quantity.W: w[buses],
-        Quantity.P: state.p.value(x).clip(state.p_range.lower.value, state.p_range.upper.value),
-        Quantity.Q: state.q.value(x).clip(state.q_range.lower.value, state.q_range.upper.value),
+        Quantity.P: _within(state.p.value(x), state.p_range, resolution),
+        Quantity.Q: _within(state.q.value(x), state.q_range, resolution),
         Quantity.FLOW_P: flow.real,
         Quantity.FLOW_Q: flow.imag,
         Quantity.SHORTFALL: state.shortfall.value(x),
         Quantity.ENERGY: state.energy.value(x),
         Quantity.ANGLE: angle,
     }
-    active, reactive = (solution.duals[rows] for rows in model.balance)
+    active, reactive = (
+        solution.duals[rows] for rows in (model.balance.active, model.balance.reactive)
+    )
     return Point(
         vm=vm.clip(state.vm_range.lower.value, state.vm_range.upper.value)[buses],
         va=wrapped(va),
         values=values,
-        price=(active + 1j * reactive) * model.scale / network.power_scale,
+        price=(active + 1j * reactive) * model.scale / network.bus_scale,
         shadow=state.limit_rows.shadow_prices(solution, len(network.limits)) * model.scale,
         current_squared=physics.current_squared.value(x),
         position=positions(state, model.settings, x),
         penalty=max(float(model.penalty.value(x)[0]), 0.0),
     )
+
+
+def _within(power: Array, limits: Range, resolution: Array) -> Array:
+    """An interior point method stops just short of a limit, and a conic one also just beyond."""
+    lower, upper = limits.lower.value, limits.upper.value
+    power = np.where(power > upper - resolution, upper, power)
+    return np.where(power < lower + resolution, lower, power)
 
 
 def start_vector(model: Model, point: Point) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from pp_cdf._formulations.state import State
 from pp_cdf._network.forms import Objective, Quantity
 from pp_cdf._network.network import Network
+from pp_cdf._network.table import quantile
 from pp_cdf._program.affine import Affine
 from pp_cdf._types import Array
 
@@ -23,15 +24,15 @@ def without_idle_penalties(network: Network, nodal_price: Array) -> Network:
     """The network with a smaller objective unit, if idle penalties have set the present one."""
     sizes = _price_sizes(network)
     jumps, scale = np.flatnonzero(sizes[1:] > _PENALTY_JUMP * sizes[:-1]), objective_scale(network)
-    if len(jumps) and np.abs(nodal_price.real).max() * network.power_scale < scale / 30:
+    if len(jumps) and np.abs(nodal_price).max() * network.power_scale < scale / 30:
         unit = _typical(sizes[: jumps[-1] + 1])
-        if unit < scale / 10:
+        if 1e-9 * scale < unit < scale / 10:  # anything smaller is noise beside the others
             return replace(network, objective_unit=unit)
     return network
 
 
 def _typical(sizes: Array) -> float:
-    return float(max(np.median(sizes), sizes.max() * 1e-4)) if len(sizes) else 1.0
+    return float(max(quantile(sizes, 0.5), sizes[-1] * 1e-4)) if len(sizes) else 1.0
 
 
 def _price_sizes(network: Network) -> Array:

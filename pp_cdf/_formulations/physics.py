@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 
 from pp_cdf._formulations.ac import PolarVariables, add_ac
 from pp_cdf._formulations.cdf import SeriesVariables, add_distflow
-from pp_cdf._formulations.pairs import Pairs, bus_pairs, end_flows, voltage_product
+from pp_cdf._formulations.pairs import PairFlows, Pairs, bus_pairs, end_flows, voltage_product
 from pp_cdf._formulations.soc import ProductVariables, add_soc
 from pp_cdf._network.network import Branches, Network
 from pp_cdf._program.affine import Affine, Variables
@@ -24,6 +24,7 @@ class Physics:
     pairs: Pairs
     variables: PolarVariables | SeriesVariables | ProductVariables
     w: Variables  # per level
+    series: PairFlows
     product: Affine  # W_ij / T, per pair
     flow: Affine  # per branch end
     current_squared: Affine  # per branch end
@@ -61,6 +62,7 @@ def _build(network: Network, model: str, merge: bool) -> Physics:
         pairs=pairs,
         variables=variables,
         w=w,
+        series=flows,
         product=voltage_product(pairs, w, flows),
         flow=flow,
         current_squared=current_squared,

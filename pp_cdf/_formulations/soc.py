@@ -54,4 +54,4 @@ def add_product_cone(
     """`|W_ij|² <= w_i w_j`, with `w_i w_j - Re(W_ij)²` factored so that nothing cancels."""
     mean = (w_fr + w_to) / 2 - np.abs(pairs.z) ** 2 * product.sag / 4
     legs = [product.spread / (2 * pairs.scale), product.wi / pairs.scale]
-    program.cone("voltage product", legs, mean, product.sag / pairs.scale**2)
+    program.cone("voltage product", legs, mean, product.sag / pairs.scale**2, physical=True)

@@ -120,6 +120,17 @@ class Lines(Table):
     intercept: Array = column(float, 0.0)
 
 
+def without_noise(prices: Array) -> Array:
+    """Prices, with those set to zero that are only what a subtraction has left over."""
+    return np.where(np.abs(prices) < 1e-13, 0.0, prices)
+
+
+def is_convex(slopes: Array) -> bool:
+    """Whether the slopes of a piecewise cost rise, but for rounding to four digits."""
+    highest = np.maximum.accumulate(slopes)
+    return bool((highest - slopes <= 5e-4 * np.abs(highest) + 1e-9 * np.abs(slopes).max()).all())
+
+
 @dataclass(frozen=True, eq=False)
 class Objective:
     """One named, convex part of what is minimised."""

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pp_cdf._network.forms import Forms, Objective, Quantity, Values
+from pp_cdf._network.graph import distances
 from pp_cdf._network.limits import Limits
-from pp_cdf._network.table import Table, column, interleave, sum_by
+from pp_cdf._network.table import Table, column, interleave, median, quantile, sum_by
 from pp_cdf._types import Array
 
 FROM_TAP, TO_TAP, SHUNT = 0, 1, 2
@@ -19,6 +21,7 @@ class Buses(Table):
 
     shunt: Array = column(complex)  # admittance Ys
     angle: Array = column(float, np.nan)  # fixed angle in radians; NaN if free
+    is_slack: Array = column(bool, False)
     #: Shares of demand that vary with vm and vm²: of P in the real part, of Q in the imaginary.
     current_share: Array = column(complex, 0)
     impedance_share: Array = column(complex, 0)
@@ -80,12 +83,25 @@ class Kinks(Table):
     unit: Array = column(int)
     at: Array = column(float, 0.0)
     side: Array = column(int, 0)
+    #: How far the side above reaches below the point, and the side below above it. A bound must
+    #: hold there too, but answers stay out.
+    overlap_below: Array = column(float, 0.0)
+    overlap_above: Array = column(float, 0.0)
 
-    def including(self, unit: Array, at: Array | float) -> tuple["Kinks", Array]:
-        """These kinks with one for each of some units, and their rows. A unit has at most one."""
-        kinks = Kinks.join([self, Kinks.of(unit=unit, at=at)[~np.isin(unit, self.unit)]])
+    def including(self, added: "Kinks") -> tuple["Kinks", Array]:
+        """These kinks with some more, and the rows of those. A unit has at most one."""
+        kinks = Kinks.join([self, added[~np.isin(added.unit, self.unit)]])
         order = np.argsort(kinks.unit)
-        return kinks, order[np.searchsorted(kinks.unit[order], unit)]
+        return kinks, order[np.searchsorted(kinks.unit[order], added.unit)]
+
+    @property
+    def overlapping(self) -> Array:
+        """Which kinks have sides that overlap."""
+        return (self.overlap_below > 0) | (self.overlap_above > 0)
+
+    def without_overlap(self) -> "Kinks":
+        """These kinks, with each side ending at the point."""
+        return Kinks.of(unit=self.unit, at=self.at, side=self.side)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +122,10 @@ class Steppers(Table):
     def ratio(self, position: Array) -> Array:
         """Winding ratio at a position, relative to the present one."""
         return 1 + self.gain.real * (position - self.position)
+
+
+# Time steps and retries have the same branches again and again.
+_slack_impedances: WeakKeyDictionary[Branches, dict[object, Array]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,23 +151,48 @@ class Network:
         return sum_by(self.loads.bus, self.loads.power, len(self.buses))
 
     @cached_property
+    def slack_impedance(self) -> Array:
+        """|Z| of the shortest path from each bus to a slack."""
+        slacks, branches = np.flatnonzero(self.buses.is_slack), self.branches
+        known, key = _slack_impedances.setdefault(branches, {}), (len(self.buses), slacks.tobytes())
+        if key not in known:
+            known[key] = distances(key[0], branches.fr, branches.to, np.abs(branches.z), slacks)
+        return known[key]
+
+    @cached_property
     def power_scale(self) -> float:
         """A typical flow. Solvers work in this unit, so the source's base does not matter."""
-        sizes, impedance = np.abs(self.demand[self.demand != 0]), np.abs(self.branches.z)
-        powers = self.limits[self.limits.quantity == Quantity.P]
-        capacity = np.abs(powers.bound[np.isnan(self.buses.angle[self.units.bus[powers.row]])])
+        branches, impedance = self.branches, np.abs(self.branches.z)
+        charging = interleave(np.abs(branches.y_fr), np.abs(branches.y_to))
+        passive = np.abs(self.buses.shunt) + sum_by(branches.end_bus, charging, len(self.buses))
+        sizes = np.abs(self.demand)
+        sizes = sizes + passive if passive.sum() > sizes.sum() else sizes
+        sizes = sizes[sizes > 0]
+        powers = self.limits.quantity == Quantity.P
+        of_slack = self.buses.is_slack[self.units.bus[self.limits.row[powers]]]
+        capacity = np.abs(self.limits.bound[powers][~of_slack])
         # Without much demand, the units set the size. Their limits may be placeholders, so a low
         # quantile stands for them, and no more than a typical branch can carry.
-        carried = 0.05 / np.median(impedance[impedance > 0]) if impedance.any() else 1.0
-        typical = (
-            min(np.quantile(capacity[capacity > 0], 0.25), carried) if capacity.any() else None
-        )
-        if not len(sizes):
+        carried = 0.05 / median(impedance[impedance > 0]) if impedance.any() else 1.0
+        capacity = np.sort(capacity[capacity > 0])
+        typical = min(quantile(capacity, 0.25), carried) if len(capacity) else 0.0
+        if not len(sizes) or (not self.demand.any() and sizes.sum() < typical):
             sizes = np.array([typical or carried / 3])
-        elif typical and sizes.sum() < typical / 30:
-            sizes = np.array([typical / 30])
+        elif sizes.sum() < (least := max(typical / 30, self._circulation())):
+            sizes = np.array([least])
         # A power of two scales without rounding.
         return float(2.0 ** np.round(np.log2(3 * sizes.mean())))
+
+    def _circulation(self) -> float:
+        """A share of what unequal set points or ratios can drive round a cycle without any load."""
+        farthest = self.slack_impedance.max()
+        has_cycle = len(self.branches) > len(self.buses) - np.count_nonzero(self.buses.is_slack)
+        return 1e-4 / farthest if has_cycle and farthest > 1e-9 else 0.0
+
+    @cached_property
+    def bus_scale(self) -> Array:
+        """The unit of each bus's balance: at a weak bus, a typical flow would be far too much."""
+        return 1 / np.maximum(1 / self.power_scale, self.slack_impedance)
 
     def objective_value(self, values: Values) -> float:
         """The weighted sum of the objectives."""

@@ -92,6 +92,17 @@ def mismatch(network: Network, point: Point) -> Array:
     return np.where(np.isnan(balance), np.inf, np.abs(balance))
 
 
+def relative_mismatch(network: Network, point: Point) -> Array:
+    """Each bus's mismatch as a share of its own scale, which is at most the typical flow.
+
+    That scale is all that flows at the bus, plus the power that would move its voltage by 1 %.
+    """
+    count = len(network.buses)
+    flowing = sum_by(network.branches.end_bus, np.abs(point.flow), count) + np.abs(network.demand)
+    own = flowing + 0.01 / network.slack_impedance.clip(min=1e-30)
+    return mismatch(network, point) / np.fmin(own, network.power_scale)
+
+
 def excess(network: Network, point: Point) -> Array:
     """How far the point is beyond each limit; negative within it."""
     limits, apparent = network.limits, np.abs(point.flow)

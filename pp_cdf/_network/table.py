@@ -72,3 +72,15 @@ def interleave(at_from: Array, at_to: ArrayLike) -> Array:
     values = np.repeat(at_from, 2)
     values[1::2] = at_to
     return values
+
+
+def quantile(ascending: Array, share: float) -> float:
+    """As numpy's, of sorted values; that one takes longer than a small net's whole balance."""
+    at = share * (len(ascending) - 1)
+    below, above = ascending[int(at)], ascending[min(int(at) + 1, len(ascending) - 1)]
+    return float(below + (at % 1) * (above - below))
+
+
+def median(values: Array) -> float:
+    """The middle value."""
+    return quantile(np.sort(values), 0.5)

@@ -6,7 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from pp_cdf._network.forms import Forms, Lines, Objective, Polynomials, Quantity
+from pp_cdf._network.forms import (
+    Forms,
+    Lines,
+    Objective,
+    Polynomials,
+    Quantity,
+    is_convex,
+    without_noise,
+)
 from pp_cdf._pandapower.schema import NO_LIMIT, UNIT_SIGNS
 from pp_cdf._pandapower.tables import Sheet, Tables
 from pp_cdf._pandapower.units import Dispatch
@@ -37,7 +45,9 @@ def check_costs(tables: Tables) -> None:
     for columns in _COEFFICIENTS.values():
         require_finite(poly, tuple(c for c in columns if c in poly), np.ones(len(poly), bool))
         poly.fault(
-            poly.numbers(columns[2]) < 0, columns[2], "is negative, so the cost is not convex"
+            without_noise(poly.numbers(columns[2])) < 0,
+            columns[2],
+            "is negative, so the cost is not convex",
         )
     poly.fault(_repeated(keys["poly_cost"]), "element", "duplicate cost for one element")
     if not len(pwl):
@@ -53,9 +63,9 @@ def check_costs(tables: Tables) -> None:
             "element",
             f"duplicate cost on the {power.upper()} of one element",
         )
-    for row, points in enumerate(pwl.frame["points"]):
+    for row in range(len(pwl)):
         try:
-            _segments(points)
+            segments(pwl, row)
         except ValueError as error:
             pwl.fault(np.array([row]), "points", str(error))
 
@@ -68,7 +78,7 @@ def _priced_elements(tables: Tables, sheet: Sheet) -> Array:
         rows = kind == name
         if rows.any():
             element = sheet.positions("element", tables[name])
-            refuse_references(sheet, "element", rows & (element < 0), name)
+            refuse_references(sheet, "element", rows & (element < 0), name, remove=True)
             key = np.where(rows & (element >= 0), element * len(_SIGNS) + number, key)
     return key
 
@@ -78,8 +88,9 @@ def _repeated(keys: Array) -> Array:
     return (keys >= 0) & (counts[group] > 1)
 
 
-def _segments(points: Any) -> tuple[Array, Array]:
+def segments(pwl: Sheet, row: Any) -> tuple[Array, Array]:
     """Slopes and intercepts of `[from, to, slope]` rows; the first passes through the origin."""
+    points = pwl.frame["points"].iat[row] if "points" in pwl else None
     try:
         # After a trip through a spreadsheet, the list is its own text.
         start, end, slope = np.array(
@@ -91,7 +102,8 @@ def _segments(points: Any) -> tuple[Array, Array]:
         raise ValueError("must be a list of [from, to, slope] with finite numbers")
     if (end < start).any() or not np.allclose(start[1:], end[:-1]):
         raise ValueError("each segment must start where the one before it ends")
-    if (np.diff(slope) < -1e-9 * np.abs(slope).max()).any():
+    slope = without_noise(slope)
+    if not is_convex(slope):
         raise ValueError("the slopes fall, so the cost is not convex")
     return slope, np.r_[0, np.cumsum(-np.diff(slope) * start[1:])]
 
@@ -119,14 +131,14 @@ def cost_objective(tables: Tables, dispatch: Dispatch) -> Objective:
     poly, polynomials = tables["poly_cost"], []
     unit, sign = priced_units(tables, dispatch, poly)
     for offset, columns in zip((0, count), _COEFFICIENTS.values(), strict=True):
-        c0, c1, c2 = (poly.numbers(column, 0.0) for column in columns)
+        c0, c1, c2 = (without_noise(poly.numbers(column, 0.0)) for column in columns)
         used = (unit >= 0) & ((c0 != 0) | (c1 != 0) | (c2 != 0))
         polynomials.append(Polynomials.of(form=offset + unit, c0=c0, c1=sign * c1, c2=c2)[used])
 
     pwl, lines = tables["pwl_cost"], []
     unit, sign = priced_units(tables, dispatch, pwl)
     for row in np.flatnonzero(unit >= 0):
-        slope, intercept = _segments(pwl.frame["points"].iat[row])
+        slope, intercept = segments(pwl, row)
         form = unit[row] + count * (pwl.texts("power_type")[row] == "q")
         lines.append(Lines.of(slope=sign[row] * slope, intercept=intercept, form=form))
     return Objective("cost", forms, Polynomials.join(polynomials), Lines.join(lines))
@@ -159,14 +171,12 @@ def _open_ends(
     sheet, sign, poly, pwl = tables[name], UNIT_SIGNS[name], tables["poly_cost"], tables["pwl_cost"]
     # The slope of the cost at the top and at the bottom of the element's own range.
     slopes = np.full((2, len(sheet) + 1), 0.0 if has_costs(tables) or power == "q" else sign)
-    _, linear, quadratic = (poly.numbers(column, 0.0) for column in _COEFFICIENTS[power])
+    _, linear, quadratic = (without_noise(poly.numbers(c, 0.0)) for c in _COEFFICIENTS[power])
     own = poly.texts("et") == name
     slopes[:, poly.positions("element", sheet)[own]] = np.where(quadratic == 0, linear, np.nan)[own]
     for row in np.flatnonzero((pwl.texts("et") == name) & (pwl.texts("power_type") == power)):
         with suppress(ValueError):
-            slopes[:, pwl.positions("element", sheet)[row]] = _segments(
-                pwl.frame["points"].iat[row]
-            )[0][[-1, 0]]
+            slopes[:, pwl.positions("element", sheet)[row]] = segments(pwl, row)[0][[-1, 0]]
     node = np.append(node_of_bus, -1)[tables.bus_of(name)]
     free = controllable(sheet) | (name == "ext_grid" or (name, power) == ("gen", "q"))
     free &= in_service(sheet) & (node >= 0) & np.isnan(sheet.numbers("max_s_mva"))

@@ -5,10 +5,11 @@ import numpy as np
 from pp_cdf._network.network import Buses, Loads
 from pp_cdf._network.table import sum_by
 from pp_cdf._pandapower.grid import Grid
-from pp_cdf._pandapower.options import PowerFlowOptions
+from pp_cdf._pandapower.options import PowerFlowOptions, ProblemOptions
 from pp_cdf._pandapower.schema import UNIT_SIGNS
+from pp_cdf._pandapower.slacks import reference_angles
 from pp_cdf._pandapower.tables import Sheet, Tables
-from pp_cdf._pandapower.validation import controllable, slacks
+from pp_cdf._pandapower.validation import controllable
 from pp_cdf._types import Array
 
 #: Tables with fixed powers, and the sign of their power as a demand.
@@ -128,30 +129,22 @@ def load_shares(tables: Tables, options: PowerFlowOptions) -> Array:
     return np.array([share(kind, "p") + 1j * share(kind, "q") for kind in "iz"])
 
 
-def build_buses(tables: Tables, grid: Grid, options: PowerFlowOptions) -> Buses:
+def build_buses(tables: Tables, grid: Grid, options: ProblemOptions) -> Buses:
     """The nodes with their shunts, reference angles and voltage dependence."""
     shunt = grid.shunt
     for name in SHUNT_TABLES:
         if len(tables[name]):
             nodes = grid.nodes(tables, name).clip(min=0)
             shunt = shunt + sum_by(nodes, shunt_power(tables, grid, name).conj(), len(grid))
-    angle = _reference_angles(tables, grid, options)
-    current, impedance = _node_shares(tables, grid, load_shares(tables, options), ~np.isnan(angle))
-    return Buses.of(shunt=shunt, angle=angle, current_share=current, impedance_share=impedance)
-
-
-def _reference_angles(tables: Tables, grid: Grid, options: PowerFlowOptions) -> Array:
-    angle, slack = np.full(len(grid), np.nan), slacks(tables)
-    angle[grid.nodes(tables, "gen")[slack["gen"]]] = 0.0
-    ext_grid, used = tables["ext_grid"], np.flatnonzero(slack["ext_grid"])
-    node = grid.nodes(tables, "ext_grid")[used]
-    stated = np.radians(ext_grid.numbers("va_degree")[used]) * bool(
-        options.calculate_voltage_angles
+    angle, is_slack = reference_angles(tables, grid, options)
+    shares = _node_shares(tables, grid, load_shares(tables, options.power_flow), is_slack)
+    return Buses.of(
+        shunt=shunt,
+        angle=angle,
+        is_slack=is_slack,
+        current_share=shares[0],
+        impedance_share=shares[1],
     )
-    angle[node] = stated
-    clash = np.isin(node, node[np.abs(angle[node] - stated) > 1e-9])
-    ext_grid.fault(used[clash], "va_degree", "ext_grids at one bus have different angles")
-    return angle
 
 
 def _node_shares(tables: Tables, grid: Grid, shares: Array, is_slack: Array) -> Array:

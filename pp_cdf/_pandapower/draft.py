@@ -95,7 +95,7 @@ class Draft:
         self.forms.append(forms)
         return first + np.arange(len(forms))
 
-    def shortfall(self, unit: Array, at: Array | float, coefficient: Array | float) -> Forms:
+    def shortfall(self, kinks: Kinks, coefficient: Array | float) -> Forms:
         """`coefficient * max(at - P, 0)` of some units."""
-        self.kinks, rows = self.kinks.including(unit, at)
+        self.kinks, rows = self.kinks.including(kinks)
         return Forms.of(Quantity.SHORTFALL, rows, coefficient)

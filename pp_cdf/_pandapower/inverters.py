@@ -4,6 +4,7 @@ import numpy as np
 
 from pp_cdf._network.forms import Forms, Quantity
 from pp_cdf._network.limits import LOWER, RIGID, UPPER, Limits
+from pp_cdf._network.network import Kinks
 from pp_cdf._pandapower.draft import Draft, stated_limits
 from pp_cdf._pandapower.schema import NO_LIMIT
 from pp_cdf._pandapower.tables import Sheet
@@ -57,7 +58,7 @@ def _add_least_power_factor(draft: Draft, sheet: Sheet, units: Array) -> None:
     draft.equations.append(Forms.of(Quantity.Q, units[element[unity]]))
     element, slope = element[~unity], slope[~unity]
     unit = units[element]
-    room = Forms.of(Quantity.P, unit, slope) + draft.shortfall(unit, 0.0, 2 * slope)
+    room = Forms.of(Quantity.P, unit, slope) + draft.shortfall(Kinks.of(unit=unit), 2 * slope)
     for sign in (1, -1):
         rows = draft.add_forms(room + Forms.of(Quantity.Q, unit, sign))
         stated = sheet.numbers("min_power_factor")[element]

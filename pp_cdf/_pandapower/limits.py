@@ -6,6 +6,7 @@ import numpy as np
 
 from pp_cdf._network.forms import Forms, Quantity
 from pp_cdf._network.limits import LOWER, UPPER, Limits
+from pp_cdf._network.network import Kinks
 from pp_cdf._network.point import wrapped
 from pp_cdf._pandapower.draft import Draft, stated_limits
 from pp_cdf._pandapower.grid import Grid
@@ -117,10 +118,16 @@ def add_dclines(draft: Draft) -> None:
     )
     turns = np.flatnonzero(~forward[element] & (kept < 1))
     # Past the point where both ends draw the same, the to end sends and the slope changes.
-    to = units["dcline_to"][element][turns]
-    level = -(constant / (1 + kept))[turns]
-    change = (1 - kept**2)[turns]
-    draft.equations.append(sending + draft.shortfall(to, level, change).sum_by(turns, len(element)))
+    # In runpp, either end can also be the sender of less than that, down to nothing.
+    level = constant / (1 + kept)
+    kinks = Kinks.of(
+        unit=units["dcline_to"][element],
+        at=-level,
+        overlap_below=constant - level,
+        overlap_above=level,
+    )
+    change = draft.shortfall(kinks[turns], (1 - kept**2)[turns])
+    draft.equations.append(sending + change.sum_by(turns, len(element)))
 
 
 def full_load(tables: Tables, grid: Grid, name: str, terminal: int, by_current: bool) -> Array:

@@ -17,10 +17,18 @@ _WITHOUT_EFFECT = (
 _PYPOWER_PREFIXES = ("OPF_", "OUT_", "PDIPM_", "SCPDIPM_", "PF_")
 _CHOICES = {
     "flow_limit": ("current", "apparent"),
+    "slack_angles": ("fixed", "free"),
     "trafo_model": ("t", "pi"),
     "trafo_loading": ("current", "power"),
     "trafo3w_losses": ("hv", "mv", "lv", "star"),
 }
+
+
+class Default(str):
+    """A keyword's value, where it matters that the caller did not choose it."""
+
+
+FIXED_BY_DEFAULT = Default("fixed")
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,7 @@ class ProblemOptions:
     taps: Any = False
     shunt_steps: Any = False
     constraints: Sequence[Mapping[str, Any]] = ()
+    slack_angles: str = FIXED_BY_DEFAULT
 
 
 def read_options(

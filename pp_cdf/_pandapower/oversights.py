@@ -4,16 +4,27 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from pp_cdf._pandapower.costs import segments
 from pp_cdf._pandapower.results import Columns
 from pp_cdf._pandapower.schema import NO_LIMIT
 from pp_cdf._pandapower.tables import Sheet, Tables
 from pp_cdf._pandapower.validation import controllable, in_service
 from pp_cdf._types import Array
 
+#: How far from nominal a voltage without a limit may lie before that is pointed out.
+_FAR_FROM_NOMINAL = 0.1
 
-def oversights(tables: Tables, results: Mapping[str, Columns]) -> list[str]:
+
+def oversights(
+    tables: Tables, results: Mapping[str, Columns], follows_energy: bool = False
+) -> list[str]:
     """Those that a net and its results show."""
     notes = [note for name in ("sgen", "load", "storage") for note in _idle_costs(tables, name)]
+    notes += _unlimited_voltages(tables, results["bus"]["vm_pu"])
+    if "storage" in results and not follows_energy:
+        notes += _exhausted_storages(tables["storage"], results["storage"]["p_mw"])
+    if "dcline" in results:
+        notes += _reversed_fees(tables, results["dcline"]["p_from_mw"])
     if "sgen" in results:
         notes += _unlimited_sgens(tables["sgen"], results["sgen"])
     if "impedance" in results:
@@ -49,4 +60,47 @@ def _unlimited_impedances(impedance: Sheet, result: Columns) -> list[str]:
         above & np.isnan(impedance.numbers("max_loading_percent")),
         "carries more than its sn_mva, which is only its per-unit base. Set "
         "impedance.max_loading_percent to limit it, or to 0 for no limit.",
+    )
+
+
+def _unlimited_voltages(tables: Tables, vm: Array) -> list[str]:
+    bus, notes = tables["bus"], []
+    for column, side, none in (("min_vm_pu", -1, 0.0), ("max_vm_pu", 1, 2.0)):
+        far = side * (vm - 1) > _FAR_FROM_NOMINAL + 1e-6
+        if far.any():
+            far &= ~(side * bus.numbers(column) < side * none)  # pandapower's values for no limit
+            for name in ("ext_grid", "gen"):
+                sheet = tables[name]
+                held = ~controllable(sheet) | np.isfinite(sheet.numbers(column))
+                far[tables.bus_of(name)[in_service(sheet) & held]] = False
+        if far.any():
+            worst = side * (side * vm[far]).max()
+            notes += _note(bus, far, f"has no {column}, and its voltage reaches {worst:.3f} pu")
+    return notes
+
+
+def _exhausted_storages(storage: Sheet, p_mw: Array) -> list[str]:
+    capacity, percent = storage.numbers("max_e_mwh"), storage.numbers("soc_percent")
+    moving = controllable(storage) & (np.abs(p_mw) > 1e-6)
+    with np.errstate(invalid="ignore"):
+        empty = (percent <= 0) | (percent / 100 * capacity <= storage.numbers("min_e_mwh", 0.0))
+    advice = "by its soc_percent. Only run_multiperiod follows the stored energy."
+    return _note(storage, moving & (p_mw < 0) & empty, f"discharges but is empty {advice}") + _note(
+        storage, moving & (p_mw > 0) & (percent >= 100), f"charges but is full {advice}"
+    )
+
+
+def _reversed_fees(tables: Tables, p_from_mw: Array) -> list[str]:
+    dcline, poly, pwl = tables["dcline"], tables["poly_cost"], tables["pwl_cost"]
+    has_fee = np.zeros(len(dcline), bool)
+    priced = (poly.texts("et") == "dcline") & (poly.numbers("cp1_eur_per_mw") > 0)
+    has_fee[poly.positions("element", dcline)[priced]] = True
+    for row in np.flatnonzero((pwl.texts("et") == "dcline") & (pwl.texts("power_type") == "p")):
+        element, (slope, intercept) = pwl.positions("element", dcline)[row], segments(pwl, row)
+        has_fee[element] |= (slope * p_from_mw[element] + intercept).max() < intercept.max()
+    return _note(
+        dcline,
+        has_fee & (p_from_mw < -1e-6),
+        "runs backwards, where its fee on p_from_mw is an income. Set min_p_mw=0 to keep it "
+        "forwards, or give it a piecewise cost that rises both ways.",
     )

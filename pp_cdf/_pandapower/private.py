@@ -1,36 +1,21 @@
-"""Every call into pandapower's private API, above all its conversion of a net."""
+"""Every call into pandapower's private API, and all knowledge of its internal layout."""
 
 import copy
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import numpy as np
 import pandapower
-from pandapower.auxiliary import _init_runopp_options
-from pandapower.pd2ppc import _pd2ppc
+from pandapower.build_branch import _calc_branch_values_from_trafo_df, _trafo_df_from_trafo3w
 from pandapower.pypower import idx_brch as br
 from pandapower.pypower import idx_bus as bus
+from pandapower.pypower import idx_gen as gen
 
 from pp_cdf._network.network import Branches
 from pp_cdf._pandapower.options import PowerFlowOptions
 from pp_cdf._types import Array, Net
-
-
-@dataclass(frozen=True, eq=False)
-class Converted:
-    """pandapower's nodes and branches on a 1 MVA base, including those out of service."""
-
-    node_of_bus: Array
-    in_service: Array  # per node
-    base_kv: Array
-    shunt: Array
-    branches: Branches
-    closed: Array  # per branch
-    rows: dict[str, Array]  # per table: the branches of each element, shape (windings, elements)
-    ppci: dict[str, Any]
 
 
 @cache
@@ -43,67 +28,54 @@ def empty_net() -> Net:
     return copy.deepcopy(_template())
 
 
-def convert(frames: Mapping[str, Any], options: PowerFlowOptions) -> Converted:
-    """Convert clean tables, indexed by position. They are the only ones that pandapower sees."""
+def transformer_branches(
+    name: str, frames: Mapping[str, Any], base_kv: Array, options: PowerFlowOptions
+) -> dict[str, Array]:
+    """The columns of `Branches` for a clean transformer table, whose buses index `base_kv`."""
     net = copy.copy(_template())
     net.update(frames)
-    net["_pd2ppc_lookups"] = copy.deepcopy(net["_pd2ppc_lookups"])
-    _init_runopp_options(
-        net,
-        calculate_voltage_angles=bool(options.calculate_voltage_angles),
-        check_connectivity=True,
-        switch_rx_ratio=options.switch_rx_ratio,
-        delta=0,
-        init="flat",
-        numba=False,  # compiling takes longer than any net's conversion
-        trafo3w_losses=options.trafo3w_losses,
-        consider_line_temperature=options.consider_line_temperature,
-    )
-    # The OPF mode would only add bounds and costs, which are taken from the element tables.
-    net["_options"].update(
-        mode="pf",
-        enforce_q_lims=False,
-        enforce_p_lims=False,
-        trafo_model=options.trafo_model,
-        neglect_open_switch_branches=options.neglect_open_switch_branches,
-    )
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
+    # A star point has the base voltage of the hv bus, and nothing else of it is read.
+    stars = {"trafo3w": frames[name]["hv_bus"].to_numpy()}
+    net["_pd2ppc_lookups"] = {"bus": np.arange(len(base_kv)), "aux": stars}
+    net["_options"] = {"mode": "pf", **vars(options)}
+    nodes = np.zeros((len(base_kv), bus.BASE_KV + 1))
+    nodes[:, bus.BASE_KV] = base_kv
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        ppc, ppci = _pd2ppc(net)
-
-    lookups, nodes = net["_pd2ppc_lookups"], ppc["bus"]
-    rows = {}
-    for table, (first, end) in lookups["branch"].items():
-        rows[table] = np.arange(first, end).reshape(3 if table == "trafo3w" else 1, -1)
-    if "switch" in rows:
-        impedant = np.asarray(net["_impedance_bb_switches"], dtype=bool)
-        rows["switch"] = np.where(impedant, rows["switch"][0, 0] + np.cumsum(impedant) - 1, -1)[
-            None
-        ]
-    return Converted(
-        node_of_bus=lookups["bus"][: len(frames["bus"])],
-        in_service=nodes[:, bus.BUS_TYPE] != bus.NONE,
-        base_kv=nodes[:, bus.BASE_KV],
-        shunt=nodes[:, bus.GS] + 1j * nodes[:, bus.BS],
-        branches=_branches(ppc["branch"].real.T),
-        closed=ppci["internal"]["branch_is"],
-        rows=rows,
-        ppci=ppci,
-    )
+        table = _trafo_df_from_trafo3w(net) if name == "trafo3w" else None
+        r, x, g, b, g_more, b_more, ratio, shift = _calc_branch_values_from_trafo_df(
+            net, {"bus": nodes, "baseMVA": 1.0}, table
+        )
+    y = (g + 1j * b) / 2
+    return {
+        "z": r + 1j * x,
+        "y_fr": y,
+        "y_to": y + (g_more + 1j * b_more) / 2,
+        "tap": ratio * np.exp(1j * np.radians(shift)),
+    }
 
 
-def _branches(columns: Array) -> Branches:
-    z = columns[br.BR_R] + 1j * columns[br.BR_X]
-    y = (columns[br.BR_G] + 1j * columns[br.BR_B]) / 2
-    return Branches.of(
-        fr=columns[br.F_BUS],
-        to=columns[br.T_BUS],
-        z=z,
-        z_to=z + columns[br.BR_R_ASYM] + 1j * columns[br.BR_X_ASYM],
-        y_fr=y,
-        y_to=y + (columns[br.BR_G_ASYM] + 1j * columns[br.BR_B_ASYM]) / 2,
-        tap=columns[br.TAP] * np.exp(1j * np.radians(columns[br.SHIFT])),
-    )
+def internal_case(base_kv: Array, shunt: Array, is_slack: Array, branches: Branches) -> Any:
+    """Nodes and branches in the layout of pandapower's `ppci`, on a 1 MVA base."""
+    nodes, rows = np.zeros((len(base_kv), bus.bus_cols)), np.zeros((len(branches), br.branch_cols))
+    nodes[:, [bus.BUS_AREA, bus.VM, bus.ZONE, bus.VMAX]] = 1, 1, 1, 2
+    nodes[:, bus.BUS_I], nodes[:, bus.BASE_KV] = np.arange(len(base_kv)), base_kv
+    nodes[:, bus.BUS_TYPE] = np.where(is_slack, bus.REF, bus.PQ)
+    nodes[:, bus.GS], nodes[:, bus.BS] = shunt.real, shunt.imag
+    rows[:, [br.BR_STATUS, br.ANGMIN, br.ANGMAX]] = 1, -360, 360
+    rows[:, br.F_BUS], rows[:, br.T_BUS] = branches.fr, branches.to
+    rows[:, br.TAP], rows[:, br.SHIFT] = np.abs(branches.tap), np.angle(branches.tap, deg=True)
+    for real, imaginary, values in (
+        (br.BR_R, br.BR_X, branches.z),
+        (br.BR_R_ASYM, br.BR_X_ASYM, branches.z_to - branches.z),
+        (br.BR_G, br.BR_B, 2 * branches.y_fr),
+        (br.BR_G_ASYM, br.BR_B_ASYM, 2 * (branches.y_to - branches.y_fr)),
+    ):
+        rows[:, real], rows[:, imaginary] = values.real, values.imag
+    units = np.zeros((np.count_nonzero(is_slack), 26))
+    units[:, gen.GEN_BUS], units[:, [gen.VG, gen.GEN_STATUS]] = np.flatnonzero(is_slack), 1
+    case = {"baseMVA": 1.0, "version": 2, "bus": nodes, "branch": rows, "gen": units}
+    return case | {"internal": {}}
 
 
 def branch_collection(segments: Array, **style: Any) -> Any:

@@ -63,7 +63,7 @@ def build_problem(tables: Tables, grid: Grid, options: ProblemOptions) -> Proble
     add_constraints(draft)
     objectives, stepping = build_objectives(draft), build_steppers(draft)
     network = Network(
-        buses=demand.build_buses(tables, grid, options.power_flow),
+        buses=demand.build_buses(tables, grid, options),
         branches=grid.branches,
         units=draft.dispatch.units,
         loads=demand.fixed_loads(tables, grid),

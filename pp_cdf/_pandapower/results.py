@@ -7,10 +7,12 @@ import numpy as np
 from pp_cdf._network.point import Point
 from pp_cdf._network.table import sum_by
 from pp_cdf._pandapower import demand
+from pp_cdf._pandapower.branches import warming
 from pp_cdf._pandapower.limits import full_load
 from pp_cdf._pandapower.problem import Problem
 from pp_cdf._pandapower.schema import SWITCHED, TERMINALS, UNIT_SIGNS
 from pp_cdf._pandapower.steppers import POSITION_COLUMNS
+from pp_cdf._pandapower.topology import closed_couplers
 from pp_cdf._pandapower.validation import in_service
 from pp_cdf._types import Array
 
@@ -137,10 +139,7 @@ class _Reader:
         columns["loading_percent"] = np.max(loadings, axis=0)
         if name == "line" and options.consider_line_temperature:
             line = self.tables[name]
-            warming = line.numbers("alpha", 4e-3) * (
-                line.numbers("temperature_degree_celsius") - 20
-            )
-            columns["r_ohm_per_km"] = line.numbers("r_ohm_per_km") * (1 + warming)
+            columns["r_ohm_per_km"] = line.numbers("r_ohm_per_km") * warming(line)
         return columns
 
     def dclines(self) -> Columns:
@@ -157,7 +156,7 @@ class _Reader:
 
     def switches(self, results: dict[str, Columns]) -> Columns:
         switch = self.tables["switch"]
-        impedant, kind = self.grid.placements["switch"].branch[0] >= 0, switch.texts("et")
+        impedant, kind = closed_couplers(self.tables)[1], switch.texts("et")
         (s_from, i_from, _), (s_to, i_to, _) = (self._terminal("switch", 0, end) for end in (0, 1))
         current = np.where(impedant, np.maximum(i_from, i_to), np.nan)
         for code in ("l", "t"):

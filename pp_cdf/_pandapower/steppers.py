@@ -7,9 +7,9 @@ import numpy as np
 
 from pp_cdf._errors import Fault
 from pp_cdf._network.network import FROM_TAP, SHUNT, TO_TAP, Steppers
+from pp_cdf._pandapower.branches import follows_splines, tap_kinds
 from pp_cdf._pandapower.demand import step_power
 from pp_cdf._pandapower.draft import Draft
-from pp_cdf._pandapower.grid import tap_kinds
 from pp_cdf._pandapower.schema import TERMINALS
 from pp_cdf._pandapower.tables import Sheet
 from pp_cdf._types import Array
@@ -106,6 +106,11 @@ def _taps(draft: Draft, sheet: Sheet, request: Any, refused: list[Fault]) -> tup
     smallest = np.minimum(1 + step * (lowest - neutral), 1 + step * (highest - neutral))
     reasons = [
         (tabular, "tap_dependency_table", "a tabular tap changer cannot be optimised"),
+        (
+            follows_splines(sheet),
+            "tap_dependent_impedance",
+            "a tap changer that changes the impedance cannot be optimised",
+        ),
         (
             kind == "",
             "tap_changer_type",

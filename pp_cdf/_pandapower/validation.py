@@ -90,13 +90,17 @@ def require_finite(sheet: Sheet, columns: tuple[str, ...], where: Array) -> None
         sheet.fault(where & ~np.isfinite(sheet.numbers(column)), column, problem)
 
 
-def refuse_references(sheet: Sheet, column: str, missing: Array, table: str) -> None:
+def refuse_references(
+    sheet: Sheet, column: str, missing: Array, table: str, remove: bool = False
+) -> None:
     """Record a fault for the rows that refer to an element that does not exist."""
     if missing.any():
         labels = ", ".join(
             f"{label:.12g}" for label in np.unique(sheet.numbers(column)[missing])[:8]
         )
-        sheet.fault(missing, column, f"{table} {labels} does not exist")
+        own, rows = f"net.{sheet.name}", sheet.index[missing].tolist()
+        advice = f"; if it was deleted, remove its cost too: {own} = {own}.drop({rows})"
+        sheet.fault(missing, column, f"{table} {labels} does not exist{advice * remove}")
 
 
 def _is_frequency(value: Any) -> bool:

@@ -60,6 +60,8 @@ def apply_setpoints(net: Net) -> None:
 
     Sets ``p_mw``, ``q_mvar`` and ``scaling`` of controllable elements, the voltage set points of
     gens, ext_grids and DC lines, ``dcline.p_mw``, and any optimised ``tap_pos`` and ``step``.
+    After ``slack_angles="free"`` it also sets ``ext_grid.va_degree``, and a slack gen whose angle
+    has moved stops being a slack.
 
     Raises:
         InvalidNet: if the net holds no OPF result, or elements were added or removed since.
@@ -85,33 +87,33 @@ def apply_setpoints(net: Net) -> None:
     for name, column, where, values in changes:
         if where.any():
             new = np.where(where, values, tables[name].numbers(column))
-            whole = (
-                column in net[name]
-                and net[name][column].dtype.kind in "iu"
-                and (new == np.round(new)).all()
-            )
-            net[name][column] = (
-                new.astype(net[name][column].dtype)
-                if whole and column in POSITION_COLUMNS.values()
-                else new
-            )
+            net[name][column] = _in_own_type(net[name], column, new)
+
+
+def _in_own_type(frame: pd.DataFrame, column: str, values: Array) -> Array:
+    """Flags and whole positions keep their column's type."""
+    kind = frame[column].dtype.kind if column in frame else "f"
+    is_position = column in POSITION_COLUMNS.values() and (values == np.round(values)).all()
+    return (
+        values.astype(frame[column].dtype)
+        if kind == "b" or (kind in "iu" and is_position)
+        else values
+    )
 
 
 def _set_points(tables: Tables, sheet: Sheet) -> list[tuple[str, str, Array, Array]]:
     name, result, vm = sheet.name, tables[f"res_{sheet.name}"], tables["res_bus"].numbers("vm_pu")
     at_bus = {column: vm[tables.bus_of(name, column)] for column in SCHEMAS[name].buses}
-    used = in_service(sheet) & ~np.isnan(sum(at_bus.values()))
     if name == "dcline":
-        drawn_from, drawn_to = result.numbers("p_from_mw"), result.numbers("p_to_mw")
-        # runpp takes 0 for the reverse direction.
-        forward = (drawn_from >= drawn_to) | (sheet.numbers("min_p_mw") >= 0)
-        values = {
-            "p_mw": np.where(forward, drawn_from.clip(min=1e-15), -drawn_to),
-            "vm_from_pu": at_bus["from_bus"],
-            "vm_to_pu": at_bus["to_bus"],
-        }
-        return [(name, column, used, value) for column, value in values.items()]
+        return _dcline_set_points(sheet, result, at_bus["from_bus"], at_bus["to_bus"])
+    used = in_service(sheet) & ~np.isnan(at_bus["bus"])
     changes = [(name, "vm_pu", used, at_bus["bus"])] if name in ("ext_grid", "gen") else []
+    if name in ("ext_grid", "gen") and "free" in tables["res_opf"].texts("slack_angles"):
+        va = tables["res_bus"].numbers("va_degree")[tables.bus_of(name)]
+        if name == "ext_grid":
+            changes.append((name, "va_degree", used, va))
+        else:  # runpp holds every slack gen at the angle 0, so one that has moved holds its P
+            changes.append((name, "slack", used & sheet.flags("slack", False) & (va != 0), 0 * va))
     if name != "ext_grid":
         p, q = result.numbers("p_mw"), result.numbers("q_mvar")
         if name == "load":  # the table holds the power at nominal voltage
@@ -126,6 +128,23 @@ def _set_points(tables: Tables, sheet: Sheet) -> list[tuple[str, str, Array, Arr
             (name, column, used & controllable(sheet), value) for column, value in values.items()
         ]
     return changes
+
+
+def _dcline_set_points(
+    sheet: Sheet, result: Sheet, vm_from: Array, vm_to: Array
+) -> list[tuple[str, str, Array, Array]]:
+    drawn_from, drawn_to = result.numbers("p_from_mw"), result.numbers("p_to_mw")
+    forward = (drawn_from >= drawn_to) | (sheet.numbers("min_p_mw") >= 0)
+    # runpp takes 0 for the reverse direction, and runs a live terminal even if the other is dead.
+    p_mw = np.where(forward, drawn_from.clip(min=1e-15), -drawn_to)
+    delivers_nothing = sheet.numbers("loss_mw") / (1 - sheet.numbers("loss_percent") / 100)
+    p_mw = np.where(np.isnan(vm_from), delivers_nothing, p_mw)
+    at_from, at_to = (in_service(sheet) & ~np.isnan(vm) for vm in (vm_from, vm_to))
+    return [
+        ("dcline", "p_mw", at_from | at_to, p_mw),
+        ("dcline", "vm_from_pu", at_from, vm_from),
+        ("dcline", "vm_to_pu", at_to, vm_to),
+    ]
 
 
 def fill_table(net: Net, table: str, index: Any, **columns: Any) -> None:

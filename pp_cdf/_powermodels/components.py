@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from pp_cdf._errors import Fault, InvalidNet
+from pp_cdf._network.forms import is_convex, without_noise
+from pp_cdf._network.graph import components
 from pp_cdf._pandapower.tables import Sheet
 from pp_cdf._pandapower.validation import require_finite
 from pp_cdf._powermodels import Data
@@ -77,8 +77,7 @@ class Components:
         ends = tuple(
             self.bus_of("branch", column)[self.active["branch"]] for column in _BUSES["branch"]
         )
-        graph = sparse.coo_matrix((np.ones(len(ends[0])), ends), shape=(len(self["bus"]),) * 2)
-        return np.asarray(connected_components(graph, directed=False)[1])
+        return components(len(self["bus"]), *ends)
 
     def two_ports(self) -> tuple[Array, Array, Array, Array]:
         """Each branch's Z, its shunts at the from and to ends, and T."""
@@ -144,7 +143,7 @@ def _cost(row: Data) -> tuple[Array, Array]:
     if row.get("model") != 1:
         if terms[:-3].any():
             raise ValueError("polynomials above degree 2 are not supported")
-        coefficients[: len(terms)] = terms[::-1][:3]
+        coefficients[: len(terms)] = without_noise(terms[::-1][:3])
         if coefficients[2] < 0:
             raise ValueError("is not convex")
         return coefficients, no_points
@@ -157,6 +156,6 @@ def _cost(row: Data) -> tuple[Array, Array]:
     if (np.diff(points[0]) <= 0).any():
         raise ValueError("the points' powers must increase")
     slope = np.diff(points[1]) / np.diff(points[0])
-    if (np.diff(slope) < -1e-6 * np.abs(slope).max()).any():
+    if not is_convex(slope):
         raise ValueError("is not convex")
     return coefficients, points

@@ -46,8 +46,12 @@ class UnitCosts:
 
 def _points(slope: Array, intercept: Array) -> tuple[Array, Array]:
     """The corners of the greatest of some lines, and one point beyond each end."""
-    slope, first = np.unique(slope, return_index=True)
-    intercept = intercept[first]
+    order = np.lexsort((-intercept, slope))
+    slope, first = np.unique(slope[order], return_index=True)
+    intercept = intercept[order][first]
+    # After rounding, a line may lie wholly below its neighbours.
+    while len(hidden := np.flatnonzero(np.diff(-np.diff(intercept) / np.diff(slope)) <= 0)):
+        slope, intercept = np.delete(slope, hidden[0] + 1), np.delete(intercept, hidden[0] + 1)
     corners = -np.diff(intercept) / np.diff(slope) if len(slope) > 1 else np.zeros(1)
     x = np.r_[corners[0] - 1, corners, corners[-1] + 1]
     return x, (slope * x[:, None] + intercept).max(axis=1)

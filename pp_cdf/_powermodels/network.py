@@ -56,10 +56,12 @@ def build_case(parts: Components) -> Case:
     dc_fr = gen_count + 2 * np.arange(dcline_count)
     kept = 1 - parts["dcline"].numbers("loss1")[active["dcline"]]
     constant = parts["dcline"].numbers("loss0")[active["dcline"]]
+    is_reference = _references(parts)
     network = Network(
         buses=Buses.of(
             shunt=sum_by(at("shunt", "shunt_bus"), power("shunt", "gs", "bs"), active["bus"].sum()),
-            angle=_references(parts),
+            angle=np.where(is_reference, 0.0, np.nan),
+            is_slack=is_reference,
         ),
         branches=Branches.of(
             fr=at("branch", "f_bus"),
@@ -89,11 +91,11 @@ def build_case(parts: Components) -> Case:
 
 
 def _references(parts: Components) -> Array:
-    """Angle 0 at every reference bus, and at the first bus of an island without one."""
+    """Every reference bus, and the first bus of an island without one."""
     island, fixed = parts.islands(), parts["bus"].numbers("bus_type") == 3
     first = np.unique(island, return_index=True)[1]
     fixed[first[~np.isin(island[first], island[fixed])]] = True
-    return np.where(fixed, 0.0, np.nan)[parts.active["bus"]]
+    return fixed[parts.active["bus"]]
 
 
 def _limits(parts: Components, dc_fr: Array) -> Limits:

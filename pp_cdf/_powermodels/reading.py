@@ -36,7 +36,8 @@ def read_data(file: str | os.PathLike[str]) -> Data:
     text = read_text(path)
     try:
         data = to_data(parse_case(text)) if path.suffix.lower() == ".m" else json.loads(text)
-        return make_per_unit(checked(data))
+        # As in PowerModels, a file that does not say otherwise is in MW and degrees.
+        return make_per_unit({"per_unit": False} | checked(data))
     except (json.JSONDecodeError, RecursionError) as error:
         raise InvalidNet(f"{path} is truncated or not JSON: {error}") from None
     except (MatlabError, InvalidNet) as error:

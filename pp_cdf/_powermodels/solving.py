@@ -80,7 +80,7 @@ def result_dictionary(case: Case, name: str, answer: Answer, run: Run, duals: bo
         "dual_status": "FEASIBLE_POINT",
         "solve_time": run.clock.elapsed,
         "objective": objective,
-        "objective_lb": min(float(answer.lower_bound), objective),
+        "objective_lb": float(answer.lower_bound),
         "solution": solution,
     }
 

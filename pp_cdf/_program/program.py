@@ -27,7 +27,8 @@ class Rows:
 class Cones:
     """`sum(x²) <= u v` with u, v >= 0, or `sum(x²) <= u²` if v is None.
 
-    Tight cones are equalities, which only the local solver takes.
+    Tight cones are equalities, which only the local solver takes. A `physical` cone is a branch's:
+    its x and v are variables of its own, and a power flow meets it with equality.
     """
 
     name: str
@@ -35,7 +36,14 @@ class Cones:
     u: Affine
     v: Affine | None
     tight: bool
+    physical: bool
     duals: slice
+
+    def duals_at(self, x: Array, multipliers: Array) -> Array:
+        """Those of u, v and x, from the multipliers of `u v - sum(x²) >= 0` at a solution."""
+        u = self.u.value(x)
+        slopes = [2 * u, 0 * u] if self.v is None else [self.v.value(x), u]
+        return multipliers * np.array([*slopes, *(-2 * leg.value(x) for leg in self.x)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,12 +124,18 @@ class Program:
         return self._add_rows(name, expression, tight=False)
 
     def cone(
-        self, name: str, x: Sequence[Affine], u: Affine, v: Affine | None, tight: bool = False
+        self,
+        name: str,
+        x: Sequence[Affine],
+        u: Affine,
+        v: Affine | None,
+        tight: bool = False,
+        physical: bool = False,
     ) -> slice:
         """Require `sum(x²) <= u v`; returns where the duals of u will be."""
         duals = self._reserve(len(u))
         if len(u):
-            self.cones.append(Cones(name, x, u, v, tight, duals))
+            self.cones.append(Cones(name, x, u, v, tight, physical, duals))
         return duals
 
     def product(self, result: Affine, left: Affine, right: Affine) -> None:

@@ -9,7 +9,7 @@ from pp_cdf._types import Array
 
 
 class Status(Enum):
-    """How a solve ended. INFEASIBLE is a proof; a local solver that gives up has STALLED."""
+    """How a solve ended. A local solver that gives up has STALLED."""
 
     SOLVED = "solved"
     INFEASIBLE = "infeasible"
@@ -29,10 +29,13 @@ class Solution:
     solver: str
     message: str
     iterations: int = 0
+    #: The optimum, or if UNBOUNDED a direction. If INFEASIBLE, the duals are the certificate.
     x: Array = field(default_factory=_nothing)
     #: Fall of the objective per unit added to a row, or to the u of a cone.
     duals: Array = field(default_factory=_nothing)
     #: Rise of the objective per unit added to a variable's active bound.
     reduced_costs: Array = field(default_factory=_nothing)
-    #: The dual objective, if the duals are feasible.
+    #: The dual objective. As a solver reports it, it is a claim; `_bounds` replaces it by a proof.
     lower_bound: float = -np.inf
+    #: For each block of cones, the multipliers of u, v and each x: shape (2 + legs, cones).
+    cone_duals: list[Array] = field(default_factory=list)

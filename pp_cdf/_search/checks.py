@@ -6,10 +6,10 @@ from pp_cdf._formulations.state import VM_CEILING
 from pp_cdf._network.forms import Quantity
 from pp_cdf._network.limits import HARD
 from pp_cdf._network.network import Network
-from pp_cdf._network.point import Point, excess, limit_size, mismatch
+from pp_cdf._network.point import Point, excess, limit_size, relative_mismatch
 from pp_cdf._types import Array
 
-#: A point is a power flow if no bus's balance is off by more than this share of a typical flow.
+#: A point is a power flow if no bus's balance is off by more than this share of its own scale.
 EXACT = 1e-5
 #: Relative excess over a limit that is no more than a solver's tolerance.
 WITHIN = 1e-7
@@ -20,7 +20,7 @@ VM_FLOOR = 0.4
 
 def is_exact(network: Network, point: Point) -> bool:
     """Whether the point satisfies the AC equations."""
-    return bool(mismatch(network, point).max() <= EXACT * network.power_scale)
+    return bool(relative_mismatch(network, point).max() <= EXACT)
 
 
 def on_floor(network: Network, point: Point) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pp_cdf._bounds.proof import solve_and_prove
 from pp_cdf._formulations.model import build_model, read_point
 from pp_cdf._formulations.objective import objective_scale
 from pp_cdf._formulations.physics import RELAXATIONS
@@ -12,10 +13,9 @@ from pp_cdf._network.forms import Quantity
 from pp_cdf._network.network import Network
 from pp_cdf._network.point import Point, with_ac_flows
 from pp_cdf._program.solution import Status
-from pp_cdf._search.checks import broken_limits, is_exact, on_floor
+from pp_cdf._search.checks import WITHIN, broken_limits, is_exact, on_floor
 from pp_cdf._search.local import descend, descend_flat, flat_point
 from pp_cdf._search.run import Answer, Infeasible, Relaxed, Run, Stalled, Unbounded
-from pp_cdf._solvers.conic import solve_conic
 
 _MOST_STARTS, _START_BUSES = 10, 300  # budget for a concave problem: solves, and solves x buses
 _FAILURES = {Status.INFEASIBLE: Infeasible, Status.UNBOUNDED: Unbounded, Status.STALLED: Stalled}
@@ -23,10 +23,23 @@ _FAILURES = {Status.INFEASIBLE: Infeasible, Status.UNBOUNDED: Unbounded, Status.
 
 def relax(network: Network, run: Run) -> Relaxed:
     """Solve the run's relaxation: SOC-E if it asks for that, and else CDF-E."""
+    relaxed = _relax(network, run)
+    if not network.kinks.overlapping.any():
+        return relaxed
+    try:
+        narrow = _relax(replace(network, kinks=network.kinks.without_overlap()), run)
+    except Infeasible:
+        raise Stalled(
+            "only a DC line that sends less than it draws at its far end may do"
+        ) from None
+    return replace(narrow, lower_bound=relaxed.lower_bound)
+
+
+def _relax(network: Network, run: Run) -> Relaxed:
     name = "soc" if run.model == "soc" else "cdf"
     with run.clock.stage("build"):
         model = build_model(network, name, run.tightening)
-    solution = solve_conic(model.program, run.solvers, run.clock)
+    solution = solve_and_prove(model, run.solvers, run.clock)
     run.log(
         f"{name.upper()}-E, {len(model.program)} variables, {solution.solver}: "
         f"{solution.status.value} after {solution.iterations} iterations"
@@ -44,7 +57,13 @@ def realise(network: Network, run: Run, relaxed: Point) -> Point:
     if not len(network.steppers) and _is_physical_optimum(network, relaxed):
         run.log("that is a power flow already")
         return with_ac_flows(network, relaxed)
-    point = _descend_or_restart(network, run, relaxed)
+    try:
+        point = _descend_or_restart(network, run, relaxed)
+    except Stalled:
+        # Limits that leave no interior defeat the local solver, and are only met to a tolerance.
+        if len(network.steppers) or not _is_physical_optimum(network, relaxed, WITHIN):
+            raise
+        return with_ac_flows(network, relaxed)
     if on_floor(network, point) or on_floor(network, relaxed):
         with suppress(Stalled):  # a start near collapse can hide a better, normal solution
             point = _best(network, [point, descend_flat(network, run)])
@@ -73,11 +92,11 @@ def _best(network: Network, points: list[Point]) -> Point:
     return min(points, key=lambda point: (on_floor(network, point), Answer(network, point).merit))
 
 
-def _is_physical_optimum(network: Network, point: Point) -> bool:
+def _is_physical_optimum(network: Network, point: Point, tolerance: float = 0.0) -> bool:
     if not is_exact(network, point) or network.limits.soft.any() or on_floor(network, point):
         return False
     physical = with_ac_flows(network, point)
-    return not broken_limits(network, physical, 0.0).any()
+    return not broken_limits(network, physical, tolerance).any()
 
 
 def _descend_or_restart(network: Network, run: Run, start: Point) -> Point:

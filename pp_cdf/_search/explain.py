@@ -12,7 +12,7 @@ from pp_cdf._network.point import excess, limit_size
 from pp_cdf._search.checks import WITHIN, on_floor
 from pp_cdf._search.continuous import relax
 from pp_cdf._search.local import descend, descend_flat
-from pp_cdf._search.run import Answer, NoAnswer, Run, Stalled
+from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run, Stalled
 from pp_cdf._search.steps import make_whole
 from pp_cdf._search.violations import (
     MARGIN,
@@ -32,17 +32,44 @@ _MANY = 3
 
 
 def explain(network: Network, run: Run) -> Violations:
-    """Few limits whose widening makes the network solvable; if none would, load to shed."""
+    """Few limits whose widening makes the network solvable; if none is found, load to shed."""
     run, network = replace(run, model="ac"), _limits_alone(network)
-    try:
-        run.log("seeking the least violation of limits")
-        nearest = _nearest(_elastic(network), run)
+    run.log("seeking the least violation of limits")
+    elastic = _elastic(network)
+    if found := _above_floor(elastic, run):
+        return found
+    limits_cannot_help = _is_infeasible_without_limits(elastic, run)
+    if not limits_cannot_help:
+        # Near collapse a grid can absorb any power, which looked cheaper than a unit's limit.
+        run.log("seeking it again at normal voltages")
+        if found := _above_floor(_units_first(elastic), run):
+            return found
+    run.log("seeking the least load to shed")
+    return replace(_shedding(network, run), limits_cannot_help=limits_cannot_help)
+
+
+def _above_floor(elastic: Network, run: Run) -> Violations | None:
+    with suppress(NoAnswer):
+        nearest = _nearest(elastic, run)
         if not on_floor(nearest.network, nearest.point):
             return violations_at(nearest, MARGIN)
-    except NoAnswer:
-        pass
-    run.log("no limit would help; seeking the least load to shed")
-    return _shedding(network, run)
+    return None
+
+
+def _units_first(elastic: Network) -> Network:
+    limits = elastic.limits
+    of_units = np.isin(limits.quantity, (Quantity.P, Quantity.Q, Quantity.RATING, Quantity.FORM))
+    return elastic.priced(limits.price * np.where(of_units, 1e-4, 1))
+
+
+def _is_infeasible_without_limits(elastic: Network, run: Run) -> bool:
+    limits = elastic.limits
+    kept = ((limits.kind == SET_POINT) & ~limits.soft) | (limits.table == "")
+    try:
+        relax(replace(elastic, limits=limits[kept]), run)
+    except NoAnswer as failure:
+        return isinstance(failure, Infeasible)
+    return False
 
 
 def feasible_from_flat(network: Network, run: Run) -> Violations | None:
@@ -66,7 +93,7 @@ def _limits_alone(network: Network) -> Network:
 def _elastic(network: Network) -> Network:
     limits, prices = network.limits, violation_prices(network)
     held = np.flatnonzero((limits.kind == SET_POINT) & (limits.quantity == Quantity.P))
-    held = held[~np.isnan(network.buses.angle[network.units.bus[limits.row[held]]])]
+    held = held[network.buses.is_slack[network.units.bus[limits.row[held]]]]
     prices[held] = POWER_WEIGHT / network.power_scale  # a slack that may not balance the net
     return network.priced(prices)
 
@@ -116,7 +143,7 @@ def _concentrated(answer: Answer, prices: Array, run: Run) -> Answer:
     )
     share = weighted / weighted.max()
     network = network.priced(np.where(share > 0, 0.1 * prices / (share + 0.01) ** 2, HARD))
-    return Answer(network, descend(network, run, answer.point))
+    return Answer(network, descend(network, run, answer.point), answer.position)
 
 
 def _swapped(answer: Answer, run: Run) -> Answer:
@@ -137,7 +164,7 @@ def _swapped(answer: Answer, run: Run) -> Answer:
     price[best] = np.array([1, 3, 9])[: len(best)] / amount[best]
     with np.errstate(divide="ignore"):
         network = network.priced(1 / limits.worst_of_cell(1 / price))  # a cell's lowest price
-    return Answer(network, descend(network, run, point))
+    return Answer(network, descend(network, run, point), answer.position)
 
 
 def _shedding(network: Network, run: Run) -> Violations:
@@ -163,7 +190,12 @@ def _shedding(network: Network, run: Run) -> Violations:
         )
         named.append(cells[stated != 0])
         excesses.append(1 - served.clip(min=0)[stated != 0])
-    return Violations(Limits.join(named), np.concatenate(excesses), found.point)
+    # The point may become a start for the network that was asked about, which has fewer units.
+    powers = {
+        kind: found.point.values[kind][: len(network.units)] for kind in (Quantity.P, Quantity.Q)
+    }
+    point = replace(found.point, values=found.point.values | powers)
+    return Violations(Limits.join(named), np.concatenate(excesses), point)
 
 
 def _with_sheddable_loads(network: Network) -> tuple[Network, Loads]:

@@ -11,7 +11,7 @@ from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run
 from pp_cdf._search.steps import make_whole
 from pp_cdf._search.violations import Violations
 from pp_cdf._solvers.clock import OutOfTime
-from pp_cdf._solvers.gurobi import Unavailable
+from pp_cdf._solvers.gurobi_licence import Unavailable
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """The limits that a point breaks, and what breaking each should cost."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,8 @@ class Violations:
     limits: Limits
     excess: Array
     point: Point
+    #: It is proven that no wider limit would do instead.
+    limits_cannot_help: bool = False
 
 
 def violations_at(answer: Answer, margin: float = 0.0, tolerance: float = WITHIN) -> Violations:
@@ -32,7 +34,8 @@ def violations_at(answer: Answer, margin: float = 0.0, tolerance: float = WITHIN
     network = answer.network
     over, size = excess(network, answer.point), limit_size(network)
     broken = over > tolerance * size
-    return Violations(network.limits[broken], (over + margin * size)[broken], answer.point)
+    point = replace(answer.point, position=answer.position)
+    return Violations(network.limits[broken], (over + margin * size)[broken], point)
 
 
 def violation_prices(network: Network) -> Array:

@@ -117,7 +117,7 @@ def _energy_balance(
     # A unit's P is discharge less charge, and its shortfall below 0 is the charge.
     running = np.flatnonzero(unit >= 0)
     lossy = np.flatnonzero((unit >= 0) & (charging * discharging < 1))
-    kinks, kink = kinks.including(unit[lossy], 0.0)
+    kinks, kink = kinks.including(Kinks.of(unit=unit[lossy]))
     earlier = Forms.of(Quantity.ENERGY, store[:-count], -1.0).sum_by(store[count:], size)
     drawn = Forms.of(Quantity.P, unit[running], hours / discharging[running]).sum_by(running, size)
     lost = Forms.of(Quantity.SHORTFALL, kink, (hours * (1 / discharging - charging))[lossy])

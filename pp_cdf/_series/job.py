@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from pp_cdf._errors import InvalidNet, OPFInfeasible, SolverFailed
+from pp_cdf._pandapower.oversights import oversights
 from pp_cdf._pandapower.problem import Problem
 from pp_cdf._pandapower.results import result_columns
 from pp_cdf._request import Request
@@ -13,10 +14,16 @@ from pp_cdf._series.recording import Step, pick
 from pp_cdf._series.results import Key
 from pp_cdf._series.steps import StepProblems
 from pp_cdf._solve import solve
-from pp_cdf._summary import figures, search_notes, violated_limits
+from pp_cdf._solvers.options import BadOption
+from pp_cdf._solvers.signals import watching_handlers
+from pp_cdf._summary import figures, search_notes, unstated_limit_notes, violated_limits
 from pp_cdf._types import Net
 
-_STATUS = {InvalidNet: "invalid", OPFInfeasible: "infeasible", SolverFailed: "failed"}
+_STATUS: dict[type, str] = {
+    InvalidNet: "invalid",
+    OPFInfeasible: "infeasible",
+    SolverFailed: "failed",
+}
 
 
 @dataclass(eq=False)
@@ -37,39 +44,37 @@ class Job:
         return Job, (self.net, self.first, self.request, self.keys)
 
     def steps(self, profiles: Profiles) -> Iterator[Step]:
-        """Solve each step of some profiles."""
+        """Solve each step of some profiles. No error in one of them ends the others."""
         for problem in self.problems.each(profiles):
+            from_handlers: list[BaseException] = []
             try:
-                if isinstance(problem, InvalidNet):
-                    raise problem
-                yield self._solved(problem)
-            except (InvalidNet, OPFInfeasible, SolverFailed) as error:
-                bound = (
-                    {"lower_bound": error.lower_bound} if isinstance(error, SolverFailed) else {}
-                )
-                yield Step(
-                    _STATUS[type(error)],
-                    str(error),
-                    bound,
-                    violations=getattr(error, "violations", None),
-                )
+                with watching_handlers(from_handlers, defer=False):
+                    step = (
+                        self._solved(problem) if isinstance(problem, Problem) else _ended(problem)
+                    )
+            except Exception as error:
+                if isinstance(error, BadOption) or error in from_handlers:
+                    raise
+                step = _ended(error)
+            yield step
 
     def _solved(self, problem: Problem) -> Step:
         request = self.request.restarted()
         answer = solve(problem.network, [problem], request)
-        values = (
-            pick(result_columns(problem, answer.point, answer.position), self.keys)
-            if self.keys
-            else {}
-        )
-        violations = (
-            violated_limits(answer, problem.tables, request.run) if request.soft_limits else None
-        )
-        return Step(
-            "solved",
-            "",
-            figures(answer, request.run),
-            values,
-            violations,
-            self.problems.own_notes(problem) + search_notes(answer),
-        )
+        results = result_columns(problem, answer.point, answer.position)
+        notes = self.problems.own_notes(problem) + search_notes(answer)
+        notes += oversights(problem.tables, results)
+        violations = None
+        if request.soft_limits or request.run.model != "ac":
+            violations = violated_limits(answer, problem.tables, request.run)
+            notes += unstated_limit_notes(violations, request)
+        values = pick(results, self.keys)
+        return Step("solved", "", figures(answer, request.run), values, violations, notes)
+
+
+def _ended(error: Exception) -> Step:
+    if type(error) not in _STATUS:
+        return Step("failed", f"unexpected {type(error).__name__}: {error}")
+    bound = {"lower_bound": error.lower_bound} if isinstance(error, SolverFailed) else {}
+    violations = getattr(error, "violations", None)
+    return Step(_STATUS[type(error)], str(error), bound, violations=violations)

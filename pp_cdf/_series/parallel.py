@@ -5,12 +5,21 @@ import threading
 import uuid
 from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Future,
+    TimeoutError,
+    wait,
+)
 from typing import Any
 
 from pp_cdf._series.job import Job
 from pp_cdf._series.profiles import Profiles
 from pp_cdf._series.recording import Step
+from pp_cdf._solvers.gurobi_licence import session
+from pp_cdf._solvers.options import BadOption
 
 _LARGEST_CHUNK = 32
 _JOBS_KEPT = 4
@@ -27,7 +36,8 @@ def _work(token: str, pickled_job: bytes | None, chunk: Profiles) -> list[Step] 
             if len(_jobs) > _JOBS_KEPT:
                 del _jobs[next(iter(_jobs))]
         job = _jobs.get(token)
-    return None if job is None else list(job.steps(chunk))
+    with session():
+        return None if job is None else list(job.steps(chunk))
 
 
 def _pool(executor: Any) -> tuple[Any, int]:
@@ -63,7 +73,10 @@ def spread(job: Job, profiles: Profiles, executor: Any) -> Iterator[tuple[int, S
                         pool, token, pickled if with_job else None, profiles[first : first + size]
                     )
                 ] = first
-            for future in wait(running, timeout=1, return_when=FIRST_COMPLETED).done:
+            # `wait` never reports a future that the executor's shutdown has cancelled.
+            wait(running, timeout=0.2, return_when=FIRST_COMPLETED)
+            is_gone = getattr(executor, "status", "running") in ("closing", "closed")
+            for future in [future for future in running if is_gone or future.done()]:
                 first = running.pop(future)
                 steps = _outcome(future, min(size, len(profiles) - first))
                 if steps is None:
@@ -77,7 +90,7 @@ def spread(job: Job, profiles: Profiles, executor: Any) -> Iterator[tuple[int, S
 def _submit(pool: Any, *arguments: Any) -> Future[list[Step] | None]:
     try:
         return pool.submit(_work, *arguments)
-    except (RuntimeError, OSError) as error:  # the pool is broken or shut down
+    except Exception as error:  # each kind of pool has its own for being broken or shut down
         failed: Future[list[Step] | None] = Future()
         failed.set_exception(BrokenExecutor(error))
         return failed
@@ -85,8 +98,11 @@ def _submit(pool: Any, *arguments: Any) -> Future[list[Step] | None]:
 
 def _outcome(future: Future[list[Step] | None], count: int) -> list[Step] | None:
     try:
+        error = future.exception(timeout=0)
+    except (CancelledError, TimeoutError) as stop:
+        error = stop
+    if error is None:
         return future.result()
-    except ValueError:  # a bad option: it would end a serial run too
-        raise
-    except (Exception, CancelledError) as error:
-        return [Step("not run", f"its worker was lost: {type(error).__name__}: {error}")] * count
+    if isinstance(error, BadOption):  # it would end a serial run too
+        raise error
+    return [Step("not run", f"its worker was lost: {type(error).__name__}: {error}")] * count

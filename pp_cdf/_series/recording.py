@@ -1,5 +1,7 @@
 """Collecting the steps of a run into a SeriesResult."""
 
+import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
@@ -14,10 +16,13 @@ from pp_cdf._pandapower.results import Columns, result_columns
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._search.local import flat_point
 from pp_cdf._series.results import Key, SeriesResult
+from pp_cdf._solvers.gurobi_licence import session
 from pp_cdf._types import Array
 from pp_cdf._warnings import inexact_note, warn
 
 Keep: TypeAlias = Iterable[Key | str] | None
+#: Without its indices and values, a warning is the same in every step.
+_FIGURES_IN_TEXT = re.compile(r"-?\d[-+\d.e, ]*(and \d+ more)? ?")
 _FIGURES = ("cost", "lower_bound", "gap", "max_mismatch_mva", "penalty")
 
 
@@ -70,7 +75,8 @@ class Recorder:
         self._summary |= {name: np.full(count, np.nan) for name in _FIGURES}
         self._summary |= {"exact": np.zeros(count, bool), "reason": np.full(count, "", object)}
         self._violations: dict[int, pd.DataFrame] = {}
-        self._noted: dict[int, Sequence[str]] = {}
+        self._noted: dict[str, tuple[int, str]] = {}  # by kind: the first row, and its words
+        self._note_counts: Counter[str] = Counter()
 
     def record(self, row: int, step: Step) -> None:
         """Keep one step. Its status comes last, in case Ctrl-C strikes in between."""
@@ -80,19 +86,21 @@ class Recorder:
             self._violations[row] = step.violations.assign(
                 step=[self.steps[row]] * len(step.violations)
             )
-        if step.notes:
-            self._noted[row] = step.notes
+        for kind, note in {_FIGURES_IN_TEXT.sub("", note): note for note in step.notes}.items():
+            self._noted[kind] = min(self._noted.get(kind, (row, note)), (row, note))
+            self._note_counts[kind] += 1
         for name, value in {**step.figures, "reason": step.reason, "status": step.status}.items():
             if name in self._summary:
                 self._summary[name][row] = value
 
     def notes(self) -> list[str]:
-        """The warnings of the first step that has any of its own, and how many others have."""
-        if not self._noted:
-            return []
-        first, others = min(self._noted), len(self._noted) - 1
-        more = f" ({others} later steps have warnings too)" if others else ""
-        return [f"at step {self.steps[first]}: {note}{more}" for note in self._noted[first]]
+        """Each kind of warning once, in the words of the first step that has it."""
+        found = []
+        for kind, (row, note) in sorted(self._noted.items(), key=lambda item: item[1][0]):
+            others = self._note_counts[kind] - 1
+            more = f" (likewise in {others} later step{'s' * (others > 1)})" if others else ""
+            found.append(f"at step {self.steps[row]}: {note}{more}")
+        return found
 
     def result(self) -> SeriesResult:
         """All that was recorded."""
@@ -121,10 +129,14 @@ def collect(
     """Record steps until they end or the user interrupts, and warn of what is amiss."""
     count = len(recorder.steps)
     try:
-        for row, step in tqdm(steps, total=count, unit="step", disable=not progress):
-            recorder.record(row, step)
+        with session():
+            for row, step in tqdm(steps, total=count, unit="step", disable=not progress):
+                recorder.record(row, step)
     except KeyboardInterrupt:
         warn(["interrupted; the finished steps are kept"])
+    except Exception as error:
+        vars(error)["finished"] = recorder.result()
+        raise
     warn(recorder.notes())
     result = recorder.result()
     status = result.summary["status"]

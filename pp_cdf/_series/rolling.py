@@ -13,6 +13,7 @@ from pp_cdf._network.network import Network
 from pp_cdf._network.point import Point, mismatch
 from pp_cdf._network.stack import unstack
 from pp_cdf._network.table import sum_by
+from pp_cdf._pandapower.oversights import oversights
 from pp_cdf._pandapower.problem import Problem
 from pp_cdf._pandapower.results import result_columns
 from pp_cdf._pandapower.tables import Tables
@@ -27,7 +28,7 @@ from pp_cdf._series.recording import Step, pick
 from pp_cdf._series.results import Key
 from pp_cdf._series.steps import StepProblems, at_step
 from pp_cdf._solve import solve
-from pp_cdf._summary import figures, search_notes, violated_limits
+from pp_cdf._summary import figures, search_notes, unstated_limit_notes, violated_limits
 from pp_cdf._types import Array
 
 
@@ -78,11 +79,12 @@ def roll(
         points = list(unstack(networks, answer.point, answer.position))
         shares = _shares(answer, request, networks, points, hours, unjudged)
         kept = windows.advance if end < len(profiles) else len(window)
-        of_window = search_notes(answer)
+        of_window = search_notes(answer) + unstated_limit_notes(violations, request)
         for step, problem in enumerate(problems[:kept]):
             results = result_columns(problem, *points[step])
             before = state_after(before, problem, results, hours)
             notes = source.own_notes(problem) + of_window
+            notes += oversights(problem.tables, results, follows_energy=True)
             notes += overdrawn_notes(problem, before.energy)
             if first + step == len(profiles) - 1 and not request.soft_limits:
                 notes += final_state_notes(problem, before.energy)

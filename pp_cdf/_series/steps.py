@@ -20,6 +20,7 @@ _READ = (
     *UNSUPPORTED,
     "poly_cost",
     "pwl_cost",
+    "characteristic",
     "trafo_characteristic_table",
     "shunt_characteristic_table",
     "q_capability_curve_table",

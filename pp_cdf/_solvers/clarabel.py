@@ -1,6 +1,6 @@
 """Clarabel: minimise `x'Px / 2 + q'x` with `b - Ax` in a product of cones."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from pp_cdf._program.affine import Affine
 from pp_cdf._program.program import Cones, Program, Rows
 from pp_cdf._program.solution import Solution, Status
 from pp_cdf._solvers.clock import Clock
+from pp_cdf._solvers.options import BadOption
 from pp_cdf._types import Array
 
 _STATUS = {
@@ -45,8 +46,8 @@ class _BoundRows:
         return Affine(rows, self.columns, self.weights, -self.weights * self.bounds)
 
 
-def solve(program: Program, options: Mapping[str, Any], clock: Clock) -> Solution:
-    """Solve with fast settings, and again with careful ones if those stall."""
+def attempts(program: Program, options: Mapping[str, Any], clock: Clock) -> Iterator[Solution]:
+    """Solve with fast settings, and again with careful ones if asked."""
     fixed = program.lower == program.upper
     bounds = [
         _BoundRows.of(fixed, program.lower, 1),
@@ -75,41 +76,39 @@ def solve(program: Program, options: Mapping[str, Any], clock: Clock) -> Solutio
         cones,
     )
 
-    iterations = 0
-    for attempt in _attempts(len(program)):
+    for settings in _settings(len(program)):
         with clock.stage("conic solver"):
-            raw = _run(data, attempt | dict(options), clock)
-        iterations += raw.iterations
-        status = _status(raw)
-        if status is not Status.STALLED:
-            break
-        clock.check()
-    if status is not Status.SOLVED:
-        return Solution(status, "clarabel", str(raw.status), iterations, np.array(raw.x))
+            raw = _run(data, settings | dict(options), clock)
+        if _status(raw) is Status.STALLED:
+            clock.check()
+        z = np.split(np.array(raw.z), starts[1:-1])
+        yield _read(program, raw, [*blocks, *program.cones], z, constant)
 
-    duals, reduced_costs = np.zeros(program.dual_count), np.zeros(len(program))
-    sources: list[Rows | _BoundRows | Cones] = [*blocks, *program.cones]
-    for source, z in zip(sources, np.split(np.array(raw.z), starts[1:-1]), strict=True):
+
+def _read(
+    program: Program,
+    raw: Any,
+    sources: Sequence[Rows | _BoundRows | Cones],
+    multipliers: Sequence[Array],
+    constant: float,
+) -> Solution:
+    duals, reduced_costs, cone_duals = np.zeros(program.dual_count), np.zeros(len(program)), []
+    for source, z in zip(sources, multipliers, strict=True):
         if isinstance(source, _BoundRows):
             reduced_costs[source.columns] += source.weights * z
         elif isinstance(source, Cones):
-            holding_u = z.reshape(len(source.u), -1)[:, : 1 if source.v is None else 2]
-            duals[source.duals] = holding_u.sum(axis=1)
+            z = z.reshape(len(source.u), -1).T
+            plain = source.v is None
+            own = [z[0], 0 * z[0], *z[1:]] if plain else [z[0] + z[1], z[0] - z[1], *(2 * z[2:])]
+            cone_duals.append(np.array(own))
+            duals[source.duals] = own[0]
         else:
             duals[source.duals] = z
-    # The duals are feasible only to a tolerance; what is left over comes off the bound.
-    x = np.array(raw.x)
-    residual = 2 * (quadratic @ x) + linear + np.array(raw.z) @ data[2]
-    bound = min(raw.obj_val, raw.obj_val_dual - np.abs(residual) @ np.abs(x)) + constant
+    status = _status(raw)
+    bound = raw.obj_val_dual + constant if status is Status.SOLVED else -np.inf
+    x, message = np.array(raw.x), str(raw.status)
     return Solution(
-        status,
-        "clarabel",
-        str(raw.status),
-        iterations,
-        x,
-        duals,
-        reduced_costs,
-        bound,
+        status, "clarabel", message, raw.iterations, x, duals, reduced_costs, bound, cone_duals
     )
 
 
@@ -120,7 +119,7 @@ def _standard(cones: Cones) -> Affine:
     return Affine.interleave([cones.u + cones.v, cones.u - cones.v, *(2 * x for x in cones.x)])
 
 
-def _attempts(variable_count: int) -> list[dict[str, Any]]:
+def _settings(variable_count: int) -> list[dict[str, Any]]:
     def within(tolerance: float) -> dict[str, Any]:
         return {"tol_feas": tolerance, "tol_gap_abs": tolerance, "tol_gap_rel": tolerance} | _NEARLY
 
@@ -149,7 +148,7 @@ def _run(data: tuple[Any, ...], options: Mapping[str, Any], clock: Clock) -> Any
         try:
             setattr(settings, name, value)
         except (TypeError, OverflowError) as error:
-            raise ValueError(f"solver_options: {name}: {error}") from None
+            raise BadOption(f"solver_options: {name}: {error}") from None
     with clock.deferring_interrupt():
         solver = clarabel.DefaultSolver(*data, settings)
         solver.set_termination_callback(lambda _: clock.should_stop())

@@ -1,11 +1,11 @@
 """The time limit and Ctrl-C, which compiled solvers only notice when asked between iterations."""
 
-import signal
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+
+from pp_cdf._solvers.signals import watching_handlers
 
 
 class OutOfTime(Exception):
@@ -19,7 +19,7 @@ class Clock:
     limit: float | None = None
     started: float = field(default_factory=time.perf_counter)
     timings: dict[str, float] = field(default_factory=dict)
-    _interrupted: bool = False
+    _raised: list[BaseException] = field(default_factory=list)  # by signal handlers, in a solver
 
     @property
     def elapsed(self) -> float:
@@ -33,12 +33,10 @@ class Clock:
 
     def should_stop(self) -> bool:
         """For a solver's callback."""
-        return self._interrupted or self.remaining <= 0
+        return bool(self._raised) or self.remaining <= 0
 
     def check(self) -> None:
         """Raise if the call must end."""
-        if self._interrupted:
-            raise KeyboardInterrupt
         if self.remaining <= 0:
             raise OutOfTime(f"the time limit of {self.limit:g} s was reached")
 
@@ -53,16 +51,7 @@ class Clock:
 
     @contextmanager
     def deferring_interrupt(self) -> Iterator[None]:
-        """Hold Ctrl-C back until the solver has stopped: raised in a callback, it would be lost."""
+        """Hold back what signal handlers raise until the solver has stopped."""
         self.check()
-        in_main = threading.current_thread() is threading.main_thread()
-        if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        with watching_handlers(self._raised, defer=True):
             yield
-            return
-        signal.signal(signal.SIGINT, lambda *_: setattr(self, "_interrupted", True))
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-        if self._interrupted:
-            raise KeyboardInterrupt

@@ -1,28 +1,38 @@
 """The choice between the conic solvers."""
 
 import logging
+from collections.abc import Iterator
 
 from pp_cdf._program.program import Program
 from pp_cdf._program.solution import Solution, Status
 from pp_cdf._solvers import clarabel, gurobi
 from pp_cdf._solvers.clock import Clock
+from pp_cdf._solvers.gurobi_licence import Unavailable
 from pp_cdf._solvers.options import SolverChoice
 
 logger = logging.getLogger("pp_cdf")
 
 
-def solve_conic(program: Program, choice: SolverChoice, clock: Clock) -> Solution:
-    """Solve a convex program. "auto" takes Clarabel for whatever Gurobi refuses or fails on."""
+def conic_attempts(program: Program, choice: SolverChoice, clock: Clock) -> Iterator[Solution]:
+    """Solve a convex program with ever more care, for as long as the caller asks again.
+
+    "auto" takes Clarabel for whatever Gurobi refuses or fails on. Gurobi has no certificate for a
+    conic program without an optimum, so then Clarabel is asked for one in any case.
+    """
     if (program.lower > program.upper).any():
-        return Solution(Status.INFEASIBLE, "presolve", "two limits contradict each other")
+        yield Solution(Status.INFEASIBLE, "presolve", "two limits contradict each other")
+        return
     if choice.conic != "clarabel":
         try:
-            solution = gurobi.solve(program, choice.gurobi, choice.gurobi_env, clock)
-        except gurobi.Unavailable as refusal:
+            for solution in gurobi.attempts(program, choice, clock):
+                if solution.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+                    break
+                yield solution
+            else:
+                if choice.conic == "gurobi":
+                    return
+        except Unavailable as refusal:
             if choice.conic == "gurobi":
                 raise
             logger.debug("falling back to Clarabel: %s", refusal)
-        else:
-            if choice.conic == "gurobi" or solution.status is not Status.STALLED:
-                return solution
-    return clarabel.solve(program, choice.clarabel, clock)
+    yield from clarabel.attempts(program, choice.clarabel, clock)

@@ -12,6 +12,7 @@ from pp_cdf._program.program import Program
 from pp_cdf._program.solution import Solution, Status
 from pp_cdf._solvers.clock import Clock
 from pp_cdf._solvers.derivatives import SmoothProblem
+from pp_cdf._solvers.options import BadOption
 from pp_cdf._types import Array
 
 _INFINITY = 2e19
@@ -90,7 +91,7 @@ def solve_local(
         try:
             solver.add_option(name, value)
         except TypeError as error:  # cyipopt checks options here, and POUNCE when it solves
-            raise ValueError(f"solver_options: {name}: {error}") from error
+            raise BadOption(f"solver_options: {name}: {error}") from error
     first = _with_slacks(problem, start[problem.free].clip(lower, upper))
     with clock.stage("local solver"), clock.deferring_interrupt(), np.errstate(all="ignore"):
         try:
@@ -98,7 +99,7 @@ def solve_local(
         except RuntimeError as error:
             if "OPTION_INVALID" not in str(error):
                 raise
-            raise ValueError(f"solver_options: {str(error).rpartition('message: ')[2]}") from error
+            raise BadOption(f"solver_options: {str(error).rpartition('message: ')[2]}") from error
     message = os.fsdecode(info["status_msg"]).replace("_", " ").lower()  # cyipopt's is bytes
     if info["status"] not in _CONVERGED:
         clock.check()
@@ -112,10 +113,20 @@ def solve_local(
         columns, duals[rows] * problem.jacobian(x), len(x)
     )
     for cones in program.cones:
-        duals[cones.duals] *= 2 * cones.u.value(y) if cones.v is None else cones.v.value(y)
+        duals[cones.duals] = cones.duals_at(y, duals[cones.duals])[0]
     return Solution(
         Status.SOLVED, library.__name__, message, problem.iterations, y, duals, reduced_costs
     )
+
+
+def check_options(options: Mapping[str, Any]) -> None:
+    """Refuse a bad option, also in a call that turns out to need no local solve."""
+    if options:
+        program = Program()
+        x = program.variables(1)
+        program.equal("trivial", x)
+        program.minimise(x, x)
+        solve_local(program, np.zeros(1), False, {**options, "print_level": 0}, Clock())
 
 
 def _with_slacks(problem: SmoothProblem, x: Array) -> Array:

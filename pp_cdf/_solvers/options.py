@@ -10,6 +10,10 @@ import clarabel
 CONIC_SOLVERS = ("auto", "gurobi", "clarabel")
 
 
+class BadOption(ValueError):
+    """A solver refuses one of the caller's options, and so would in every time step."""
+
+
 @dataclass(frozen=True)
 class SolverChoice:
     """The conic solver, and options sorted by who takes them."""

@@ -12,6 +12,7 @@ from pp_cdf._network.limits import LOWER, UPPER, Limits
 from pp_cdf._network.network import Network
 from pp_cdf._network.point import Point, wrapped
 from pp_cdf._network.table import interleave
+from pp_cdf._pandapower.private import internal_case
 from pp_cdf._pandapower.problem import Problem
 from pp_cdf._powermodels import Data
 from pp_cdf._powermodels.components import Components
@@ -31,7 +32,10 @@ def edited_case(problem: Problem, callback: Callable[..., Any]) -> Case:
     data: Data = export(problem, base=1.0) | {"user_defined_params": {}}
     before = {name: list(data[name]) for name in ("bus", "gen", "branch", "dcline")}
     turned = [row["reversed"] for row in data["dcline"].values()]
-    callback(problem.tables.net, problem.grid.ppci, data)
+    grid, is_slack = problem.grid, problem.network.buses.is_slack
+    callback(
+        problem.tables.net, internal_case(grid.base_kv, grid.shunt, is_slack, grid.branches), data
+    )
     if data.get("user_defined_params"):
         warn(["user_defined_params are for custom Julia models, and are not read"])
     parts = Components(checked(data))

@@ -1,0 +1,71 @@
+"""Intervals on a relaxation's variables that hold at every power flow within the limits."""
+
+import numpy as np
+
+from pp_cdf._bounds.propagation import Box, Propagator
+from pp_cdf._formulations.cdf import SeriesVariables, add_current_cone, voltage_drop
+from pp_cdf._formulations.cuts import greatest_drop
+from pp_cdf._formulations.model import Model
+from pp_cdf._formulations.pairs import PairFlows, end_flows, end_voltages
+
+
+def first_box(model: Model) -> Box:
+    """The variables' own bounds, and what the ratings and voltage limits allow each branch."""
+    state, program = model.state, model.program
+    pairs, ccm, high = state.physics.pairs, state.physics.series.ccm, state.vm_range.upper.value
+    opposed = high[pairs.fr_level] / np.abs(pairs.tap) + high[pairs.to_level]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        current = np.fmin(greatest_drop(state, secants=True), opposed) / np.abs(pairs.z)
+    box = Box(program.lower.copy(), program.upper.copy())
+    box.upper[ccm.columns] = np.fmin(box.upper[ccm.columns], current**2 / ccm.coefficients)
+    for cones in (block for block in program.cones if block.physical and block.v):
+        u_high = high[pairs.fr_level] ** 2 / np.abs(pairs.tap) ** 2 + high[pairs.to_level] ** 2
+        radius = np.sqrt(u_high * box.upper[ccm.columns] * ccm.coefficients) / pairs.scale
+        for leg in cones.x:
+            box.upper[leg.columns] = np.minimum(box.upper[leg.columns], radius / leg.coefficients)
+            box.lower[leg.columns] = np.maximum(box.lower[leg.columns], -radius / leg.coefficients)
+    return box
+
+
+class Intervals:
+    """Propagation through a relaxation's rows, and through the current equation at both ends.
+
+    The flow into each to end gets variables of its own. As `Z Ls - Ss` it would be known only as
+    well as Ls, and no bound could pass from a load to the current that serves it.
+    """
+
+    def __init__(self, model: Model) -> None:
+        state, physics, program = model.state, model.state.physics, model.program.copy()
+        network, pairs, ccm = state.network, physics.pairs, physics.series.ccm
+        self._size, program.cones = len(program), []
+
+        def add_flows() -> SeriesVariables:
+            p, q = (program.variables(len(pairs), pairs.scale) for _ in range(2))
+            return SeriesVariables(p, q, ccm)
+
+        near = physics.variables if isinstance(physics.variables, SeriesVariables) else add_flows()
+        far, (w_fr, w_to) = add_flows(), end_voltages(pairs, physics.w)
+        flow = end_flows(network, pairs, physics.w, PairFlows(near.s, far.s, ccm))[0]
+        outflow = flow.sum_by(network.branches.end_bus, len(network.buses))
+        equations = [
+            (near.s + far.s - pairs.z * ccm) / pairs.scale,
+            (model.balance.injection - outflow) / network.bus_scale,
+        ]
+        if near is not physics.variables:
+            equations.append((near.s - physics.series.s_fr) / pairs.scale)
+        for equation in equations:
+            program.equal("active", equation.real)
+            program.equal("reactive", equation.imag)
+        program.equal("voltage rise", voltage_drop(pairs.z, w_to, w_fr, far.s, ccm))
+        add_current_cone(program, near, w_fr, tight=True)
+        add_current_cone(program, far, w_to, tight=True)
+        self._extra = np.full(len(program) - self._size, np.inf)
+        self._propagator = Propagator(len(program), program.rows, program.cones)
+
+    def tighten(self, box: Box) -> Box:
+        """The box without what propagation rules out. It may be empty."""
+        lifted = Box(np.r_[box.lower, -self._extra], np.r_[box.upper, self._extra])
+        found = self._propagator.tighten(lifted)
+        if found.is_empty:
+            return Box(np.ones(self._size), np.zeros(self._size))
+        return Box(found.lower[: self._size], found.upper[: self._size])

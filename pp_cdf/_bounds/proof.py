@@ -1,0 +1,82 @@
+"""A relaxation's outcome, believed only as far as its certificate is confirmed."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pp_cdf._bounds.certificate import dual_bound, is_improving_ray
+from pp_cdf._bounds.intervals import Intervals, first_box
+from pp_cdf._bounds.propagation import Box
+from pp_cdf._formulations.model import Model
+from pp_cdf._program.solution import Solution, Status
+from pp_cdf._solvers.clock import Clock
+from pp_cdf._solvers.conic import conic_attempts
+from pp_cdf._solvers.options import SolverChoice
+
+#: How much of the solver's claim may be lost before a closer look, and before another solve.
+_NEGLIGIBLE, _TOLERABLE = 1e-7, 1e-3
+
+
+def solve_and_prove(model: Model, solvers: SolverChoice, clock: Clock) -> Solution:
+    """The first outcome that checks out. Its `lower_bound` is ours and not the solver's."""
+    box, best = first_box(model), None
+    for solution in conic_attempts(model.program, solvers, clock):
+        with clock.stage("proof"):
+            checked = _checked(model, solution, box)
+        if checked.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            return checked
+        if best is None or _rank(checked) >= _rank(best):
+            best = checked
+        if checked.status is Status.SOLVED and _loss(solution, checked.lower_bound) < _TOLERABLE:
+            break
+    assert best is not None
+    return best
+
+
+def _rank(solution: Solution) -> tuple[bool, float]:
+    return solution.status is Status.SOLVED, solution.lower_bound
+
+
+def _loss(solution: Solution, bound: float) -> float:
+    return (solution.lower_bound - bound) / max(abs(solution.lower_bound), 1)
+
+
+def _checked(model: Model, solution: Solution, box: Box) -> Solution:
+    program = model.program
+    if solution.status is Status.SOLVED:
+        return replace(solution, lower_bound=_best_bound(model, solution, box))
+    if solution.status is Status.INFEASIBLE:
+        is_confirmed = (program.lower > program.upper).any() or _proves_empty(model, solution, box)
+    else:
+        is_confirmed = solution.status is Status.STALLED or is_improving_ray(
+            program, solution.x, box
+        )
+    if is_confirmed:
+        return solution
+    message = f"{solution.message}, but its certificate does not hold"
+    return Solution(Status.STALLED, solution.solver, message, solution.iterations)
+
+
+def _best_bound(model: Model, solution: Solution, box: Box) -> float:
+    """Where power is free, the duals are noise round zero, and zero itself proves more."""
+    program = model.program
+    bound = dual_bound(program, solution, box)
+    size = max(abs(solution.lower_bound), 1)
+    if _loss(solution, bound) > _NEGLIGIBLE or abs(solution.lower_bound) < 1e-2:
+        bound = max(bound, dual_bound(program, solution, box, noise=1e-6))
+    if _loss(solution, bound) > 5 * _NEGLIGIBLE:
+        bound = max(bound, dual_bound(program, solution, box, polish=True))
+    if _loss(solution, bound) > 30 * _NEGLIGIBLE:
+        narrow = Intervals(model).tighten(box)
+        if not narrow.is_empty:
+            bound = max(bound, *(dual_bound(program, solution, narrow, noise=n) for n in (0, 1e-6)))
+    # Narrow intervals can prove more than the relaxation's optimum, which is what is asked for.
+    return min(bound, solution.lower_bound + 1e-6 * size)
+
+
+def _proves_empty(model: Model, solution: Solution, box: Box) -> bool:
+    margin = 1e-11 * np.abs(solution.duals).max(initial=0)
+    if dual_bound(model.program, solution, box, objective=False) > margin:
+        return True
+    narrow = Intervals(model).tighten(box)
+    return narrow.is_empty or dual_bound(model.program, solution, narrow, objective=False) > margin

@@ -1,0 +1,99 @@
+"""Interval propagation through a program's linear rows, and through cones that are equations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pp_cdf._program.affine import Affine
+from pp_cdf._program.program import Cones, Rows
+from pp_cdf._types import Array
+
+#: Each row is widened by this, so that neither rounding nor a tolerance empties an interval.
+_SLACK, _ROUNDING = 1e-8, 1e-14
+#: Propagation ends once no interval shrinks by more than this share in a sweep.
+_PROGRESS = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """An interval for each variable of a program."""
+
+    lower: Array
+    upper: Array
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether any interval is."""
+        return bool((self.lower > self.upper).any())
+
+    def range_of(self, expression: Affine) -> tuple[Array, Array]:
+        """The least and the greatest value of real expressions."""
+        factor, columns = expression.coefficients, expression.columns
+        ends = factor * self.lower[columns], factor * self.upper[columns]
+        low, high = (
+            expression.constant + np.bincount(expression.rows, pick(*ends), len(expression))
+            for pick in (np.minimum, np.maximum)
+        )
+        return low, high
+
+
+class Propagator:
+    """Shrinks boxes without losing any point that meets some rows and `|x|² = u v`.
+
+    It works on `reach`, the upper bounds followed by minus the lower ones. Each entry of a cone
+    must be a positive multiple of one variable.
+    """
+
+    def __init__(self, size: int, rows: Sequence[Rows], cones: Sequence[Cones]) -> None:
+        sides = [b.expression for b in rows] + [-b.expression for b in rows if b.tight]
+        stacked = Affine.stack(sides)
+        entries = stacked.matrix(size).tocoo()
+        self._size, self._constant = size, stacked.constant + _SLACK
+        self._row, self._weight = entries.row.astype(np.intp), np.abs(entries.data)
+        self._source = np.where(entries.data > 0, entries.col, entries.col + size).astype(np.intp)
+        self._target = (self._source + size) % (2 * size)
+        parts = zip(*([*block.x, block.u, block.v or block.u] for block in cones), strict=True)
+        joined = [Affine.stack(part) for part in parts] or [Affine.stack([])] * 4
+        self._columns = np.array([part.columns for part in joined])
+        self._factors = np.array([part.coefficients for part in joined])
+
+    def tighten(self, box: Box, sweeps: int = 200) -> Box:
+        """The box at the fixed point, or after some sweeps. It may be empty."""
+        reach, size = np.concatenate([box.upper, -box.lower]), self._size
+        width = box.upper - box.lower
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            for _ in range(sweeps):
+                self._through_cones(reach)
+                self._through_rows(reach)
+                before, width = width, reach[:size] + reach[size:]
+                if width.min() < 0 or not (width + 100 * _SLACK < (1 - _PROGRESS) * before).any():
+                    break
+        return Box(-reach[size:], reach[:size])
+
+    def _through_rows(self, reach: Array) -> None:
+        """In `sum(a x) + c >= 0`, each term must make up for the most that the others can give."""
+        row, count = self._row, len(self._constant)
+        most = self._weight * reach[self._source]
+        unlimited = most == np.inf
+        most[unlimited] = 0
+        room = self._constant + np.bincount(row, most + _ROUNDING * np.abs(most), count)
+        implied = (room[row] - most) / self._weight
+        if unlimited.any():
+            implied[np.bincount(row, unlimited, count)[row] > unlimited] = np.inf
+        np.minimum.at(reach, self._target, implied)
+
+    def _through_cones(self, reach: Array) -> None:
+        columns, factors, size = self._columns, self._factors, self._size
+        high, low = reach[columns] * factors, -reach[columns + size] * factors
+        most = np.maximum(high[:2], -low[:2]) ** 2
+        least = np.maximum(np.maximum(low[:2], -high[:2]), 0) ** 2
+        low[2:] = np.maximum(low[2:], 0)
+        new_high, new_low = np.empty_like(high), np.empty_like(low)
+        new_high[2:] = (most[0] + most[1] + _SLACK**2) / low[:1:-1]
+        new_low[2:] = (least[0] + least[1]) / high[:1:-1]
+        new_high[:2] = np.sqrt(high[2] * high[3] * (1 + _SLACK) - least[::-1] + _SLACK**2)
+        new_low[:2] = -new_high[:2]
+        # Where zero times infinity says nothing, the result is NaN and the old bound stays.
+        np.fmin.at(reach, columns, (new_high + _ROUNDING * np.abs(new_high)) / factors)
+        np.fmin.at(reach, columns + size, (_ROUNDING * np.abs(new_low) - new_low) / factors)
