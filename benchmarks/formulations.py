@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 import pp_cdf
 from pp_cdf._pandapower.options import ProblemOptions
-from pp_cdf._pandapower.problem import read_problem
+from pp_cdf._pandapower.read.problem import read_problem
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._search.continuous import relax
 from pp_cdf._search.run import NoAnswer, Run

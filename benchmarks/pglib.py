@@ -10,10 +10,11 @@ import textbook
 from common import Net, pglib_path, pglib_table, report, run_parts, seconds, start
 
 import pp_cdf
+from pp_cdf._core.network.flat import flat_point
 from pp_cdf._pandapower.options import ProblemOptions
-from pp_cdf._pandapower.problem import read_problem
+from pp_cdf._pandapower.read.problem import read_problem
 from pp_cdf._pandapower.tables import Tables
-from pp_cdf._search.local import descend_once, flat_point
+from pp_cdf._search.local import run_local_solver
 from pp_cdf._search.run import Run
 from pp_cdf._solvers.options import SolverChoice
 
@@ -46,7 +47,7 @@ def _flat_start(net: Net) -> tuple[float, float]:
     began = time.perf_counter()
     network = read_problem(Tables(net), ProblemOptions(flow_limit="apparent")).network
     run = Run("ac", solvers=SolverChoice(ipopt={"feral_scaling": "identity", "feral_refine": "no"}))
-    point = descend_once(network, run, flat_point(network), near=False)
+    point = run_local_solver(network, run, flat_point(network), near=False)
     return time.perf_counter() - began, network.objective_value(point.values)
 
 

@@ -7,11 +7,11 @@ import clarabel
 import numpy as np
 
 from pp_cdf import powermodels
-from pp_cdf._network.forms import Quantity
-from pp_cdf._powermodels.components import Components
-from pp_cdf._powermodels.network import build_case
-from pp_cdf._program.affine import Affine
-from pp_cdf._program.program import Program
+from pp_cdf._core.network.expressions import Quantity
+from pp_cdf._core.program.affine import Affine
+from pp_cdf._core.program.program import Program
+from pp_cdf._powermodels.read.case import build_case
+from pp_cdf._powermodels.read.components import Components
 
 
 def solve(path: Path) -> tuple[float, float, str]:

@@ -1,6 +1,8 @@
 """Optimal power flow for pandapower, with a proven bound or the reason why there is none."""
 
 import importlib as _importlib
+import sys as _sys
+import types as _types
 import typing as _typing
 
 __version__ = "0.1.0"
@@ -8,51 +10,58 @@ __version__ = "0.1.0"
 # Importing pandapower takes seconds, so names are loaded on first use: the command's help and
 # argument errors are then instant, and matplotlib stays optional.
 _HOMES = {
-    "runopp": "_runopp",
-    "OPFResult": "_result",
-    "apply_setpoints": "_pandapower.writing",
-    "InvalidNet": "_errors",
-    "OPFInfeasible": "_errors",
-    "SolverFailed": "_errors",
-    "InexactRelaxationWarning": "_errors",
-    "run_timeseries": "_series.timeseries",
-    "run_multiperiod": "_series.multiperiod",
-    "SeriesResult": "_series.results",
-    "from_mpc": "_powermodels.to_net",
-    "to_powermodels": "_standins.runpm",
-    "runpm": "_standins.runpm",
-    "runpm_ac_opf": "_standins.runpm",
-    "runpm_loading": "_standins.runpm",
-    "runpm_ploss": "_standins.runpm",
-    "runpm_qflex": "_standins.runpm",
-    "runpm_redispatch": "_standins.runpm",
-    "runpm_storage_opf": "_standins.runpm",
-    "runpm_vstab": "_standins.runpm",
+    "runopp": "_studies.opf.runopp",
+    "OPFResult": "_core.result",
+    "apply_setpoints": "_pandapower.write.setpoints",
+    "InvalidNet": "_core.errors",
+    "OPFInfeasible": "_core.errors",
+    "SolverFailed": "_core.errors",
+    "InexactRelaxationWarning": "_core.errors",
+    "run_timeseries": "_studies.timeseries.run",
+    "run_multiperiod": "_studies.multiperiod.run",
+    "SeriesResult": "_core.series_result",
+    "from_mpc": "_pandapower.convert.to_net",
+    "to_powermodels": "_studies.runpm.run",
+    "runpm": "_studies.runpm.run",
+    "runpm_ac_opf": "_studies.runpm.run",
+    "runpm_loading": "_studies.runpm.run",
+    "runpm_ploss": "_studies.runpm.run",
+    "runpm_qflex": "_studies.runpm.run",
+    "runpm_redispatch": "_studies.runpm.run",
+    "runpm_storage_opf": "_studies.runpm.run",
+    "runpm_vstab": "_studies.runpm.run",
+}
+#: Pickles of format version 1 name these modules. Later ones name `pp_cdf` itself.
+_PICKLED_AS = {
+    "_errors": ("Fault", "InvalidNet", "OPFInfeasible", "SolverFailed", "InexactRelaxationWarning"),
+    "_result": ("OPFResult",),
+    "_series": (),
+    "_series.results": ("SeriesResult",),
 }
 _MODULES = ("plot", "powermodels")
 __all__ = list(_HOMES)
 
 if _typing.TYPE_CHECKING:
-    from pp_cdf._errors import InexactRelaxationWarning as InexactRelaxationWarning
-    from pp_cdf._errors import InvalidNet as InvalidNet
-    from pp_cdf._errors import OPFInfeasible as OPFInfeasible
-    from pp_cdf._errors import SolverFailed as SolverFailed
-    from pp_cdf._pandapower.writing import apply_setpoints as apply_setpoints
-    from pp_cdf._powermodels.to_net import from_mpc as from_mpc
-    from pp_cdf._result import OPFResult as OPFResult
-    from pp_cdf._runopp import runopp as runopp
-    from pp_cdf._series.multiperiod import run_multiperiod as run_multiperiod
-    from pp_cdf._series.results import SeriesResult as SeriesResult
-    from pp_cdf._series.timeseries import run_timeseries as run_timeseries
-    from pp_cdf._standins.runpm import runpm as runpm
-    from pp_cdf._standins.runpm import runpm_ac_opf as runpm_ac_opf
-    from pp_cdf._standins.runpm import runpm_loading as runpm_loading
-    from pp_cdf._standins.runpm import runpm_ploss as runpm_ploss
-    from pp_cdf._standins.runpm import runpm_qflex as runpm_qflex
-    from pp_cdf._standins.runpm import runpm_redispatch as runpm_redispatch
-    from pp_cdf._standins.runpm import runpm_storage_opf as runpm_storage_opf
-    from pp_cdf._standins.runpm import runpm_vstab as runpm_vstab
-    from pp_cdf._standins.runpm import to_powermodels as to_powermodels
+    from pp_cdf._core.errors import InexactRelaxationWarning as InexactRelaxationWarning
+    from pp_cdf._core.errors import InvalidNet as InvalidNet
+    from pp_cdf._core.errors import OPFInfeasible as OPFInfeasible
+    from pp_cdf._core.errors import SolverFailed as SolverFailed
+    from pp_cdf._core.result import OPFResult as OPFResult
+    from pp_cdf._core.series_result import SeriesResult as SeriesResult
+    from pp_cdf._pandapower.convert.to_net import from_mpc as from_mpc
+    from pp_cdf._pandapower.write.setpoints import apply_setpoints as apply_setpoints
+    from pp_cdf._studies.multiperiod.run import run_multiperiod as run_multiperiod
+    from pp_cdf._studies.opf.runopp import runopp as runopp
+    from pp_cdf._studies.runpm.run import runpm as runpm
+    from pp_cdf._studies.runpm.run import runpm_ac_opf as runpm_ac_opf
+    from pp_cdf._studies.runpm.run import runpm_loading as runpm_loading
+    from pp_cdf._studies.runpm.run import runpm_ploss as runpm_ploss
+    from pp_cdf._studies.runpm.run import runpm_qflex as runpm_qflex
+    from pp_cdf._studies.runpm.run import runpm_redispatch as runpm_redispatch
+    from pp_cdf._studies.runpm.run import runpm_storage_opf as runpm_storage_opf
+    from pp_cdf._studies.runpm.run import runpm_vstab as runpm_vstab
+    from pp_cdf._studies.runpm.run import to_powermodels as to_powermodels
+    from pp_cdf._studies.timeseries.run import run_timeseries as run_timeseries
 else:
 
     def __getattr__(name: str) -> object:
@@ -65,3 +74,12 @@ else:
 
     def __dir__() -> list[str]:
         return [*__all__, "powermodels", "__version__"]
+
+    class _FormerModule(_types.ModuleType):
+        def __getattr__(self, name: str) -> object:
+            if name not in _PICKLED_AS[self.__name__.partition(".")[2]]:
+                raise AttributeError(name)
+            home = _HOMES.get(name, _HOMES["InvalidNet"])  # whose faults are a private class
+            return getattr(_importlib.import_module(f"{__name__}.{home}"), name)
+
+    _sys.modules.update({f"{__name__}.{n}": _FormerModule(f"{__name__}.{n}") for n in _PICKLED_AS})

@@ -1,5 +1,5 @@
 import sys
 
-from pp_cdf._cli import main
+from pp_cdf._command.main import main
 
 sys.exit(main())

@@ -8,18 +8,29 @@ from pathlib import Path
 import pp_cdf
 
 ROOT = Path(pp_cdf.__file__).parent
-#: The stages of the core, and what each may import besides itself.
-ALLOWED = {
-    "_network": set(),
-    "_program": {"_network"},
-    "_formulations": {"_network", "_program"},
-    "_solvers": {"_program", "clarabel", "gurobipy"},
-    "_bounds": {"_network", "_program", "_formulations", "_solvers"},
-    "_search": {"_bounds", "_network", "_program", "_formulations", "_solvers"},
-    "_errors": {"pandapower"},
-    "_pandapower": {"_network", "_errors", "_files", "pandapower"},
+#: Each folder imports only those after it.
+ORDER = [
+    "_command", "_plots", "_studies", "_pandapower", "_powermodels", "_search", "_bounds",
+    "_formulations", "_solvers", "_core",
+]  # fmt: skip
+#: Within a folder, what a part may not import.
+APART = {
+    "_pandapower.read": ("_pandapower.write", "_pandapower.convert"),
+    "_powermodels.formats": ("_powermodels.read", "_powermodels.write"),
+    "_powermodels.read": ("_powermodels.write",),
+    "_studies.opf": tuple(
+        {f"_studies.{p.stem}" for p in ROOT.glob("_studies/*")} - {"_studies.opf"}
+    ),
+    "_pandapower": ("_search", "_bounds", "_formulations", "_solvers"),
+    "_formulations": ("_solvers",),
+    "_core.network": ("_core.program",),
 }
-WATCHED = {"pandapower", "clarabel", "gurobipy"}
+#: Who may import which library.
+USERS = {
+    "pandapower": ("_pandapower", "_core.errors"),
+    "clarabel": ("_solvers",),
+    "gurobipy": ("_solvers",),
+}
 
 
 def imports():
@@ -33,15 +44,22 @@ def imports():
         yield ".".join(path.relative_to(ROOT.parent).with_suffix("").parts), names
 
 
-def test_each_stage_imports_only_those_before_it():
+def test_each_folder_imports_only_those_below_it():
     for module, names in imports():
-        stage = module.split(".")[1]
-        used = {name.split(".")[1] for name in names if name.startswith("pp_cdf._")}
-        used |= {name.split(".")[0] for name in names} & WATCHED
-        if stage in ALLOWED:
-            assert used - {stage, "_types"} <= ALLOWED[stage], module
-        else:
-            assert not used & WATCHED, module
+        own = module.removeprefix("pp_cdf.")
+        used = {name.removeprefix("pp_cdf.") for name in names if name.startswith("pp_cdf._")}
+        if (folder := own.split(".")[0]) in ORDER:
+            assert {name.split(".")[0] for name in used} <= set(ORDER[ORDER.index(folder) :]), own
+        for part, others in APART.items():
+            assert not (own.startswith(part) and any(n.startswith(others) for n in used)), own
+        for library in {name.split(".")[0] for name in names} & USERS.keys():
+            assert own.startswith(USERS[library]), own
+
+
+def test_nothing_private_lies_loose_and_the_tests_mirror_the_folders():
+    assert not list(ROOT.glob("_[!_]*.py"))
+    for root in (ROOT, Path(__file__).parent):
+        assert {path.parent.name for path in root.glob("_*/*.py")} == set(ORDER)
 
 
 def test_there_is_no_import_cycle():

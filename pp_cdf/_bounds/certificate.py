@@ -12,11 +12,11 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pp_cdf._bounds.propagation import Box
-from pp_cdf._network.table import sum_by
-from pp_cdf._program.affine import Affine
-from pp_cdf._program.program import Cones, Program
-from pp_cdf._program.solution import Solution
-from pp_cdf._types import Array
+from pp_cdf._core.network.table import sum_by
+from pp_cdf._core.program.affine import Affine
+from pp_cdf._core.program.program import Cones, Program
+from pp_cdf._core.program.solution import Solution
+from pp_cdf._core.types import Array
 
 #: A residual this small beside the terms that it sums is zero in floating point.
 _ROUNDING = 1e-14

@@ -1,8 +1,11 @@
 """Intervals on a relaxation's variables that hold at every power flow within the limits."""
 
+from typing import cast
+
 import numpy as np
 
 from pp_cdf._bounds.propagation import Box, Propagator
+from pp_cdf._core.program.affine import Variables
 from pp_cdf._formulations.cdf import SeriesVariables, add_current_cone, voltage_drop
 from pp_cdf._formulations.cuts import greatest_drop
 from pp_cdf._formulations.model import Model
@@ -41,7 +44,7 @@ class Intervals:
 
         def add_flows() -> SeriesVariables:
             p, q = (program.variables(len(pairs), pairs.scale) for _ in range(2))
-            return SeriesVariables(p, q, ccm)
+            return SeriesVariables(p, q, cast(Variables, ccm))
 
         near = physics.variables if isinstance(physics.variables, SeriesVariables) else add_flows()
         far, (w_fr, w_to) = add_flows(), end_voltages(pairs, physics.w)

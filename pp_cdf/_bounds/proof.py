@@ -7,9 +7,9 @@ import numpy as np
 from pp_cdf._bounds.certificate import dual_bound, is_improving_ray
 from pp_cdf._bounds.intervals import Intervals, first_box
 from pp_cdf._bounds.propagation import Box
+from pp_cdf._core.clock import Clock
+from pp_cdf._core.program.solution import Solution, Status
 from pp_cdf._formulations.model import Model
-from pp_cdf._program.solution import Solution, Status
-from pp_cdf._solvers.clock import Clock
 from pp_cdf._solvers.conic import conic_attempts
 from pp_cdf._solvers.options import SolverChoice
 

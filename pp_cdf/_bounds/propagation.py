@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_cdf._program.affine import Affine
-from pp_cdf._program.program import Cones, Rows
-from pp_cdf._types import Array
+from pp_cdf._core.program.affine import Affine
+from pp_cdf._core.program.program import Cones, Rows
+from pp_cdf._core.types import Array
 
 #: Each row is widened by this, so that neither rounding nor a tolerance empties an interval.
 _SLACK, _ROUNDING = 1e-8, 1e-14

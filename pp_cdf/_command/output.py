@@ -11,8 +11,8 @@ _UNITS = {"losses": "losses (MW)", "curtailment": "curtailment (MW)", "none": "n
 
 def summary(given: argparse.Namespace, net: Any, result: Any) -> str:
     """A solved net in a few lines."""
-    from pp_cdf._pandapower.costs import has_costs
-    from pp_cdf._pandapower.steppers import POSITION_COLUMNS
+    from pp_cdf._pandapower.read.controls import POSITION_COLUMNS
+    from pp_cdf._pandapower.read.costs import has_costs
     from pp_cdf._pandapower.tables import Tables
 
     tables, vm, objective = Tables(net), net.res_bus["vm_pu"], given.objective

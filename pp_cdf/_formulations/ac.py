@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pp_cdf._core.network.network import Network
+from pp_cdf._core.network.point import STIFF, wrapped
+from pp_cdf._core.program.affine import Variables
+from pp_cdf._core.program.program import Program
+from pp_cdf._core.types import Array
 from pp_cdf._formulations.cdf import SeriesVariables, add_current_cone, series_flows
 from pp_cdf._formulations.pairs import PairFlows, Pairs, end_voltages
-from pp_cdf._network.network import Network
-from pp_cdf._network.point import STIFF, wrapped
-from pp_cdf._program.affine import Variables
-from pp_cdf._program.program import Program
-from pp_cdf._types import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pp_cdf._core.network.limits import Range
+from pp_cdf._core.program.affine import Affine
+from pp_cdf._core.types import Array
 from pp_cdf._formulations.state import State
-from pp_cdf._network.limits import Range
-from pp_cdf._program.affine import Affine
-from pp_cdf._types import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,10 +5,10 @@ Both models of one network have the same variables apart from those of the bus p
 
 import numpy as np
 
+from pp_cdf._core.types import Array
 from pp_cdf._formulations.cdf import SeriesVariables
 from pp_cdf._formulations.pairs import Pairs
 from pp_cdf._formulations.soc import ProductVariables
-from pp_cdf._types import Array
 
 
 def soc_to_cdf(pairs: Pairs, product: ProductVariables, series: SeriesVariables, x: Array) -> Array:

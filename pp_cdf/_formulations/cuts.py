@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from pp_cdf._core.network.expressions import Quantity
+from pp_cdf._core.network.limits import Range
+from pp_cdf._core.network.table import interleave
+from pp_cdf._core.program.affine import Affine
+from pp_cdf._core.types import Array
 from pp_cdf._formulations.pairs import end_voltages
 from pp_cdf._formulations.state import State
-from pp_cdf._network.forms import Quantity
-from pp_cdf._network.limits import Range
-from pp_cdf._network.table import interleave
-from pp_cdf._program.affine import Affine
-from pp_cdf._types import Array
 
 
 def add_current_secants(state: State) -> None:

@@ -4,17 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pp_cdf._core.network.expressions import Quantity
+from pp_cdf._core.network.limits import HARD, IGNORED, Bound, Limits, Range
+from pp_cdf._core.network.point import limit_size
+from pp_cdf._core.program.affine import Affine
+from pp_cdf._core.types import Array
 from pp_cdf._formulations.ac import PolarVariables, Squares
 from pp_cdf._formulations.state import State
-from pp_cdf._network.forms import Quantity
-from pp_cdf._network.limits import HARD, IGNORED, Bound, Limits, Range
-from pp_cdf._network.point import limit_size
-from pp_cdf._program.affine import Affine
-from pp_cdf._types import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Leeway:
+class LimitSlacks:
     """How far each limit may be exceeded, in its quantity's unit, and what that costs."""
 
     limits: Limits
@@ -33,7 +33,7 @@ class Leeway:
         return (self.limits.quantity == quantity) & (self.limits.price != IGNORED)
 
 
-def add_leeway(state: State) -> Leeway:
+def add_limit_slacks(state: State) -> LimitSlacks:
     """One slack for each user's cell that holds a soft limit, in that cell's unit."""
     limits, size = state.network.limits, limit_size(state.network)
     soft = np.flatnonzero(limits.soft)
@@ -44,21 +44,21 @@ def add_leeway(state: State) -> Leeway:
     scale = np.abs(limits.scale[soft])
     violation = state.program.slack(len(first), (size[soft] * scale)[first])
     slack = (violation[cell] / scale).sum_by(soft, len(limits))
-    return Leeway(limits, slack, size, (limits.price[soft[first]] * violation).total())
+    return LimitSlacks(limits, slack, size, (limits.price[soft[first]] * violation).total())
 
 
-def add_voltage_limits(state: State, leeway: Leeway) -> None:
+def add_voltage_limits(state: State, slacks: LimitSlacks) -> None:
     """`vl² <= w <= vu²`. Outside AC-E, a soft limit's slack is the excess of w over `2 v`."""
-    variables, limits = state.physics.variables, leeway.limits
-    soft = leeway.of(Quantity.VM) & limits.soft & (limits.bound > 0)
+    variables, limits = state.physics.variables, slacks.limits
+    soft = slacks.of(Quantity.VM) & limits.soft & (limits.bound > 0)
     if isinstance(variables, PolarVariables):
         state.limit_rows.bound(variables.vm, state.vm_range)
         angle = state.network.buses.angle
         state.program.bound(variables.va, np.fmax(angle, -np.inf), np.fmin(angle, np.inf))
-        add_linear_limits(state, leeway, variables.vm, soft)
+        add_linear_limits(state, slacks, variables.vm, soft)
         return
     state.limit_rows.bound(state.physics.w, state.vm_range, power=2)
-    bus, bound, slack = leeway.pick(soft)
+    bus, bound, slack = slacks.pick(soft)
     state.limit_rows.require(
         "soft voltage",
         lambda w, slack, v: bound.side * (v**2 - w) / (2 * v) + slack,
@@ -67,42 +67,42 @@ def add_voltage_limits(state: State, leeway: Leeway) -> None:
     )
 
 
-def add_unit_limits(state: State, leeway: Leeway) -> None:
+def add_unit_limits(state: State, slacks: LimitSlacks) -> None:
     """`Sgl <= Sg <= Sgu` and `|Sg| <= rating`."""
     for quantity, power, limits in (
         (Quantity.P, state.p, state.p_range),
         (Quantity.Q, state.q, state.q_range),
     ):
         state.limit_rows.bound(power, limits)
-        add_linear_limits(state, leeway, power, leeway.of(quantity) & leeway.limits.soft)
-    _add_circles(state, leeway, state.p + 1j * state.q, leeway.of(Quantity.RATING))
+        add_linear_limits(state, slacks, power, slacks.of(quantity) & slacks.limits.soft)
+    _add_circles(state, slacks, state.p + 1j * state.q, slacks.of(Quantity.RATING))
 
 
-def add_form_limits(state: State, leeway: Leeway) -> None:
-    """Limits on linear forms. Two that meet become an equation, since they leave no interior."""
+def add_expression_limits(state: State, slacks: LimitSlacks) -> None:
+    """Limits on expressions. Two that meet become an equation, since they leave no interior."""
     network = state.network
-    if not len(network.forms):
+    if not len(network.expressions):
         return
-    value = state.forms(network.forms)
-    hard = network.limits.hard_range(Quantity.FORM, len(network.forms))
+    value = state.expressions(network.expressions)
+    hard = network.limits.hard_range(Quantity.EXPRESSION, len(network.expressions))
     meet = hard.lower.value == hard.upper.value
     fixed = np.flatnonzero(meet)
     duals = state.program.equal(
-        "fixed form", (value[fixed] - hard.lower.value[fixed]) / network.power_scale
+        "fixed expression", (value[fixed] - hard.lower.value[fixed]) / network.power_scale
     )
     state.limit_rows.track_range(
         hard[fixed], lambda solution: solution.duals[duals] / network.power_scale
     )
-    chosen = leeway.of(Quantity.FORM)
+    chosen = slacks.of(Quantity.EXPRESSION)
     chosen[chosen] = ~meet[network.limits.row[chosen]] | network.limits.soft[chosen]
-    add_linear_limits(state, leeway, value, chosen)
+    add_linear_limits(state, slacks, value, chosen)
 
 
-def add_linear_limits(state: State, leeway: Leeway, quantity: Affine, chosen: Array) -> None:
+def add_linear_limits(state: State, slacks: LimitSlacks, quantity: Affine, chosen: Array) -> None:
     """`side (quantity - bound) <= slack` for the chosen limits."""
     if chosen.any():
-        row, bound, slack = leeway.pick(chosen)
-        size = leeway.size[chosen]
+        row, bound, slack = slacks.pick(chosen)
+        size = slacks.size[chosen]
         state.limit_rows.require(
             "linear limit",
             lambda value, slack, limit: (bound.side * (limit - value) + slack) / size,
@@ -111,16 +111,16 @@ def add_linear_limits(state: State, leeway: Leeway, quantity: Affine, chosen: Ar
         )
 
 
-def add_flow_limits(state: State, leeway: Leeway) -> None:
+def add_flow_limits(state: State, slacks: LimitSlacks) -> None:
     """`|S_ij| <= su` and `|I_ij|² <= iu²`; the second is linear in every model."""
-    physics, limits = state.physics, leeway.limits
-    _add_circles(state, leeway, physics.flow, leeway.of(Quantity.APPARENT))
-    current = leeway.of(Quantity.CURRENT)
+    physics, limits = state.physics, slacks.limits
+    _add_circles(state, slacks, physics.flow, slacks.of(Quantity.APPARENT))
+    current = slacks.of(Quantity.CURRENT)
     tapped = current.copy()
     tapped[current] = physics.pairs.end_level[limits.row[current]] >= len(state.network.buses)
 
-    end, bound, slack = leeway.pick(current & ~tapped)
-    size = leeway.size[bound.owner]
+    end, bound, slack = slacks.pick(current & ~tapped)
+    size = slacks.size[bound.owner]
     state.limit_rows.require(
         "current limit",
         lambda ccm, widening, limit: (limit**2 + widening - ccm) / size**2,
@@ -128,7 +128,7 @@ def add_flow_limits(state: State, leeway: Leeway) -> None:
         [bound],
     )
     if tapped.any():
-        _add_current_cones(state, leeway, tapped)
+        _add_current_cones(state, slacks, tapped)
 
 
 def _widening(state: State, bound: Bound, slack: Affine, size: Array) -> Affine:
@@ -145,10 +145,10 @@ def _widening(state: State, bound: Bound, slack: Affine, size: Array) -> Affine:
     )
 
 
-def _add_current_cones(state: State, leeway: Leeway, chosen: Array) -> None:
+def _add_current_cones(state: State, slacks: LimitSlacks, chosen: Array) -> None:
     """`|S|² <= iu² w`, outside a variable tap, where the current is not linear."""
-    end, bound, slack = leeway.pick(chosen)
-    size, bus = leeway.size[chosen], state.network.branches.end_bus[end]
+    end, bound, slack = slacks.pick(chosen)
+    size, bus = slacks.size[chosen], state.network.branches.end_bus[end]
     flow = state.physics.flow[end] / size
     room = (bound.value**2 + _widening(state, bound, slack, size)) / size**2
     duals = state.program.cone(
@@ -157,10 +157,10 @@ def _add_current_cones(state: State, leeway: Leeway, chosen: Array) -> None:
     state.limit_rows.track(lambda limit: (limit / size) ** 2, [], [bound], lambda s: s.duals[duals])
 
 
-def _add_circles(state: State, leeway: Leeway, power: Affine, chosen: Array) -> None:
+def _add_circles(state: State, slacks: LimitSlacks, power: Affine, chosen: Array) -> None:
     if chosen.any():
-        row, bound, slack = leeway.pick(chosen)
-        size = leeway.size[chosen]
+        row, bound, slack = slacks.pick(chosen)
+        size = slacks.size[chosen]
         scaled = power[row] / size
         duals = state.program.cone(
             "apparent power", [scaled.real, scaled.imag], (slack + bound.value) / size, None
@@ -183,12 +183,12 @@ def pair_angle_limits(state: State) -> Limits:
     return replace(limits, row=row, side=side, bound=bound, price=price)
 
 
-def add_angle_limits(state: State, leeway: Leeway, hard: Range, needed: Array) -> None:
-    """Angle difference limits on the needed pairs; `leeway` holds the `pair_angle_limits`."""
-    physics, limits = state.physics, leeway.limits
-    chosen = leeway.of(Quantity.ANGLE)
+def add_angle_limits(state: State, slacks: LimitSlacks, hard: Range, needed: Array) -> None:
+    """Angle difference limits on the needed pairs; `slacks` holds the `pair_angle_limits`."""
+    physics, limits = state.physics, slacks.limits
+    chosen = slacks.of(Quantity.ANGLE)
     if isinstance(physics.variables, PolarVariables):
-        add_linear_limits(state, leeway, physics.variables.angle, chosen)
+        add_linear_limits(state, slacks, physics.variables.angle, chosen)
         return
     # Each side is a half-plane in W_ij, valid only if the other side is within 180 degrees.
     window = limits.priced(np.where(chosen, HARD, IGNORED)).hard_range(
@@ -198,7 +198,7 @@ def add_angle_limits(state: State, leeway: Leeway, hard: Range, needed: Array) -
     tightest = np.zeros(len(limits) + 1, bool)
     tightest[hard.lower.owner] = tightest[hard.upper.owner] = True
     chosen[chosen] = narrow[limits.row[chosen]] & (tightest[:-1] | limits.soft)[chosen]
-    pair, bound, slack = leeway.pick(chosen)
+    pair, bound, slack = slacks.pick(chosen)
     product, side, high = physics.product[pair], bound.side, state.vm_range.upper.value
     largest = (
         high[physics.pairs.fr_level] * high[physics.pairs.to_level] / np.abs(physics.pairs.tap)

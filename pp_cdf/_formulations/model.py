@@ -4,23 +4,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pp_cdf._core.network.angles import bus_angles
+from pp_cdf._core.network.expressions import Quantity
+from pp_cdf._core.network.limits import Range
+from pp_cdf._core.network.network import SHUNT, Network
+from pp_cdf._core.network.point import Point, wrapped
+from pp_cdf._core.program.affine import Affine
+from pp_cdf._core.program.program import Program
+from pp_cdf._core.program.solution import Solution
+from pp_cdf._core.types import Array
 from pp_cdf._formulations import cuts, limits
 from pp_cdf._formulations.ac import PolarVariables
-from pp_cdf._formulations.angles import bus_angles
 from pp_cdf._formulations.balance import Balance, add_power_balance
 from pp_cdf._formulations.cdf import SeriesVariables
-from pp_cdf._formulations.devices import Settings, add_kinks, add_steppers, positions
+from pp_cdf._formulations.devices import Settings, add_breakpoints, add_controls, positions
 from pp_cdf._formulations.objective import add_objective, objective_scale
 from pp_cdf._formulations.physics import physics_of
 from pp_cdf._formulations.state import State, new_state
-from pp_cdf._network.forms import Quantity
-from pp_cdf._network.limits import Range
-from pp_cdf._network.network import SHUNT, Network
-from pp_cdf._network.point import Point, wrapped
-from pp_cdf._program.affine import Affine
-from pp_cdf._program.program import Program
-from pp_cdf._program.solution import Solution
-from pp_cdf._types import Array
 
 
 @dataclass(frozen=True)
@@ -56,21 +56,21 @@ def build_model(network: Network, model: str, tightening: Tightening) -> Model:
     state = new_state(
         network, physics_of(network, model, model == "ac" or tightening.shared_products)
     )
-    settings = add_steppers(state)
+    settings = add_controls(state)
     balance = add_power_balance(state, settings.shunt_power)
-    state.program.equal("coupling", state.forms(network.equations) / network.power_scale)
-    add_kinks(state)
+    state.program.equal("coupling", state.expressions(network.equations) / network.power_scale)
+    add_breakpoints(state)
 
-    leeway = limits.add_leeway(state)
-    limits.add_voltage_limits(state, leeway)
-    limits.add_unit_limits(state, leeway)
-    limits.add_flow_limits(state, leeway)
-    limits.add_form_limits(state, leeway)
+    slacks = limits.add_limit_slacks(state)
+    limits.add_voltage_limits(state, slacks)
+    limits.add_unit_limits(state, slacks)
+    limits.add_flow_limits(state, slacks)
+    limits.add_expression_limits(state, slacks)
     convex = state.physics.convex
     if convex and tightening.current_secants:
         cuts.add_current_secants(state)
-    if leeway.of(Quantity.ANGLE).any():
-        by_pair = replace(leeway, limits=limits.pair_angle_limits(state))
+    if slacks.of(Quantity.ANGLE).any():
+        by_pair = replace(slacks, limits=limits.pair_angle_limits(state))
         angle = by_pair.limits.hard_range(Quantity.ANGLE, len(state.physics.pairs))
         needed = cuts.angle_can_bind(state, angle, secants=tightening.current_secants or not convex)
         limits.add_angle_limits(state, by_pair, angle, needed)
@@ -78,8 +78,8 @@ def build_model(network: Network, model: str, tightening: Tightening) -> Model:
             cuts.add_lifted_cuts(state, angle, needed)
 
     scale = objective_scale(network)
-    add_objective(state, leeway.penalty, scale)
-    return Model(state, settings, balance, leeway.penalty, scale)
+    add_objective(state, slacks.penalty, scale)
+    return Model(state, settings, balance, slacks.penalty, scale)
 
 
 def read_point(model: Model, solution: Solution) -> Point:
@@ -141,11 +141,11 @@ def start_vector(model: Model, point: Point) -> Array:
     state.shortfall.assign(x, point.values[Quantity.SHORTFALL])
     state.energy.assign(x, point.values[Quantity.ENERGY])
 
-    steppers, vm = network.steppers, point.vm
-    if len(steppers):
-        tap = steppers.kind != SHUNT
-        outer = vm[network.branches.end_bus[2 * steppers.row[tap] + steppers.kind[tap]]]
-        vm = np.r_[vm, outer / steppers.ratio(point.position)[tap]]
+    controls, vm = network.controls, point.vm
+    if len(controls):
+        tap = controls.kind != SHUNT
+        outer = vm[network.branches.end_bus[2 * controls.row[tap] + controls.kind[tap]]]
+        vm = np.r_[vm, outer / controls.ratio(point.position)[tap]]
     w_fr = (vm[pairs.fr_level] / np.abs(pairs.tap)) ** 2
     series = point.flow[2 * pairs.lead] - network.branches.y_fr[pairs.lead].conj() * w_fr
     ccm = np.abs(series) ** 2 / w_fr.clip(min=1e-4)

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from pp_cdf._core.network.expressions import Objective, Quantity
+from pp_cdf._core.network.network import Network
+from pp_cdf._core.network.table import quantile
+from pp_cdf._core.program.affine import Affine
+from pp_cdf._core.types import Array
 from pp_cdf._formulations.state import State
-from pp_cdf._network.forms import Objective, Quantity
-from pp_cdf._network.network import Network
-from pp_cdf._network.table import quantile
-from pp_cdf._program.affine import Affine
-from pp_cdf._types import Array
 
 #: Prices this far above the next lower one are penalties, as on units that shed load.
 _PENALTY_JUMP = 1e3
@@ -38,19 +38,19 @@ def _typical(sizes: Array) -> float:
 def _price_sizes(network: Network) -> Array:
     sizes = [np.zeros(0)]
     for part in network.objectives:
-        poly, size = part.polynomials, _form_size(network, part)
-        smooth = np.abs(poly.c1) * size[poly.form] + poly.c2 * size[poly.form] ** 2
+        poly, size = part.polynomials, _expression_size(network, part)
+        smooth = np.abs(poly.c1) * size[poly.expression] + poly.c2 * size[poly.expression] ** 2
         sizes += [
             part.weight * smooth,
-            part.weight * np.abs(part.lines.slope) * size[part.lines.form],
+            part.weight * np.abs(part.lines.slope) * size[part.lines.expression],
         ]
     found = np.concatenate(sizes)
     return np.sort(found[found > 0])
 
 
-def _form_size(network: Network, part: Objective) -> Array:
-    terms, size = part.forms.terms, np.full(len(part.forms), network.power_scale)
-    size[terms.form[np.isin(terms.quantity, (Quantity.VM, Quantity.W))]] = 0.01
+def _expression_size(network: Network, part: Objective) -> Array:
+    terms, size = part.expressions.terms, np.full(len(part.expressions), network.power_scale)
+    size[terms.expression[np.isin(terms.quantity, (Quantity.VM, Quantity.W))]] = 0.01
     return size
 
 
@@ -61,19 +61,19 @@ def add_objective(state: State, penalty: Affine, scale: float) -> None:
     for part in state.network.objectives:
         if not part.weight:
             continue
-        x, weight = state.forms(part.forms), part.weight / scale
+        x, weight = state.expressions(part.expressions), part.weight / scale
         poly, lines = part.polynomials, part.lines
         curved = poly[poly.c2 > 0]
         program.minimise(
-            weight * (poly.c1 * x[poly.form] + poly.c0),
-            np.sqrt(weight * curved.c2) * x[curved.form],
+            weight * (poly.c1 * x[poly.expression] + poly.c0),
+            np.sqrt(weight * curved.c2) * x[curved.expression],
         )
         if len(lines):
-            forms, curve = np.unique(lines.form, return_inverse=True)
-            cost = program.slack(len(forms), 1.0, lower=-np.inf)
+            expressions, curve = np.unique(lines.expression, return_inverse=True)
+            cost = program.slack(len(expressions), 1.0, lower=-np.inf)
             # Intercepts can dwarf the slopes, and would then set the solver's tolerance.
-            offset = np.full(len(forms), -np.inf)
+            offset = np.full(len(expressions), -np.inf)
             np.maximum.at(offset, curve, lines.intercept)
-            line = lines.slope * x[lines.form] + (lines.intercept - offset[curve])
+            line = lines.slope * x[lines.expression] + (lines.intercept - offset[curve])
             program.nonnegative("piecewise cost", cost[curve] - weight * line)
             program.minimise(cost + weight * offset)

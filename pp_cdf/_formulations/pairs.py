@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_cdf._network.network import SHUNT, Network
-from pp_cdf._network.point import wrapped
-from pp_cdf._network.table import interleave
-from pp_cdf._program.affine import Affine
-from pp_cdf._types import Array
+from pp_cdf._core.network.network import SHUNT, Network
+from pp_cdf._core.network.point import wrapped
+from pp_cdf._core.network.table import interleave
+from pp_cdf._core.program.affine import Affine
+from pp_cdf._core.types import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ def bus_pairs(network: Network, merge: bool) -> Pairs:
     """Group the branches. With `merge`, parallel ones follow the one of least |Z|."""
     branches, base = network.branches, network.power_scale
     end_level = branches.end_bus
-    taps = network.steppers[network.steppers.kind != SHUNT]
+    taps = network.controls[network.controls.kind != SHUNT]
     level_count = len(network.buses) + len(taps)
     end_level[2 * taps.row + taps.kind] = np.arange(len(network.buses), level_count)
     fr_level, to_level = end_level[::2], end_level[1::2]

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
+from pp_cdf._core.network.network import Branches, Network
+from pp_cdf._core.program.affine import Affine, Variables
+from pp_cdf._core.program.program import Program
 from pp_cdf._formulations.ac import PolarVariables, add_ac
 from pp_cdf._formulations.cdf import SeriesVariables, add_distflow
 from pp_cdf._formulations.pairs import PairFlows, Pairs, bus_pairs, end_flows, voltage_product
 from pp_cdf._formulations.soc import ProductVariables, add_soc
-from pp_cdf._network.network import Branches, Network
-from pp_cdf._program.affine import Affine, Variables
-from pp_cdf._program.program import Program
 
 RELAXATIONS = ("cdf", "soc")
 MODELS = ("ac", "cdf", "soc", "df")
@@ -37,8 +37,8 @@ _built: WeakKeyDictionary[Branches, dict[tuple[object, ...], Physics]] = WeakKey
 
 def physics_of(network: Network, model: str, merge: bool) -> Physics:
     """The branch equations of a model. Callers extend a copy of its program."""
-    steppers = network.steppers
-    key = (model, merge, network.power_scale, steppers.row.tobytes(), steppers.kind.tobytes())
+    controls = network.controls
+    key = (model, merge, network.power_scale, controls.row.tobytes(), controls.kind.tobytes())
     known = _built.setdefault(network.branches, {})
     if key not in known:
         known[key] = _build(network, model, merge)

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pp_cdf._network.limits import Bound, Range
-from pp_cdf._program.affine import Affine, Variables
-from pp_cdf._program.program import Program
-from pp_cdf._program.solution import Solution
-from pp_cdf._types import Array
+from pp_cdf._core.network.limits import Bound, Range
+from pp_cdf._core.program.affine import Affine, Variables
+from pp_cdf._core.program.program import Program
+from pp_cdf._core.program.solution import Solution
+from pp_cdf._core.types import Array
 
 #: An expression in some quantities followed by some bounds; it takes arrays as well as `Affine`.
 Formula = Callable[..., Any]

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pp_cdf._core.program.affine import Affine, Variables
+from pp_cdf._core.program.program import Program
+from pp_cdf._core.types import Array
 from pp_cdf._formulations.pairs import PairFlows, Pairs, end_voltages
-from pp_cdf._program.affine import Affine, Variables
-from pp_cdf._program.program import Program
-from pp_cdf._types import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,18 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pp_cdf._core.network.expressions import Expressions, Quantity
+from pp_cdf._core.network.limits import VM_CEILING, Bound, Range
+from pp_cdf._core.network.network import SHUNT, Network
+from pp_cdf._core.program.affine import Affine, Variables
+from pp_cdf._core.program.program import Program
+from pp_cdf._core.types import Array
 from pp_cdf._formulations.ac import PolarVariables
 from pp_cdf._formulations.physics import Physics
 from pp_cdf._formulations.shadow import LimitRows
-from pp_cdf._network.forms import Forms, Quantity
-from pp_cdf._network.limits import Bound, Range
-from pp_cdf._network.network import SHUNT, Network
-from pp_cdf._program.affine import Affine, Variables
-from pp_cdf._program.program import Program
-from pp_cdf._types import Array
-
-#: pandapower's upper voltage limit where a net states none.
-VM_CEILING = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +33,7 @@ class State:
     vm: Affine  # per level; outside AC-E, only where it is needed
 
     def quantity(self, quantity: Quantity) -> Affine:
-        """The expression for a quantity that forms can sum."""
+        """The expression for a quantity that expressions can sum."""
         if quantity in (Quantity.FLOW_P, Quantity.FLOW_Q):
             flow = self.physics.flow
             return flow.real if quantity == Quantity.FLOW_P else flow.imag
@@ -49,12 +46,12 @@ class State:
             Quantity.ENERGY: self.energy,
         }[quantity]
 
-    def forms(self, forms: Forms) -> Affine:
-        """The expression for each form."""
-        total = Affine.of(forms.constant)
-        for quantity, terms in forms.by_quantity():
+    def expressions(self, expressions: Expressions) -> Affine:
+        """The expression for each expression."""
+        total = Affine.of(expressions.constant)
+        for quantity, terms in expressions.by_quantity():
             summands = terms.coefficient * self.quantity(quantity)[terms.row]
-            total = total + summands.sum_by(terms.form, len(forms))
+            total = total + summands.sum_by(terms.expression, len(expressions))
         return total
 
 
@@ -72,7 +69,7 @@ def new_state(network: Network, physics: Physics) -> State:
         q_range=network.limits.hard_range(Quantity.Q, len(network.units)),
         p=program.variables(len(network.units), base),
         q=program.variables(len(network.units), base),
-        shortfall=program.variables(len(network.kinks), base),
+        shortfall=program.variables(len(network.breakpoints), base),
         energy=program.variables(network.store_count, base),
         vm=_magnitudes(network, physics, limit_rows, vm_range),
     )
@@ -84,7 +81,7 @@ def _vm_range(network: Network) -> Range:
     ceiling = np.maximum(VM_CEILING, lower.value)
     lower = replace(lower, value=lower.value.clip(min=0))
     upper = replace(upper, value=np.where(np.isfinite(upper.value), upper.value, ceiling))
-    taps = network.steppers[network.steppers.kind != SHUNT]
+    taps = network.controls[network.controls.kind != SHUNT]
     if not len(taps):
         return Range(lower, upper)
     # The inner side of a tap changer has no limit; these bounds leave room for all it can reach.
@@ -103,8 +100,12 @@ def _magnitudes(
         return physics.variables.vm
     needed = np.zeros(len(physics.w), bool)
     needed[: len(network.buses)] = network.buses.current_share != 0
-    for forms in (network.forms, network.equations, *(part.forms for part in network.objectives)):
-        needed[forms.terms.row[forms.terms.quantity == Quantity.VM]] = True
+    for expressions in (
+        network.expressions,
+        network.equations,
+        *(part.expressions for part in network.objectives),
+    ):
+        needed[expressions.terms.row[expressions.terms.quantity == Quantity.VM]] = True
     low = vm_range.lower.value
     fixed = low == vm_range.upper.value
     buses = np.flatnonzero(needed & ~fixed)

@@ -9,11 +9,11 @@ from pathlib import Path
 import pandapower
 import pandapower.networks
 
-from pp_cdf._errors import InvalidNet
-from pp_cdf._files import check_size, read_text
+from pp_cdf._core.errors import InvalidNet
+from pp_cdf._core.files import check_size, read_text
+from pp_cdf._core.types import Net
 from pp_cdf._pandapower.private import empty_net
 from pp_cdf._pandapower.schema import OPTIONAL_COLUMNS, SCHEMAS
-from pp_cdf._types import Net
 
 _SUFFIXES = (".json", ".xlsx", ".m")
 

@@ -13,9 +13,9 @@ from pandapower.pypower import idx_brch as br
 from pandapower.pypower import idx_bus as bus
 from pandapower.pypower import idx_gen as gen
 
-from pp_cdf._network.network import Branches
+from pp_cdf._core.network.network import Branches
+from pp_cdf._core.types import Array, Net
 from pp_cdf._pandapower.options import PowerFlowOptions
-from pp_cdf._types import Array, Net
 
 
 @cache

@@ -77,8 +77,6 @@ SCHEMAS = {
     "dcline": Schema(_ENDS, ("loss_percent", "loss_mw")),
 }
 
-#: pandapower writes 1e9 for "no limit".
-NO_LIMIT = 1e9
 #: Tables of elements that can be dispatched, and the sign of their power as an injection.
 UNIT_SIGNS = {"ext_grid": 1, "gen": 1, "sgen": 1, "load": -1, "storage": -1}
 #: Tables that pandapower's conversion turns into branches.

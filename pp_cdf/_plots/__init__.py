@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from pp_cdf._core.types import Net
 from pp_cdf._pandapower.tables import Tables
-from pp_cdf._types import Net
 
 VIOLATED, BINDING = "#d7191c", "#000000"
 

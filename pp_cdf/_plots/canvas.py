@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.lines import Line2D
 
+from pp_cdf._core.types import Array, Net
 from pp_cdf._pandapower.private import branch_collection
+from pp_cdf._pandapower.read.validation import in_service, slack_buses
 from pp_cdf._pandapower.schema import SCHEMAS, TERMINALS
 from pp_cdf._pandapower.tables import Tables
-from pp_cdf._pandapower.validation import in_service, slack_buses
 from pp_cdf._plots.geometry import coordinates, fused_buses, switched_open
-from pp_cdf._types import Array, Net
 
 _DRAWN = {name: SCHEMAS[name].buses for name in (*TERMINALS, "dcline")}
 _MARKERS = {"voltage": "s", "branch": "D", "power": "^"}

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
+from pp_cdf._core.types import Array
+from pp_cdf._pandapower.read.validation import in_service, slack_buses
 from pp_cdf._pandapower.tables import Tables
-from pp_cdf._pandapower.validation import in_service, slack_buses
-from pp_cdf._types import Array
 
 _LINKS = (
     ("line", "from_bus", "to_bus"),

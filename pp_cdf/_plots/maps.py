@@ -5,10 +5,10 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize, PowerNorm
 
+from pp_cdf._core.result import OPFResult
+from pp_cdf._core.types import Net
 from pp_cdf._plots import BINDING, VIOLATED, axes_or_new, kind_of, require_results
 from pp_cdf._plots.canvas import GREY, Canvas
-from pp_cdf._result import OPFResult
-from pp_cdf._types import Net
 
 _LOADING = LinearSegmentedColormap.from_list(
     "loading", ["#7fbf7b", "#fdd835", "#f57c00", "#b71c1c"]

@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from pp_cdf._core.types import Net
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._plots import VIOLATED, axes_or_new, require_results
 from pp_cdf._plots.geometry import feeder_tree
-from pp_cdf._types import Net
 
 _MOST_LEVELS = 6
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from pp_cdf._core.types import Array, Net
 from pp_cdf._plots import axes_or_new, kind_of, literal
-from pp_cdf._types import Array, Net
 
 _SOURCES = {
     "ext_grid": ("external grids", "#8d99ae", 1),

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from pp_cdf._formulations.state import VM_CEILING
-from pp_cdf._network.forms import Quantity
-from pp_cdf._network.limits import HARD
-from pp_cdf._network.network import Network
-from pp_cdf._network.point import Point, excess, limit_size, relative_mismatch
-from pp_cdf._types import Array
+from pp_cdf._core.network.expressions import Quantity
+from pp_cdf._core.network.limits import HARD, VM_CEILING
+from pp_cdf._core.network.network import Network
+from pp_cdf._core.network.point import Point, excess, limit_size, relative_mismatch
+from pp_cdf._core.types import Array
 
 #: A point is a power flow if no bus's balance is off by more than this share of its own scale.
 EXACT = 1e-5
@@ -43,7 +42,9 @@ def open_below(network: Network) -> Array:
 
 
 def broken_limits(network: Network, point: Point, tolerance: float) -> Array:
-    """The hard limits that the point exceeds. Those on forms can be equations, met to tolerance."""
+    """The hard limits that the point exceeds. Those on expressions are met to tolerance."""
     limits = network.limits
-    allowed = np.where(limits.quantity == Quantity.FORM, WITHIN, tolerance) * limit_size(network)
+    allowed = np.where(limits.quantity == Quantity.EXPRESSION, WITHIN, tolerance) * limit_size(
+        network
+    )
     return (limits.price == HARD) & (excess(network, point) > allowed)

@@ -6,15 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from pp_cdf._bounds.proof import solve_and_prove
+from pp_cdf._core.network.expressions import Quantity
+from pp_cdf._core.network.flat import flat_point
+from pp_cdf._core.network.network import Network
+from pp_cdf._core.network.point import Point, with_ac_flows
+from pp_cdf._core.program.solution import Status
 from pp_cdf._formulations.model import build_model, read_point
 from pp_cdf._formulations.objective import objective_scale
 from pp_cdf._formulations.physics import RELAXATIONS
-from pp_cdf._network.forms import Quantity
-from pp_cdf._network.network import Network
-from pp_cdf._network.point import Point, with_ac_flows
-from pp_cdf._program.solution import Status
 from pp_cdf._search.checks import WITHIN, broken_limits, is_exact, on_floor
-from pp_cdf._search.local import descend, descend_flat, flat_point
+from pp_cdf._search.local import local_optimum, local_optimum_from_flat
 from pp_cdf._search.run import Answer, Infeasible, Relaxed, Run, Stalled, Unbounded
 
 _MOST_STARTS, _START_BUSES = 10, 300  # budget for a concave problem: solves, and solves x buses
@@ -24,10 +25,10 @@ _FAILURES = {Status.INFEASIBLE: Infeasible, Status.UNBOUNDED: Unbounded, Status.
 def relax(network: Network, run: Run) -> Relaxed:
     """Solve the run's relaxation: SOC-E if it asks for that, and else CDF-E."""
     relaxed = _relax(network, run)
-    if not network.kinks.overlapping.any():
+    if not network.breakpoints.overlapping.any():
         return relaxed
     try:
-        narrow = _relax(replace(network, kinks=network.kinks.without_overlap()), run)
+        narrow = _relax(replace(network, breakpoints=network.breakpoints.without_overlap()), run)
     except Infeasible:
         raise Stalled(
             "only a DC line that sends less than it draws at its far end may do"
@@ -50,27 +51,34 @@ def _relax(network: Network, run: Run) -> Relaxed:
     return Relaxed(read_point(model, solution), bound, solution.solver, solution.iterations)
 
 
-def realise(network: Network, run: Run, relaxed: Point) -> Point:
+def continuous_optimum(network: Network, run: Run, relaxed: Point) -> Point:
     """From the relaxation's optimum to an optimum of the run's model."""
     if run.model in RELAXATIONS:
         return relaxed
-    if not len(network.steppers) and _is_physical_optimum(network, relaxed):
+    if not len(network.controls) and _is_physical_optimum(network, relaxed):
         run.log("that is a power flow already")
         return with_ac_flows(network, relaxed)
     try:
-        point = _descend_or_restart(network, run, relaxed)
+        point = _with_restart(network, run, relaxed)
     except Stalled:
         # Limits that leave no interior defeat the local solver, and are only met to a tolerance.
-        if len(network.steppers) or not _is_physical_optimum(network, relaxed, WITHIN):
+        if len(network.controls) or not _is_physical_optimum(network, relaxed, WITHIN):
             raise
         return with_ac_flows(network, relaxed)
     if on_floor(network, point) or on_floor(network, relaxed):
         with suppress(Stalled):  # a start near collapse can hide a better, normal solution
-            point = _best(network, [point, descend_flat(network, run)])
+            point = _best(network, [point, local_optimum_from_flat(network, run)])
     if (point.price.real * network.power_scale < -1e-6 * objective_scale(network)).all():
         # Where losses pay everywhere, the problem is concave and has many local optima.
         return _best_of_starts(network, run, point)
     return point
+
+
+def optimum_near(network: Network, run: Run, start: Point) -> Point:
+    """An optimum of the run's model, given that of a similar problem."""
+    if run.model in RELAXATIONS:
+        return relax(network, run).point
+    return local_optimum(network, run, start)
 
 
 def _best_of_starts(network: Network, run: Run, first: Point) -> Point:
@@ -84,7 +92,7 @@ def _best_of_starts(network: Network, run: Run, first: Point) -> Point:
             flat, vm=random.uniform(0.9, 1.1, len(flat.vm)), values=flat.values | {Quantity.Q: q}
         )
         with suppress(Stalled):
-            points.append(descend(network, run, start, near=False))
+            points.append(local_optimum(network, run, start, near=False))
     return _best(network, points)
 
 
@@ -99,12 +107,14 @@ def _is_physical_optimum(network: Network, point: Point, tolerance: float = 0.0)
     return not broken_limits(network, physical, tolerance).any()
 
 
-def _descend_or_restart(network: Network, run: Run, start: Point) -> Point:
+def _with_restart(network: Network, run: Run, start: Point) -> Point:
     try:
-        return descend(network, run, start)
+        return local_optimum(network, run, start)
     except Stalled:
         if not run.persistent:
             raise
     run.log("trying a flat start")
     # What failed once is mostly infeasible, and proving that locally can take very long.
-    return descend_flat(network, run.with_patience(min(50 + len(network.buses) // 10, 300)))
+    return local_optimum_from_flat(
+        network, run.with_patience(min(50 + len(network.buses) // 10, 300))
+    )

@@ -4,91 +4,93 @@ The continuous problem lets a unit do both at once, which wastes power. That is 
 advantage, so it is solved first, and directions are only chosen where it is.
 """
 
-import heapq
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pp_cdf._core.network.expressions import Quantity
+from pp_cdf._core.network.network import Network
+from pp_cdf._core.network.point import Point
+from pp_cdf._core.types import Array
 from pp_cdf._formulations.objective import objective_scale
-from pp_cdf._formulations.physics import RELAXATIONS
-from pp_cdf._network.forms import Quantity
-from pp_cdf._network.network import Network
-from pp_cdf._network.point import Point
-from pp_cdf._search.continuous import realise, relax
-from pp_cdf._search.local import descend
+from pp_cdf._search.continuous import continuous_optimum, optimum_near
 from pp_cdf._search.run import Answer, NoAnswer, Run, Stalled
-from pp_cdf._solvers.clock import OutOfTime
-from pp_cdf._types import Array
+from pp_cdf._search.tree import Budget, Node, Rules, Search
 
 _BOTH_WAYS = 1e-7  # of a typical flow
 _DIVES = 3  # rounds after which every remaining direction is fixed
-_MOST_BRANCHINGS, _BRANCHING_BUSES = 60, 12_000  # the search's budget: solves, and solves x buses
+_MOST_NODES, _NODE_BUSES = 60, 12_000  # the search's budget: solves, and solves x buses
 
 
-def settle(network: Network, run: Run, relaxed: Point) -> Answer:
+def best_directions(network: Network, run: Run, relaxed: Point) -> Answer:
     """An optimum of the run's model in which no unit runs both ways."""
-    root = Answer(network, realise(network, run, relaxed))
-    if not _waste(root).any():
-        return root
-    try:
-        best: Answer | None = _dive(root, run)
-    except NoAnswer:
-        best = None
-    best = _branch(root, run, best)
-    if best is None:
+    point = continuous_optimum(network, run, relaxed)
+    if not waste(network, point).any():
+        return Answer(network, point)
+    own, scale = _Directions(run), objective_scale(network)
+    budget = Budget(
+        tolerance=lambda merit: 1e-6 * max(abs(merit), scale),
+        nodes=min(_MOST_NODES, _NODE_BUSES // len(network.buses)),
+        nodes_without_answer=_MOST_NODES,
+    )
+    search = Search(Rules(own.bound, own.branch, [own.dive]), budget)
+    search.run(Node(network, Answer(network, point).merit, point))
+    if search.best is None:
         raise Stalled("no point was found in which every storage and DC line runs one way")
-    return best
+    return replace(search.best, cut_short=search.cut_short)
 
 
-def _waste(answer: Answer) -> Array:
+def waste(network: Network, point: Point) -> Array:
     """The power that each undecided unit sends both ways."""
-    kinks, values = answer.network.kinks, answer.point.values
-    waste = values[Quantity.SHORTFALL] - np.maximum(kinks.at - values[Quantity.P][kinks.unit], 0)
-    return np.where((kinks.side == 0) & (waste > _BOTH_WAYS * answer.network.power_scale), waste, 0)
+    breakpoints, values = network.breakpoints, point.values
+    needed = np.maximum(breakpoints.at - values[Quantity.P][breakpoints.unit], 0)
+    wasted = values[Quantity.SHORTFALL] - needed
+    return np.where(
+        (breakpoints.side == 0) & (wasted > _BOTH_WAYS * network.power_scale), wasted, 0
+    )
 
 
-def _with_sides(answer: Answer, run: Run, side: Array) -> Answer:
-    network = replace(answer.network, kinks=replace(answer.network.kinks, side=side))
-    if run.model in RELAXATIONS:
-        return Answer(network, relax(network, run).point)
-    return Answer(network, descend(network, run, answer.point))
+def with_sides(network: Network, chosen: Array, side: Array | int) -> Network:
+    """The network with some units held to one side of their breakpoints."""
+    sides = np.where(chosen, side, network.breakpoints.side)
+    return replace(network, breakpoints=replace(network.breakpoints, side=sides))
 
 
-def _dive(answer: Answer, run: Run) -> Answer:
-    """Give each wasteful unit the direction of its net power, until none is left."""
-    for dive in range(_DIVES + 1):
-        kinks, waste = answer.network.kinks, _waste(answer)
-        if not waste.any():
-            break
-        net_side = np.where(answer.point.values[Quantity.P][kinks.unit] >= kinks.at, 1, -1)
-        chosen = (waste > 0) if dive < _DIVES else (kinks.side == 0)
-        answer = _with_sides(answer, run, np.where(chosen, net_side, kinks.side))
-    return answer
+def both_sides(network: Network, row: int) -> list[Network]:
+    """The two networks in which one unit's direction is given."""
+    return [
+        with_sides(network, np.arange(len(network.breakpoints)) == row, side) for side in (1, -1)
+    ]
 
 
-def _branch(root: Answer, run: Run, best: Answer | None) -> Answer | None:
-    """Best-first search over directions, for as long as the budget lasts."""
-    budget = min(_MOST_BRANCHINGS, _BRANCHING_BUSES // len(root.network.buses))
-    tolerance = 1e-6 * max(abs(root.merit), objective_scale(root.network))
-    queue, solves = [(root.merit, 0, root)], 0
-    while queue and (solves < budget or (best is None and solves < _MOST_BRANCHINGS)):
-        merit, _, node = heapq.heappop(queue)
-        if best is not None and merit > best.merit - tolerance:
-            break
-        for direction in (1, -1):
-            side = node.network.kinks.side.copy()
-            side[np.argmax(_waste(node))] = direction
-            solves += 1
+@dataclass(frozen=True)
+class _Directions:
+    """The rules. A domain is the network with some sides given."""
+
+    run: Run
+
+    def bound(self, network: Network, parent: Node[Network], _: float) -> Node[Network]:
+        point = optimum_near(network, self.run, parent.point)
+        return Node(network, Answer(network, point).merit, point)
+
+    def branch(self, node: Node[Network]) -> list[Network]:
+        wasted = waste(node.domain, node.point)
+        return both_sides(node.domain, int(np.argmax(wasted))) if wasted.any() else []
+
+    def dive(self, node: Node[Network], search: Search[Network]) -> Iterator[Answer]:
+        """From the root, hold wasteful units to the side of their net power until none is left."""
+        network, point = node.domain, node.point
+        for dive in range(0 if search.node_count else _DIVES + 1):
+            breakpoints, wasted = network.breakpoints, waste(network, point)
+            if not wasted.any():
+                break
+            side = np.where(point.values[Quantity.P][breakpoints.unit] >= breakpoints.at, 1, -1)
+            chosen = wasted > 0 if dive < _DIVES else breakpoints.side == 0
+            network = with_sides(network, chosen, side)
             try:
-                child = _with_sides(node, run, side)
+                point = optimum_near(network, self.run, point)
             except NoAnswer:
-                continue
-            except OutOfTime:
-                if best is None:
-                    raise
-                return replace(best, cut_short=True)
-            if _waste(child).any():
-                heapq.heappush(queue, (child.merit, solves, child))
-            elif best is None or child.merit < best.merit:
-                best = child
-    return best
+                return
+        if not waste(network, point).any():
+            yield Answer(network, point)

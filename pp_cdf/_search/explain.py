@@ -5,15 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_cdf._network.forms import Forms, Objective, Polynomials, Quantity
-from pp_cdf._network.limits import DEMAND, HARD, IGNORED, LOWER, SET_POINT, UPPER, Limits
-from pp_cdf._network.network import Loads, Network, Units
-from pp_cdf._network.point import excess, limit_size
+from pp_cdf._core.clock import OutOfTime
+from pp_cdf._core.network.expressions import Expressions, Objective, Polynomials, Quantity
+from pp_cdf._core.network.limits import DEMAND, HARD, IGNORED, LOWER, SET_POINT, UPPER, Limits
+from pp_cdf._core.network.network import Loads, Network, Units
+from pp_cdf._core.network.point import excess, limit_size
+from pp_cdf._core.types import Array
 from pp_cdf._search.checks import WITHIN, on_floor
 from pp_cdf._search.continuous import relax
-from pp_cdf._search.local import descend, descend_flat
+from pp_cdf._search.local import local_optimum, local_optimum_from_flat
+from pp_cdf._search.positions import discrete_optimum
 from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run, Stalled
-from pp_cdf._search.steps import make_whole
 from pp_cdf._search.violations import (
     MARGIN,
     POWER_WEIGHT,
@@ -22,8 +24,6 @@ from pp_cdf._search.violations import (
     violation_prices,
     violations_at,
 )
-from pp_cdf._solvers.clock import OutOfTime
-from pp_cdf._types import Array
 
 #: Less load than the most that can be served: at voltage collapse, no power flow converges.
 _DEMAND_MARGIN = 0.02
@@ -58,7 +58,9 @@ def _above_floor(elastic: Network, run: Run) -> Violations | None:
 
 def _units_first(elastic: Network) -> Network:
     limits = elastic.limits
-    of_units = np.isin(limits.quantity, (Quantity.P, Quantity.Q, Quantity.RATING, Quantity.FORM))
+    of_units = np.isin(
+        limits.quantity, (Quantity.P, Quantity.Q, Quantity.RATING, Quantity.EXPRESSION)
+    )
     return elastic.priced(limits.price * np.where(of_units, 1e-4, 1))
 
 
@@ -75,12 +77,16 @@ def _is_infeasible_without_limits(elastic: Network, run: Run) -> bool:
 def feasible_from_flat(network: Network, run: Run) -> Violations | None:
     """A power flow that breaks no limit, if the least violation from a flat start is one."""
     run, elastic = replace(run, model="ac"), _elastic(_limits_alone(network))
-    if len(elastic.steppers):
+    if len(elastic.controls):
         return None
     try:
-        found = violations_at(Answer(elastic, descend_flat(elastic, run.with_patience(100))))
-        if not len(found.limits) and len(elastic.kinks):  # it may owe that to running both ways
-            found = violations_at(make_whole(elastic, run, found.point))
+        found = violations_at(
+            Answer(elastic, local_optimum_from_flat(elastic, run.with_patience(100)))
+        )
+        if not len(found.limits) and len(
+            elastic.breakpoints
+        ):  # it may owe that to running both ways
+            found = violations_at(discrete_optimum(elastic, run, found.point))
     except (Stalled, OutOfTime):
         return None
     return None if len(found.limits) else found
@@ -101,7 +107,7 @@ def _elastic(network: Network) -> Network:
 def _nearest(elastic: Network, run: Run) -> Answer:
     """A power flow that breaks few of the soft limits."""
     start = relax(_guide(elastic), run).point
-    answer = make_whole(elastic, run, start)
+    answer = discrete_optimum(elastic, run, start)
     prices, first = elastic.limits.price, answer
     with suppress(Stalled):
         if _cell_count(answer) > 1:
@@ -119,8 +125,8 @@ def _guide(elastic: Network) -> Network:
     over a current limit would be squared.
     """
     ends, limits = np.arange(2 * len(elastic.branches)), elastic.limits
-    losses = Forms.of(Quantity.FLOW_P, ends).sum_by(np.zeros_like(ends), 1)
-    price = Polynomials.of(form=[0], c1=0.1 / elastic.power_scale)
+    losses = Expressions.of(Quantity.FLOW_P, ends).sum_by(np.zeros_like(ends), 1)
+    price = Polynomials.of(expression=[0], c1=0.1 / elastic.power_scale)
     quantity = np.where(limits.quantity == Quantity.CURRENT, Quantity.APPARENT, limits.quantity)
     return replace(
         elastic,
@@ -143,7 +149,7 @@ def _concentrated(answer: Answer, prices: Array, run: Run) -> Answer:
     )
     share = weighted / weighted.max()
     network = network.priced(np.where(share > 0, 0.1 * prices / (share + 0.01) ** 2, HARD))
-    return Answer(network, descend(network, run, answer.point), answer.position)
+    return Answer(network, local_optimum(network, run, answer.point), answer.position)
 
 
 def _swapped(answer: Answer, run: Run) -> Answer:
@@ -164,7 +170,7 @@ def _swapped(answer: Answer, run: Run) -> Answer:
     price[best] = np.array([1, 3, 9])[: len(best)] / amount[best]
     with np.errstate(divide="ignore"):
         network = network.priced(1 / limits.worst_of_cell(1 / price))  # a cell's lowest price
-    return Answer(network, descend(network, run, point), answer.position)
+    return Answer(network, local_optimum(network, run, point), answer.position)
 
 
 def _shedding(network: Network, run: Run) -> Violations:
@@ -219,7 +225,7 @@ def _with_sheddable_loads(network: Network) -> tuple[Network, Loads]:
             step=loads.step,
         ),
     ]
-    same_ratio = Forms.of(Quantity.P, unit, full.imag / abs(full)) + Forms.of(
+    same_ratio = Expressions.of(Quantity.P, unit, full.imag / abs(full)) + Expressions.of(
         Quantity.Q, unit, -full.real / abs(full)
     )
     sheddable = replace(
@@ -227,6 +233,6 @@ def _with_sheddable_loads(network: Network) -> tuple[Network, Loads]:
         units=Units.join([network.units, Units.of(bus=loads.bus, follows_voltage=True)]),
         loads=Loads.of(),
         limits=Limits.join([network.limits, *limits]),
-        equations=Forms.join([network.equations, same_ratio]),
+        equations=Expressions.join([network.equations, same_ratio]),
     )
     return sheddable, loads

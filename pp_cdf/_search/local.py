@@ -4,23 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_cdf._formulations.angles import bus_angles
+from pp_cdf._core.network.expressions import Quantity
+from pp_cdf._core.network.flat import flat_point
+from pp_cdf._core.network.limits import IGNORED, LOWER, Limits
+from pp_cdf._core.network.network import Network
+from pp_cdf._core.network.point import Point, excess, with_ac_flows
+from pp_cdf._core.program.solution import Status
+from pp_cdf._core.types import Array
 from pp_cdf._formulations.model import build_model, read_point, start_vector
-from pp_cdf._network.forms import Quantity
-from pp_cdf._network.limits import IGNORED, LOWER, Limits
-from pp_cdf._network.network import Network
-from pp_cdf._network.point import Point, excess, with_ac_flows
-from pp_cdf._program.solution import Status
 from pp_cdf._search.checks import VM_FLOOR, WITHIN, broken_limits, is_exact, open_below
 from pp_cdf._search.run import Run, Stalled
 from pp_cdf._solvers.ipopt import solve_local
-from pp_cdf._types import Array
 
 #: With fewer branches, a leaner solve is not worth the risk of needing a second.
 _LAZY_FROM = 60
 
 
-def descend(network: Network, run: Run, start: Point, near: bool = True) -> Point:
+def local_optimum(network: Network, run: Run, start: Point, near: bool = True) -> Point:
     """A checked local optimum from a start, which is `near` one or merely plausible.
 
     Branch limits that are far off at the start are left out until they break.
@@ -33,11 +33,11 @@ def descend(network: Network, run: Run, start: Point, near: bool = True) -> Poin
         share = 0.3 if limits.soft.any() else 0.6  # flows move further when limits give way
         idle = _far_from_limit(network, start, share) & _far_from_limit(network, driven, share)
     while True:
-        point = descend_once(
+        point = run_local_solver(
             _floored(network, np.where(idle, IGNORED, limits.price)), run, start, near
         )
         point = replace(point, shadow=point.shadow[: len(limits)])
-        plain = network.stepped(point.position) if len(network.steppers) else network
+        plain = network.at_positions(point.position) if len(network.controls) else network
         if run.model == "ac":
             point = with_ac_flows(plain, point)
         if not idle.any() or (excess(plain, point)[idle] <= 0).all():
@@ -50,12 +50,12 @@ def descend(network: Network, run: Run, start: Point, near: bool = True) -> Poin
     return point
 
 
-def descend_flat(network: Network, run: Run) -> Point:
+def local_optimum_from_flat(network: Network, run: Run) -> Point:
     """A checked local optimum, without a start to go by."""
-    return descend(network, run, flat_point(network), near=False)
+    return local_optimum(network, run, flat_point(network), near=False)
 
 
-def descend_once(network: Network, run: Run, start: Point, near: bool) -> Point:
+def run_local_solver(network: Network, run: Run, start: Point, near: bool) -> Point:
     """One run of the local solver, unchecked."""
     with run.clock.stage("build"):
         model = build_model(network, run.model, run.tightening)
@@ -68,33 +68,6 @@ def descend_once(network: Network, run: Run, start: Point, near: bool) -> Point:
     if solution.status is not Status.SOLVED:
         raise Stalled(f"the local solver reports: {solution.message}")
     return read_point(model, solution)
-
-
-def flat_point(network: Network) -> Point:
-    """Nominal voltages, angles that only follow the phase shifts, and units in mid-range."""
-    buses, branches, units = len(network.buses), network.branches, len(network.units)
-    values = {
-        quantity: np.zeros(2 * len(branches)) for quantity in (Quantity.FLOW_P, Quantity.FLOW_Q)
-    }
-    values |= {
-        Quantity.SHORTFALL: np.zeros(len(network.kinks)),
-        Quantity.ENERGY: np.zeros(network.store_count),
-    }
-    for quantity in (Quantity.P, Quantity.Q):
-        limits, reach = network.limits.hard_range(quantity, units), 20 * network.power_scale
-        values[quantity] = (
-            limits.lower.value.clip(-reach, reach) + limits.upper.value.clip(-reach, reach)
-        ) / 2
-    steppers = network.steppers
-    return Point(
-        vm=np.ones(buses),
-        va=bus_angles(network, np.angle(branches.tap)),
-        values=values,
-        price=np.zeros(buses, complex),
-        shadow=np.zeros(len(network.limits)),
-        current_squared=np.zeros(2 * len(branches)),
-        position=steppers.position.clip(steppers.lowest, steppers.highest),
-    )
 
 
 def _far_from_limit(network: Network, point: Point, share: float) -> Array:

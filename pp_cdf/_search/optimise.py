@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 
+from pp_cdf._core.clock import OutOfTime
+from pp_cdf._core.network.network import Network
 from pp_cdf._formulations.objective import without_idle_penalties
 from pp_cdf._formulations.physics import RELAXATIONS
-from pp_cdf._network.network import Network
 from pp_cdf._search.continuous import relax
-from pp_cdf._search.local import descend_flat
+from pp_cdf._search.local import local_optimum_from_flat
+from pp_cdf._search.positions import discrete_optimum
 from pp_cdf._search.run import Answer, Run, Stalled, Unfinished
-from pp_cdf._search.steps import make_whole
-from pp_cdf._solvers.clock import OutOfTime
 
 
 def optimise(network: Network, run: Run) -> Answer:
@@ -23,11 +23,13 @@ def optimise(network: Network, run: Run) -> Answer:
         except Stalled:
             if run.model in RELAXATIONS:
                 raise
-            start = descend_flat(network, run)  # an answer without a bound is still an answer
+            start = local_optimum_from_flat(
+                network, run
+            )  # an answer without a bound is still an answer
         else:
             start, bound = relaxed.point, relaxed.lower_bound
             solver, iterations = relaxed.solver, relaxed.iterations
-        answer = make_whole(network, run, start)
+        answer = discrete_optimum(network, run, start)
     except (Stalled, OutOfTime) as cause:
         failure = Unfinished(cause) if isinstance(cause, OutOfTime) else cause
         failure.lower_bound, failure.solver = bound, solver

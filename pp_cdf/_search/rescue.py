@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass, replace
 
+from pp_cdf._core.clock import OutOfTime
+from pp_cdf._core.network.network import Network
+from pp_cdf._core.network.point import Point
 from pp_cdf._formulations.physics import RELAXATIONS
-from pp_cdf._network.network import Network
-from pp_cdf._network.point import Point
 from pp_cdf._search.explain import explain, feasible_from_flat
-from pp_cdf._search.local import descend
+from pp_cdf._search.local import local_optimum
+from pp_cdf._search.positions import discrete_optimum
 from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run
-from pp_cdf._search.steps import make_whole
 from pp_cdf._search.violations import Violations
-from pp_cdf._solvers.clock import OutOfTime
 from pp_cdf._solvers.gurobi_licence import Unavailable
 
 
@@ -42,4 +42,4 @@ def rescue(network: Network, run: Run, failure: NoAnswer) -> Answer | Diagnosis:
 
 
 def _resume(network: Network, run: Run, feasible: Point) -> Answer:
-    return make_whole(network, run, descend(network, run, feasible))
+    return discrete_optimum(network, run, local_optimum(network, run, feasible))

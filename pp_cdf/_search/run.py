@@ -1,15 +1,16 @@
 """What one call was asked to do, and the ways in which it can end."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
+from pp_cdf._core.clock import Clock
+from pp_cdf._core.network.network import Network
+from pp_cdf._core.network.point import Point
+from pp_cdf._core.types import Array
 from pp_cdf._formulations.model import Tightening
-from pp_cdf._network.network import Network
-from pp_cdf._network.point import Point
-from pp_cdf._solvers.clock import Clock
 from pp_cdf._solvers.options import SolverChoice
-from pp_cdf._types import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ class Relaxed:
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """A point, and the network that it solves: the one asked for, with its steppers set."""
+    """A point, and the network that it solves: the one asked for, with its controls set."""
 
     network: Network
     point: Point
@@ -59,7 +60,7 @@ class Answer:
     iterations: int = 0  # of the relaxation that gave the bound
     cut_short: bool = False  # the time limit ended the search for a better one
 
-    @property
+    @cached_property
     def merit(self) -> float:
         """What is minimised: the objective and the penalties."""
         return self.network.objective_value(self.point.values) + self.point.penalty

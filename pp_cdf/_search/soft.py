@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from pp_cdf._core.network.limits import HARD
+from pp_cdf._core.network.network import Network
+from pp_cdf._core.network.point import excess, limit_size
 from pp_cdf._formulations.objective import objective_scale
-from pp_cdf._network.limits import HARD
-from pp_cdf._network.network import Network
-from pp_cdf._network.point import excess, limit_size
 from pp_cdf._search.checks import WITHIN
 from pp_cdf._search.continuous import relax
 from pp_cdf._search.optimise import optimise

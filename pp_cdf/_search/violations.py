@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pp_cdf._network.limits import HARD, Limits
-from pp_cdf._network.network import Network
-from pp_cdf._network.point import Point, excess, limit_size
+from pp_cdf._core.network.limits import HARD, Limits
+from pp_cdf._core.network.network import Network
+from pp_cdf._core.network.point import Point, excess, limit_size
+from pp_cdf._core.types import Array
 from pp_cdf._search.checks import WITHIN
 from pp_cdf._search.run import Answer
-from pp_cdf._types import Array
 
 #: Relative room added to what a point needs, so that the widened problem has an interior.
 MARGIN = 1e-4

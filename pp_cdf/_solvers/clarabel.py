@@ -8,12 +8,12 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from pp_cdf._program.affine import Affine
-from pp_cdf._program.program import Cones, Program, Rows
-from pp_cdf._program.solution import Solution, Status
-from pp_cdf._solvers.clock import Clock
+from pp_cdf._core.clock import Clock
+from pp_cdf._core.program.affine import Affine
+from pp_cdf._core.program.program import Cones, Program, Rows
+from pp_cdf._core.program.solution import Solution, Status
+from pp_cdf._core.types import Array
 from pp_cdf._solvers.options import BadOption
-from pp_cdf._types import Array
 
 _STATUS = {
     "Solved": Status.SOLVED,

@@ -3,10 +3,10 @@
 import logging
 from collections.abc import Iterator
 
-from pp_cdf._program.program import Program
-from pp_cdf._program.solution import Solution, Status
+from pp_cdf._core.clock import Clock
+from pp_cdf._core.program.program import Program
+from pp_cdf._core.program.solution import Solution, Status
 from pp_cdf._solvers import clarabel, gurobi
-from pp_cdf._solvers.clock import Clock
 from pp_cdf._solvers.gurobi_licence import Unavailable
 from pp_cdf._solvers.options import SolverChoice
 

@@ -8,9 +8,9 @@ All sparsity patterns are worked out once, so each call only gathers and adds.
 import numpy as np
 from scipy import sparse
 
-from pp_cdf._program.affine import Affine, ranges
-from pp_cdf._program.program import Program
-from pp_cdf._types import Array
+from pp_cdf._core.program.affine import Affine, ranges
+from pp_cdf._core.program.program import Program
+from pp_cdf._core.types import Array
 
 
 class SmoothProblem:

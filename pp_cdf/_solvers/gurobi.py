@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pp_cdf._program.affine import Affine, ranges
-from pp_cdf._program.program import Cones, Program
-from pp_cdf._program.solution import Solution, Status
-from pp_cdf._solvers.clock import Clock
+from pp_cdf._core.clock import Clock
+from pp_cdf._core.program.affine import Affine, ranges
+from pp_cdf._core.program.program import Cones, Program
+from pp_cdf._core.program.solution import Solution, Status
+from pp_cdf._core.types import Array
 from pp_cdf._solvers.gurobi_licence import environment
 from pp_cdf._solvers.options import SolverChoice
-from pp_cdf._types import Array
 
 # The duals come from a further, linear solve; at its default tolerance prices are 0.05 % off.
 _PARAMETERS = {"NonConvex": 0, "QCPDual": 1, "BarQCPConvTol": 1e-9, "BarConvTol": 1e-14}

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pp_cdf._program.program import Program
-from pp_cdf._program.solution import Solution, Status
-from pp_cdf._solvers.clock import Clock
+from pp_cdf._core.clock import Clock
+from pp_cdf._core.program.program import Program
+from pp_cdf._core.program.solution import Solution, Status
+from pp_cdf._core.types import Array
 from pp_cdf._solvers.derivatives import SmoothProblem
 from pp_cdf._solvers.options import BadOption
-from pp_cdf._types import Array
 
 _INFINITY = 2e19
 _CONVERGED = (0, 1, 6)  # optimal, acceptable, or the one feasible point of a square problem

@@ -1,0 +1,106 @@
+"""The command `pp-cdf`. Heavy imports wait until the arguments are known to be good."""
+
+import argparse
+import json
+import logging
+import sys
+import warnings
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from typing import Any, TypeAlias
+
+import pp_cdf
+from pp_cdf._command.arguments import KEYWORDS, read_arguments
+from pp_cdf._command.output import finite, plot_violations, save_plot, summary
+
+#: What `--json` prints, and what is printed without it.
+Outcome: TypeAlias = tuple[dict[str, Any], str]
+EXIT_CODES = {
+    "solved": 0,
+    "invalid": 3,
+    "infeasible": 4,
+    "failed": 5,
+    "unwritable": 6,
+    "interrupted": 130,
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit code."""
+    given = read_arguments(argv)
+    logging.getLogger("pandapower").setLevel(logging.ERROR)
+    notes: list[str] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught, redirect_stdout(sys.stderr):
+            warnings.simplefilter("always", UserWarning)
+            report, text = _run(given)
+        notes = [str(w.message) for w in caught if issubclass(w.category, UserWarning)]
+    except KeyboardInterrupt:
+        report, text = {"status": "interrupted", "message": "interrupted"}, "interrupted"
+    if given.json:
+        print(json.dumps(finite(report | {"warnings": notes}), indent=2, default=str))
+    else:
+        for note in notes:
+            print(f"warning: {note}", file=sys.stderr)
+        stream = sys.stdout if report["status"] == "solved" else sys.stderr
+        print(
+            text.encode(stream.encoding or "utf-8", "replace").decode(stream.encoding or "utf-8"),
+            file=stream,
+        )
+    return EXIT_CODES[report["status"]]
+
+
+def _run(given: argparse.Namespace) -> Outcome:
+    try:
+        net, flow_limit = _read(given.net)
+        keywords = {name: getattr(given, name) for name in KEYWORDS}
+        result = pp_cdf.runopp(net, flow_limit=given.flow_limit or flow_limit, **keywords)
+    except (ValueError, OSError) as error:
+        faults = error.faults.to_dict("records") if isinstance(error, pp_cdf.InvalidNet) else []
+        report = {"status": "invalid", "message": str(error), "faults": faults}
+        return report, f"invalid input: {error}"
+    except (pp_cdf.OPFInfeasible, pp_cdf.SolverFailed) as error:
+        return _unsolved(given, net, error)
+    return _solved(given, net, result)
+
+
+def _read(source: str) -> tuple[Any, str]:
+    """The net, and what its ratings bound. A saved result remembers that."""
+    from pp_cdf._pandapower.files import load_net
+
+    if (net := load_net(source)) is None:
+        return pp_cdf.from_mpc(source), "apparent"
+    in_mva = "apparent" in list(net.get("res_opf", {}).get("flow_limit", ()))
+    return net, "apparent" if in_mva else "current"
+
+
+def _unsolved(given: argparse.Namespace, net: Any, error: Any) -> Outcome:
+    status = "infeasible" if isinstance(error, pp_cdf.OPFInfeasible) else "failed"
+    report = {
+        "status": status,
+        "message": str(error),
+        "lower_bound": getattr(error, "lower_bound", None),
+        "violations": error.violations.to_dict("records"),
+    }
+    text = str(error).replace("The error's `violations` lists", "--json lists")
+    if given.plot:
+        text += f"\n{plot_violations(net, error, given.plot)}"
+    return report, f"{status}: {text}"
+
+
+def _solved(given: argparse.Namespace, net: Any, result: Any) -> Outcome:
+    from pp_cdf._core.result import FIGURES
+    from pp_cdf._pandapower.files import save_net
+
+    report: dict[str, Any] = {"status": "solved"}
+    report |= {name: getattr(result, name) for name in (*FIGURES, "terms", "timings")}
+    report |= {name: getattr(result, name).to_dict("records") for name in ("binding", "violations")}
+    try:
+        if given.output:
+            save_net(net, given.output)
+        if given.plot:
+            save_plot(net, result, given.plot)
+    except OSError as error:
+        report |= {"status": "unwritable", "message": str(error)}
+        return report, f"solved, but cannot write: {error}"
+    return report, summary(given, net, result)

@@ -1,0 +1,51 @@
+"""Bus angles from the angle differences that a relaxation gives."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.linalg import splu
+
+from pp_cdf._core.network.network import Network
+from pp_cdf._core.network.point import STIFF, wrapped
+from pp_cdf._core.network.table import sum_by
+from pp_cdf._core.types import Array
+
+
+def bus_angles(network: Network, difference: Array) -> Array:
+    """The angles that fit the branches' differences best, weighted by 1 / |Z|."""
+    branches, free = network.branches, np.isnan(network.buses.angle)
+    # A tree takes up the phase shifts, so that what is left to fit is small and cannot wrap.
+    angle = angles_along_tree(network, difference)
+    error = wrapped(difference - angle[branches.fr] + angle[branches.to])
+    if not free.any() or np.abs(error).max(initial=0) < 1e-14:
+        return angle
+    weight = 1 / np.maximum(np.abs(branches.z) * network.power_scale, STIFF)
+    ends, signed = np.r_[branches.fr, branches.to], np.r_[weight, -weight]
+    entries = (
+        np.r_[signed, -signed],
+        (np.r_[ends, ends], np.r_[np.tile(branches.fr, 2), np.tile(branches.to, 2)]),
+    )
+    laplacian = sparse.csc_matrix(entries, shape=(len(free), len(free)))[:, free][free]
+    pull = sum_by(ends, signed * np.r_[error, error], len(free))
+    factors = splu(laplacian, permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True})
+    angle[free] += factors.solve(pull[free])
+    return angle
+
+
+def angles_along_tree(network: Network, difference: Array) -> Array:
+    """The angles that match the differences on a spanning tree, from the fixed angles out."""
+    branches, root = network.branches, len(network.buses)
+    fixed = np.flatnonzero(~np.isnan(network.buses.angle))
+    parents = np.r_[branches.fr, branches.to, np.full(len(fixed), root)]
+    children = np.r_[branches.to, branches.fr, fixed]
+    steps = np.r_[-difference, difference, network.buses.angle[fixed]]
+    graph = sparse.csr_matrix(
+        (np.ones(len(steps)), (parents, children)), shape=(root + 1, root + 1)
+    )
+    parent = breadth_first_order(graph, root)[1]
+    parent[parent < 0] = root
+    angle, in_tree = np.zeros(root + 1), parent[children] == parents
+    angle[children[in_tree]] = steps[in_tree]
+    while (parent != root).any():  # each round doubles the length of path summed
+        angle, parent = angle + angle[parent], parent[parent]
+    return angle[:root]

@@ -1,0 +1,155 @@
+"""Linear expressions in the network's quantities, and the convex objectives built on them."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pp_cdf._core.network.table import Table, column, sum_by
+from pp_cdf._core.types import Array
+
+
+class Quantity(IntEnum):
+    """What an expression can sum or a limit can bound. Each is a vector over one kind of row."""
+
+    VM = 0  # bus: voltage magnitude
+    W = 1  # bus: its square
+    P = 2  # unit: injection
+    Q = 3
+    FLOW_P = 4  # branch end: flow into the branch
+    FLOW_Q = 5
+    SHORTFALL = 6  # breakpoint: max(at - P, 0)
+    ENERGY = 7  # energy store
+    # The rest can be limited but not summed.
+    RATING = 8  # unit: apparent power
+    CURRENT = 9  # branch end
+    APPARENT = 10  # branch end
+    ANGLE = 11  # branch: from minus to
+    EXPRESSION = 12  # row of `Network.expressions`
+
+
+Values = Mapping[Quantity, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Terms(Table):
+    """Expression number `expression` contains `coefficient * quantity[row]`."""
+
+    expression: Array = column(int)
+    quantity: Array = column(int)
+    row: Array = column(int)
+    coefficient: Array = column(float, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Expressions:
+    """A vector of affine functions of the quantities."""
+
+    terms: Terms = field(default_factory=Terms.of)
+    constant: Array = field(default_factory=lambda: np.zeros(0))
+
+    @classmethod
+    def of(cls, quantity: ArrayLike, row: Array, coefficient: ArrayLike = 1.0) -> "Expressions":
+        """One expression per row: `coefficient * quantity[row]`."""
+        expression = np.arange(len(row))
+        terms = Terms.of(expression=expression, quantity=quantity, row=row, coefficient=coefficient)
+        return cls(terms, np.zeros(len(row)))
+
+    @classmethod
+    def join(cls, parts: Iterable["Expressions"]) -> "Expressions":
+        """All expressions of the parts, in order."""
+        filled = [part for part in parts if len(part)]
+        if not filled:
+            return cls()
+        starts = np.cumsum([0] + [len(part) for part in filled[:-1]])
+        terms = (
+            replace(part.terms, expression=part.terms.expression + start)
+            for part, start in zip(filled, starts, strict=True)
+        )
+        return cls(Terms.join(terms), np.concatenate([part.constant for part in filled]))
+
+    def __len__(self) -> int:
+        return len(self.constant)
+
+    def __add__(self, other: "Expressions | Array | float") -> "Expressions":
+        if isinstance(other, Expressions):
+            return Expressions(
+                Terms.join([self.terms, other.terms]), self.constant + other.constant
+            )
+        return Expressions(self.terms, self.constant + other)
+
+    def __mul__(self, factor: float) -> "Expressions":
+        terms = replace(self.terms, coefficient=self.terms.coefficient * factor)
+        return Expressions(terms, self.constant * factor)
+
+    def sum_by(self, group: Array, size: int) -> "Expressions":
+        """Add up the expressions of each group."""
+        terms = replace(self.terms, expression=group[self.terms.expression])
+        return Expressions(terms, sum_by(group, self.constant, size))
+
+    def by_quantity(self) -> list[tuple[Quantity, Terms]]:
+        """The terms, split by the quantity that they read."""
+        kinds = self.terms.quantity
+        return [(Quantity(kind), self.terms[kinds == kind]) for kind in np.unique(kinds)]
+
+    def value(self, values: Values) -> Array:
+        """The expressions at given values of the quantities."""
+        total = self.constant
+        for quantity, terms in self.by_quantity():
+            summands = terms.coefficient * values[quantity][terms.row]
+            total = total + sum_by(terms.expression, summands, len(self))
+        return total
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomials(Table):
+    """The cost `c0 + c1 x + c2 x²` of expression x, with c2 >= 0."""
+
+    expression: Array = column(int)
+    c0: Array = column(float, 0.0)
+    c1: Array = column(float, 0.0)
+    c2: Array = column(float, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Lines(Table):
+    """A convex piecewise-linear cost: the greatest `slope x + intercept` given for expression x."""
+
+    expression: Array = column(int)
+    slope: Array = column(float)
+    intercept: Array = column(float, 0.0)
+
+
+def without_noise(prices: Array) -> Array:
+    """Prices, with those set to zero that are only what a subtraction has left over."""
+    return np.where(np.abs(prices) < 1e-13, 0.0, prices)
+
+
+def is_convex(slopes: Array) -> bool:
+    """Whether the slopes of a piecewise cost rise, but for rounding to four digits."""
+    highest = np.maximum.accumulate(slopes)
+    return bool((highest - slopes <= 5e-4 * np.abs(highest) + 1e-9 * np.abs(slopes).max()).all())
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """One named, convex part of what is minimised."""
+
+    name: str
+    expressions: Expressions
+    polynomials: Polynomials = field(default_factory=Polynomials.of)
+    lines: Lines = field(default_factory=Lines.of)
+    weight: float = 1.0
+
+    def value(self, values: Values) -> float:
+        """The part's value before weighting."""
+        x = self.expressions.value(values)
+        poly, lines = self.polynomials, self.lines
+        smooth = poly.c0 + (poly.c1 + poly.c2 * x[poly.expression]) * x[poly.expression]
+        highest = np.full(len(x), -np.inf)
+        np.maximum.at(
+            highest, lines.expression, lines.slope * x[lines.expression] + lines.intercept
+        )
+        return float(smooth.sum() + highest[np.isfinite(highest)].sum())

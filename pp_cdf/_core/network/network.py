@@ -1,0 +1,225 @@
+"""The optimal power flow problem, in per unit."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from pp_cdf._core.network.expressions import Expressions, Objective, Quantity, Values
+from pp_cdf._core.network.graph import distances
+from pp_cdf._core.network.limits import Limits
+from pp_cdf._core.network.table import Table, column, interleave, median, quantile, sum_by
+from pp_cdf._core.types import Array
+
+FROM_TAP, TO_TAP, SHUNT = 0, 1, 2
+
+
+@dataclass(frozen=True, eq=False)
+class Buses(Table):
+    """Electrical nodes."""
+
+    shunt: Array = column(complex)  # admittance Ys
+    angle: Array = column(float, np.nan)  # fixed angle in radians; NaN if free
+    is_slack: Array = column(bool, False)
+    #: Shares of demand that vary with vm and vm²: of P in the real part, of Q in the imaginary.
+    current_share: Array = column(complex, 0)
+    impedance_share: Array = column(complex, 0)
+
+    @property
+    def voltage_dependent(self) -> Array:
+        """Which buses have demand that varies with voltage."""
+        return (self.current_share != 0) | (self.impedance_share != 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Branches(Table):
+    """The paper's extended branch: ideal transformer T, shunt, series Z, shunt."""
+
+    fr: Array = column(int)
+    to: Array = column(int)
+    z: Array = column(complex)
+    z_to: Array = column(complex)  # Z as seen from the to end; differs if not reciprocal
+    y_fr: Array = column(complex, 0)
+    y_to: Array = column(complex, 0)
+    tap: Array = column(complex, 1)
+
+    @property
+    def end_bus(self) -> Array:
+        """The bus at each branch end."""
+        return interleave(self.fr, self.to)
+
+
+@dataclass(frozen=True, eq=False)
+class Units(Table):
+    """Injections that the optimisation chooses, positive into the bus."""
+
+    bus: Array = column(int)
+    #: The injection is scaled like the bus's voltage-dependent demand.
+    follows_voltage: Array = column(bool, False)
+
+
+@dataclass(frozen=True, eq=False)
+class Loads(Table):
+    """Fixed demands, with the user's cells that would have to shrink to shed them."""
+
+    bus: Array = column(int)
+    power: Array = column(complex)
+    table: Array = column(object, "")
+    element: Array = column(int, -1)
+    step: Array = column(int, 0)
+    p_column: Array = column(object, "")
+    q_column: Array = column(object, "")
+    stated: Array = column(complex, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Breakpoints(Table):
+    """Points where a unit changes direction; `Quantity.SHORTFALL` is how far P is below one.
+
+    The shortfall is not convex. While `side` is 0 it is relaxed; +1 or -1 holds P on that side.
+    """
+
+    unit: Array = column(int)
+    at: Array = column(float, 0.0)
+    side: Array = column(int, 0)
+    #: How far the side above reaches below the point, and the side below above it. A bound must
+    #: hold there too, but answers stay out.
+    overlap_below: Array = column(float, 0.0)
+    overlap_above: Array = column(float, 0.0)
+
+    def including(self, added: "Breakpoints") -> tuple["Breakpoints", Array]:
+        """These breakpoints with some more, and the rows of those. A unit has at most one."""
+        breakpoints = Breakpoints.join([self, added[~np.isin(added.unit, self.unit)]])
+        order = np.argsort(breakpoints.unit)
+        return breakpoints, order[np.searchsorted(breakpoints.unit[order], added.unit)]
+
+    @property
+    def overlapping(self) -> Array:
+        """Which breakpoints have sides that overlap."""
+        return (self.overlap_below > 0) | (self.overlap_above > 0)
+
+    def without_overlap(self) -> "Breakpoints":
+        """These breakpoints, with each side ending at the point."""
+        return Breakpoints.of(unit=self.unit, at=self.at, side=self.side)
+
+
+@dataclass(frozen=True, eq=False)
+class DiscreteControls(Table):
+    """Tap changers and switched shunts whose whole-numbered position is a decision.
+
+    One step from `position`, at which the other tables stand, adds `gain` to the relative
+    winding ratio at one end of branch `row`, or to the shunt admittance of bus `row`.
+    """
+
+    row: Array = column(int)
+    kind: Array = column(int)
+    gain: Array = column(complex)
+    position: Array = column(float)
+    lowest: Array = column(float)
+    highest: Array = column(float)
+
+    def ratio(self, position: Array) -> Array:
+        """Winding ratio at a position, relative to the present one."""
+        return 1 + self.gain.real * (position - self.position)
+
+
+# Time steps and retries have the same branches again and again.
+_slack_impedances: WeakKeyDictionary[Branches, dict[object, Array]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """All that a formulation needs."""
+
+    buses: Buses
+    branches: Branches
+    units: Units
+    loads: Loads
+    limits: Limits
+    objectives: tuple[Objective, ...] = ()
+    expressions: Expressions = field(default_factory=Expressions)  # those that limits refer to
+    equations: Expressions = field(default_factory=Expressions)  # each equals zero
+    breakpoints: Breakpoints = field(default_factory=Breakpoints.of)
+    controls: DiscreteControls = field(default_factory=DiscreteControls.of)
+    store_count: int = 0
+    objective_unit: float | None = None  # instead of the typical price
+
+    @cached_property
+    def demand(self) -> Array:
+        """Fixed demand at each bus at nominal voltage."""
+        return sum_by(self.loads.bus, self.loads.power, len(self.buses))
+
+    @cached_property
+    def slack_impedance(self) -> Array:
+        """|Z| of the shortest path from each bus to a slack."""
+        slacks, branches = np.flatnonzero(self.buses.is_slack), self.branches
+        known, key = _slack_impedances.setdefault(branches, {}), (len(self.buses), slacks.tobytes())
+        if key not in known:
+            known[key] = distances(key[0], branches.fr, branches.to, np.abs(branches.z), slacks)
+        return known[key]
+
+    @cached_property
+    def power_scale(self) -> float:
+        """A typical flow. Solvers work in this unit, so the source's base does not matter."""
+        branches, impedance = self.branches, np.abs(self.branches.z)
+        charging = interleave(np.abs(branches.y_fr), np.abs(branches.y_to))
+        passive = np.abs(self.buses.shunt) + sum_by(branches.end_bus, charging, len(self.buses))
+        sizes = np.abs(self.demand)
+        sizes = sizes + passive if passive.sum() > sizes.sum() else sizes
+        sizes = sizes[sizes > 0]
+        powers = self.limits.quantity == Quantity.P
+        of_slack = self.buses.is_slack[self.units.bus[self.limits.row[powers]]]
+        capacity = np.abs(self.limits.bound[powers][~of_slack])
+        # Without much demand, the units set the size. Their limits may be placeholders, so a low
+        # quantile stands for them, and no more than a typical branch can carry.
+        carried = 0.05 / median(impedance[impedance > 0]) if impedance.any() else 1.0
+        capacity = np.sort(capacity[capacity > 0])
+        typical = min(quantile(capacity, 0.25), carried) if len(capacity) else 0.0
+        if not len(sizes) or (not self.demand.any() and sizes.sum() < typical):
+            sizes = np.array([typical or carried / 3])
+        elif sizes.sum() < (least := max(typical / 30, self._circulation())):
+            sizes = np.array([least])
+        # A power of two scales without rounding.
+        return float(2.0 ** np.round(np.log2(3 * sizes.mean())))
+
+    def _circulation(self) -> float:
+        """A share of what unequal set points or ratios can drive round a cycle without any load."""
+        farthest = self.slack_impedance.max()
+        has_cycle = len(self.branches) > len(self.buses) - np.count_nonzero(self.buses.is_slack)
+        return 1e-4 / farthest if has_cycle and farthest > 1e-9 else 0.0
+
+    @cached_property
+    def bus_scale(self) -> Array:
+        """The unit of each bus's balance: at a weak bus, a typical flow would be far too much."""
+        return 1 / np.maximum(1 / self.power_scale, self.slack_impedance)
+
+    def objective_value(self, values: Values) -> float:
+        """The weighted sum of the objectives."""
+        return sum((part.weight * part.value(values) for part in self.objectives), 0.0)
+
+    def priced(self, price: Array) -> "Network":
+        """The same problem with other prices on its limits."""
+        return replace(self, limits=self.limits.priced(price))
+
+    def at_positions(self, position: Array) -> "Network":
+        """The network with its controls fixed at these positions; NaN leaves one a decision."""
+        free = np.isnan(position)
+        controls, position, branches = self.controls[~free], position[~free], self.branches
+        ratio = np.ones((2, len(branches)))
+        is_tap = controls.kind != SHUNT
+        ratio[controls.kind[is_tap], controls.row[is_tap]] = controls.ratio(position)[is_tap]
+        # A winding ratio at the to end is one at the from end with the impedances referred.
+        referred = ratio[TO_TAP] ** 2
+        branches = replace(
+            branches,
+            tap=branches.tap * ratio[FROM_TAP] / ratio[TO_TAP],
+            z=branches.z * referred,
+            z_to=branches.z_to * referred,
+            y_fr=branches.y_fr / referred,
+            y_to=branches.y_to / referred,
+        )
+        added = (controls.gain * (position - controls.position))[~is_tap]
+        shunt = self.buses.shunt + sum_by(controls.row[~is_tap], added, len(self.buses))
+        buses = replace(self.buses, shunt=shunt)
+        return replace(self, buses=buses, branches=branches, controls=self.controls[free])

@@ -1,0 +1,128 @@
+"""An operating point, and its measurement against the AC equations and the limits."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pp_cdf._core.network.expressions import Quantity
+from pp_cdf._core.network.network import Network
+from pp_cdf._core.network.table import interleave, sum_by
+from pp_cdf._core.types import Array
+
+#: Below this impedance (in units of the typical flow), voltages no longer resolve the flow.
+STIFF = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A solution of any of the models."""
+
+    vm: Array
+    va: Array  # radians
+    #: The model's own values of the quantities that expressions can sum, and of ANGLE.
+    values: dict[Quantity, Array]
+    price: Array  # per bus: objective per unit of P demand + 1j * that of Q demand
+    shadow: Array  # per limit: fall of the objective per unit of widening
+    current_squared: Array  # per branch end, as the model has it
+    position: Array = field(default_factory=lambda: np.zeros(0))  # per control
+    penalty: float = 0.0
+
+    @property
+    def injection(self) -> Array:
+        """Complex power of each unit."""
+        return self.values[Quantity.P] + 1j * self.values[Quantity.Q]
+
+    @property
+    def flow(self) -> Array:
+        """Complex power into each branch end."""
+        return self.values[Quantity.FLOW_P] + 1j * self.values[Quantity.FLOW_Q]
+
+
+def wrapped(angle: Array) -> Array:
+    """The equivalent angle between -pi and pi."""
+    return angle - 2 * np.pi * np.round(angle / (2 * np.pi))
+
+
+def ac_flows(network: Network, point: Point) -> Array:
+    """The flows that the point's voltages drive into each branch end."""
+    branches = network.branches
+    voltage = point.vm * np.exp(1j * point.va)
+    v_fr, v_to = voltage[branches.fr] / branches.tap, voltage[branches.to]
+    # Over a (nearly) zero impedance the point's own current is kept, and corrected for
+    # whatever voltage difference it leaves unexplained.
+    least = STIFF / network.power_scale
+    stiff = np.abs(branches.z) < least
+    z = np.where(stiff, least, branches.z)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        own = np.where(stiff, np.conj(point.flow[::2] / v_fr) - branches.y_fr * v_fr, 0)
+        skew = np.where(branches.z == branches.z_to, 1, branches.z / branches.z_to)
+    series = own + (v_fr - v_to - branches.z * own) / z
+    s_fr = v_fr * np.conj(branches.y_fr * v_fr + series)
+    s_to = v_to * np.conj(branches.y_to * v_to - skew * series)
+    return interleave(s_fr, s_to)
+
+
+def with_ac_flows(network: Network, point: Point) -> Point:
+    """The point with all that follows from its voltages recomputed from them."""
+    branches = network.branches
+    flow, shift = ac_flows(network, point), np.angle(branches.tap)
+    values = point.values | {
+        Quantity.VM: point.vm,
+        Quantity.W: point.vm**2,
+        Quantity.FLOW_P: flow.real,
+        Quantity.FLOW_Q: flow.imag,
+        Quantity.ANGLE: shift + wrapped(point.va[branches.fr] - point.va[branches.to] - shift),
+    }
+    return replace(point, values=values)
+
+
+def mismatch(network: Network, point: Point) -> Array:
+    """The error in each bus's AC power balance."""
+    buses, units, vm = network.buses, network.units, point.vm
+    follows = units.follows_voltage
+    injection = point.injection
+    nominal = network.demand - sum_by(units.bus[follows], injection[follows], len(buses))
+    change = buses.current_share * (vm - 1) + buses.impedance_share * (vm**2 - 1)
+    balance = (
+        sum_by(units.bus[~follows], injection[~follows], len(buses))
+        - (nominal.real * (1 + change.real) + 1j * nominal.imag * (1 + change.imag))
+        - np.conj(buses.shunt) * vm**2
+        - sum_by(network.branches.end_bus, ac_flows(network, point), len(buses))
+    )
+    return np.where(np.isnan(balance), np.inf, np.abs(balance))
+
+
+def relative_mismatch(network: Network, point: Point) -> Array:
+    """Each bus's mismatch as a share of its own scale, which is at most the typical flow.
+
+    That scale is all that flows at the bus, plus the power that would move its voltage by 1 %.
+    """
+    count = len(network.buses)
+    flowing = sum_by(network.branches.end_bus, np.abs(point.flow), count) + np.abs(network.demand)
+    own = flowing + 0.01 / network.slack_impedance.clip(min=1e-30)
+    return mismatch(network, point) / np.fmin(own, network.power_scale)
+
+
+def excess(network: Network, point: Point) -> Array:
+    """How far the point is beyond each limit; negative within it."""
+    limits, apparent = network.limits, np.abs(point.flow)
+    measured = point.values | {
+        Quantity.VM: point.vm,
+        Quantity.RATING: np.abs(point.injection),
+        Quantity.APPARENT: apparent,
+        Quantity.CURRENT: apparent / np.maximum(point.vm[network.branches.end_bus], 1e-12),
+        Quantity.EXPRESSION: network.expressions.value(point.values),
+    }
+    value = np.empty(len(limits))
+    for quantity in np.unique(limits.quantity):
+        chosen = limits.quantity == quantity
+        value[chosen] = measured[Quantity(quantity)][limits.row[chosen]]
+    return limits.side * (value - limits.bound)
+
+
+def limit_size(network: Network) -> Array:
+    """For each limit, the magnitude against which its excess counts as large or small."""
+    limits = network.limits
+    rated = np.isin(limits.quantity, (Quantity.CURRENT, Quantity.APPARENT, Quantity.RATING))
+    size = np.maximum(np.abs(limits.bound), np.where(rated, 1e-3, 1) * network.power_scale)
+    return np.where(np.isin(limits.quantity, (Quantity.VM, Quantity.ANGLE)), 1.0, size)

@@ -1,0 +1,151 @@
+"""Vectors of affine expressions, so that equations can be written as in the paper."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from pp_cdf._core.network.table import sum_by
+from pp_cdf._core.types import Array
+
+Constant: TypeAlias = Array | complex
+
+
+def ranges(starts: Array, counts: Array) -> tuple[Array, Array]:
+    """Concatenate `range(start, start + count)`: which range each entry is of, and the entries."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) + (starts + counts - np.cumsum(counts))[owner]
+
+
+class Affine:
+    """`A x + constant` for real variables x, with A real or complex.
+
+    A is kept as unsorted triplets: on small nets, building with scipy's matrices would take
+    longer than solving.
+    """
+
+    __array_ufunc__ = None  # makes `array * affine` call `__rmul__`
+
+    def __init__(self, rows: Array, columns: Array, coefficients: Array, constant: Array) -> None:
+        self.rows, self.columns = rows, columns
+        self.coefficients, self.constant = coefficients, constant
+
+    @staticmethod
+    def of(constant: Array) -> "Affine":
+        """Expressions without variables."""
+        return Affine(np.zeros(0, int), np.zeros(0, int), np.zeros(0), constant)
+
+    @staticmethod
+    def stack(parts: Sequence["Affine"]) -> "Affine":
+        """The expressions of all parts, in order."""
+        parts = [*parts, Affine.of(np.zeros(0))]
+        starts = np.cumsum([0] + [len(part) for part in parts[:-1]])
+        return Affine(
+            np.concatenate([part.rows + start for part, start in zip(parts, starts, strict=True)]),
+            np.concatenate([part.columns for part in parts]),
+            np.concatenate([part.coefficients for part in parts]),
+            np.concatenate([part.constant for part in parts]),
+        )
+
+    @staticmethod
+    def interleave(parts: Sequence["Affine"]) -> "Affine":
+        """The first expression of every part, then the second of every part, and so on."""
+        target = np.arange(len(parts) * len(parts[0])).reshape(-1, len(parts)).T.ravel()
+        return Affine.stack(parts).sum_by(target, len(target))
+
+    def __len__(self) -> int:
+        return len(self.constant)
+
+    def __add__(self, other: "Affine | Constant") -> "Affine":
+        if not isinstance(other, Affine):
+            return Affine(self.rows, self.columns, self.coefficients, self.constant + other)
+        return Affine(
+            np.concatenate([self.rows, other.rows]),
+            np.concatenate([self.columns, other.columns]),
+            np.concatenate([self.coefficients, other.coefficients]),
+            self.constant + other.constant,
+        )
+
+    def __mul__(self, factor: Constant) -> "Affine":
+        each = factor[self.rows] if isinstance(factor, np.ndarray) else factor
+        return self._mapped(self.coefficients * each, self.constant * factor)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Affine":
+        return Affine(self.rows, self.columns, -self.coefficients, -self.constant)
+
+    def __sub__(self, other: "Affine | Constant") -> "Affine":
+        return self + -other
+
+    def __rsub__(self, other: Constant) -> "Affine":
+        return -self + other
+
+    def __truediv__(self, divisor: Constant) -> "Affine":
+        return self * (1 / divisor)
+
+    def __getitem__(self, index: Array) -> "Affine":
+        order, starts, counts = self._by_row
+        rows, positions = ranges(starts[index], counts[index])
+        kept = order[positions]
+        return Affine(rows, self.columns[kept], self.coefficients[kept], self.constant[index])
+
+    @property
+    def real(self) -> "Affine":
+        """The real parts."""
+        return self._mapped(self.coefficients.real, self.constant.real)
+
+    @property
+    def imag(self) -> "Affine":
+        """The imaginary parts."""
+        return self._mapped(self.coefficients.imag, self.constant.imag)
+
+    def conj(self) -> "Affine":
+        """The complex conjugates."""
+        return Affine(self.rows, self.columns, self.coefficients.conj(), self.constant.conj())
+
+    def sum_by(self, group: Array, size: int) -> "Affine":
+        """Add up the expressions of each group; a group without any is zero."""
+        constant = sum_by(group, self.constant, size)
+        return Affine(group[self.rows], self.columns, self.coefficients, constant)
+
+    def total(self) -> "Affine":
+        """The sum of all expressions."""
+        return self.sum_by(np.zeros(len(self), int), 1)
+
+    def value(self, x: Array) -> Array:
+        """The expressions at given values of the variables."""
+        return sum_by(self.rows, self.coefficients * x[self.columns], len(self)) + self.constant
+
+    def matrix(self, variable_count: int) -> sparse.csr_matrix:
+        """A, with like terms merged and zeros left out."""
+        triplets = (self.coefficients, (self.rows, self.columns))
+        matrix = sparse.csr_matrix(triplets, shape=(len(self), variable_count))
+        matrix.eliminate_zeros()
+        return matrix
+
+    @cached_property
+    def _by_row(self) -> tuple[Array, Array, Array]:
+        counts = np.bincount(self.rows, minlength=len(self))
+        return np.argsort(self.rows, kind="stable"), np.cumsum(counts) - counts, counts
+
+    def _mapped(self, coefficients: Array, constant: Array) -> "Affine":
+        if coefficients.all():
+            return Affine(self.rows, self.columns, coefficients, constant)
+        kept = np.flatnonzero(coefficients)
+        return Affine(self.rows[kept], self.columns[kept], coefficients[kept], constant)
+
+
+class Variables(Affine):
+    """Consecutive variables, each times a scale that brings the solver's values near one."""
+
+    def __init__(self, first: int, scale: Array) -> None:
+        rows = np.arange(len(scale))
+        super().__init__(rows, first + rows, scale, np.zeros(len(scale)))
+
+    def assign(self, x: Array, values: Array) -> None:
+        """Set the entries of x so that these variables take the given values."""
+        x[self.columns] = values / self.coefficients

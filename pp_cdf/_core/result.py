@@ -1,0 +1,89 @@
+"""What a solve returns."""
+
+import html
+from dataclasses import dataclass
+
+import pandas as pd
+
+from pp_cdf._core.types import public
+
+#: The fields of `OPFResult` that are single values.
+FIGURES = ("model", "solver", "cost", "lower_bound", "gap", "exact", "max_mismatch_mva", "penalty")
+
+
+@public
+@dataclass(frozen=True, eq=False, repr=False)
+class OPFResult:
+    """The summary of a solved OPF. The operating point itself is in the net's result tables.
+
+    Attributes:
+        model: the equations that the result tables satisfy: "ac", "cdf", "soc" or "df".
+        solver: the conic solver that proved the bound: "gurobi" or "clarabel".
+        cost: the value of the objective, without penalties.
+        lower_bound: no AC-feasible dispatch has a lower objective.
+        gap: ``(cost - lower_bound) / |cost|``; 0.01 is 1 %.
+        exact: whether the result satisfies the AC equations.
+        max_mismatch_mva: the largest error in any bus's AC power balance.
+        mismatch_mva: that error by bus.
+        timings: seconds by stage, and their "total".
+        terms: the value of each part of the objective, before weighting.
+        penalty: what the violations of soft limits cost.
+        binding: active limits: ``table``, ``element``, ``name``, ``column``, ``limit``, and
+            ``shadow_price``, by which the objective falls if the limit is widened by one unit of
+            its column.
+        violations: exceeded soft limits, with the columns of ``OPFInfeasible.violations``.
+    """
+
+    model: str
+    solver: str
+    cost: float
+    lower_bound: float
+    gap: float
+    exact: bool
+    max_mismatch_mva: float
+    mismatch_mva: pd.Series
+    timings: dict[str, float]
+    terms: dict[str, float]
+    penalty: float
+    binding: pd.DataFrame
+    violations: pd.DataFrame
+
+    def _rows(self) -> dict[str, str]:
+        rows = {
+            "model": self.model,
+            "solver": self.solver,
+            "cost": f"{self.cost:.7g}",
+            "lower_bound": f"{self.lower_bound:.7g}",
+            "gap": f"{100 * self.gap:.3f} %",
+            "exact": f"{self.exact}"
+            + ("" if self.exact else f" (mismatch {self.max_mismatch_mva:.3g} MVA)"),
+        }
+        if len(self.terms) > 1:
+            rows["terms"] = ", ".join(f"{name} {value:.6g}" for name, value in self.terms.items())
+        rows["binding"] = _count(self.binding)
+        if len(self.violations):
+            rows["violations"] = f"{_count(self.violations)}, penalty {self.penalty:.6g}"
+        return rows
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            ["OPFResult", *(f"  {name:12}{text}" for name, text in self._rows().items())]
+        )
+
+    def _repr_html_(self) -> str:
+        parts = [pd.Series(self._rows()).to_frame().to_html(header=False, escape=True)]
+        for title, table in (
+            ("Binding limits", self.binding),
+            ("Violated limits", self.violations),
+        ):
+            if len(table):
+                shown = f"{title} (first 10 of {len(table)})" if len(table) > 10 else title
+                parts += [
+                    f"<p><b>{html.escape(shown)}</b></p>",
+                    table.head(10).fillna({"name": ""}).to_html(index=False, escape=True),
+                ]
+        return "\n".join(parts)
+
+
+def _count(limits: pd.DataFrame) -> str:
+    return f"{len(limits)} limit{'' if len(limits) == 1 else 's'}"

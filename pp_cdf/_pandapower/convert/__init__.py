@@ -1,0 +1,1 @@
+"""Between a net and PowerModels data."""

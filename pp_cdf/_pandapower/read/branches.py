@@ -1,0 +1,172 @@
+"""The impedances, shunts and ratios of a net's branch elements, on a 1 MVA base."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_cdf._core.network.network import Branches
+from pp_cdf._core.sheet import Sheet, require_finite
+from pp_cdf._core.types import Array
+from pp_cdf._pandapower import private
+from pp_cdf._pandapower.options import PowerFlowOptions
+from pp_cdf._pandapower.schema import SCHEMAS, TERMINALS
+from pp_cdf._pandapower.tables import Tables
+
+_TAP_NUMBERS = ("pos", "neutral", "min", "max", "step_percent", "step_degree")
+_CHARACTERISTICS = ("id_characteristic", "step", "voltage_ratio", "angle_deg")
+
+
+def live_branches(
+    tables: Tables, name: str, ends: Array, live: Array, base_kv: Array, options: PowerFlowOptions
+) -> Branches:
+    """A table's live branches, winding by winding. Only their elements' numbers are read."""
+    sheet, used = tables[name], np.asarray(live.any(axis=0))
+    fr, to = ends.reshape(-1, 2).T
+    with np.errstate(all="ignore"):
+        if name in ("trafo", "trafo3w"):
+            columns = _transformers(tables, sheet, used, ends, base_kv, options)
+        else:
+            columns = _PLAIN[name](tables, used, base_kv[fr] ** 2, options)
+        branches = Branches.of(fr=fr, to=to, **{"z_to": columns["z"], **columns})
+        sound = np.isfinite(sum(vars(branches).values())) & (branches.tap != 0)
+    sheet.fault(
+        (live & ~sound.reshape(live.shape)).any(axis=0),
+        "",
+        "its parameters, its tap position and its buses' vn_kv give no finite impedance and ratio",
+    )
+    return branches[live.ravel()]
+
+
+def warming(line: Sheet) -> Array:
+    """The factor by which each line's temperature raises its resistance."""
+    return 1 + line.numbers("alpha", 4e-3) * (line.numbers("temperature_degree_celsius") - 20)
+
+
+def _lines(tables: Tables, used: Array, ohm: Array, options: PowerFlowOptions) -> dict[str, Array]:
+    line = tables["line"]
+    km, parallel = line.numbers("length_km"), line.numbers("parallel", 1.0)
+    r = line.numbers("r_ohm_per_km")
+    if options.consider_line_temperature:
+        require_finite(line, ("temperature_degree_celsius",), used)
+        tables.raise_faults()
+        r = r * warming(line)
+    b = 2e-9 * np.pi * float(tables.net.get("f_hz", 50.0)) * line.numbers("c_nf_per_km")
+    y = (1e-6 * line.numbers("g_us_per_km", 0.0) + 1j * b) * ohm * km * parallel / 2
+    return {
+        "z": (r + 1j * line.numbers("x_ohm_per_km")) * km / ohm / parallel,
+        "y_fr": y,
+        "y_to": y,
+    }
+
+
+def _impedances(tables: Tables, *_: object) -> dict[str, Array]:
+    number, base = tables["impedance"].numbers, tables["impedance"].numbers("sn_mva")
+    return {
+        "z": (number("rft_pu") + 1j * number("xft_pu")) / base,
+        "z_to": (number("rtf_pu") + 1j * number("xtf_pu")) / base,
+        "y_fr": (number("gf_pu", 0.0) + 1j * number("bf_pu", 0.0)) * base,
+        "y_to": (number("gt_pu", 0.0) + 1j * number("bt_pu", 0.0)) * base,
+    }
+
+
+def _xwards(tables: Tables, _: Array, ohm: Array, __: PowerFlowOptions) -> dict[str, Array]:
+    return {"z": (tables["xward"].numbers("r_ohm") + 1j * tables["xward"].numbers("x_ohm")) / ohm}
+
+
+def _switches(tables: Tables, _: Array, ohm: Array, options: PowerFlowOptions) -> dict[str, Array]:
+    direction = options.switch_rx_ratio + 1j
+    return {"z": tables["switch"].numbers("z_ohm", 0.0) / ohm * direction / abs(direction)}
+
+
+_PLAIN: dict[str, Any] = {
+    "line": _lines,
+    "impedance": _impedances,
+    "xward": _xwards,
+    "switch": _switches,
+}
+
+
+def star_shunts(tables: Tables, base_kv: Array) -> Array:
+    """The admittance of each three-winding transformer's iron, if it lies at the star point."""
+    number = tables["trafo3w"].numbers
+    iron, apparent = number("pfe_kw") / 1e3, number("sn_hv_mva") * number("i0_percent") / 100
+    magnetising = np.sqrt((apparent**2 - iron**2).clip(min=0))
+    return (iron - 1j * magnetising) * (base_kv / number("vn_hv_kv")) ** 2
+
+
+def _transformers(
+    tables: Tables, sheet: Sheet, used: Array, ends: Array, kv: Array, options: PowerFlowOptions
+) -> dict[str, Array]:
+    """Their many kinds of tap changer are left to pandapower."""
+    schema = SCHEMAS[sheet.name]
+    columns = {column: sheet.numbers(column) for column in schema.required + schema.positive}
+    columns |= {column: sheet.numbers(column, value) for column, value in schema.defaults.items()}
+    columns |= {f"{label}_bus": ends[k, :, end] for label, k, end in TERMINALS[sheet.name]}
+    columns |= _tap_columns(sheet) | _spline_values(tables, sheet, used) | {"in_service": used}
+    table = tables["trafo_characteristic_table"]
+    listed = [c for c in table.frame if c in _CHARACTERISTICS or str(c).startswith("vk")]
+    frames = {sheet.name: pd.DataFrame({name: values[used] for name, values in columns.items()})}
+    if columns["tap_dependency_table"][used].any():
+        frames[table.name] = pd.DataFrame({column: table.numbers(column) for column in listed})
+    try:
+        found = private.transformer_branches(sheet.name, frames, kv, options)
+    except UserWarning as refusal:  # pandapower raises these as errors
+        sheet.fault(used, "", f"pandapower cannot convert one of these: {refusal}")
+        sheet.raise_faults()
+    filled = {name: np.ones(ends.shape[:2], complex) for name in found}
+    for name, values in found.items():
+        filled[name][:, used] = values.reshape(len(ends), -1)
+    return {name: values.ravel() for name, values in filled.items()}
+
+
+def _tap_columns(sheet: Sheet) -> dict[str, Array]:
+    columns = {
+        "tap_dependency_table": sheet.flags("tap_dependency_table", False),
+        "id_characteristic_table": sheet.numbers("id_characteristic_table"),
+    }
+    for tap in ("tap", "tap2") if "tap2_pos" in sheet else ("tap",):
+        columns |= {f"{tap}_{part}": sheet.numbers(f"{tap}_{part}") for part in _TAP_NUMBERS}
+        columns[f"{tap}_side"] = sheet.texts(f"{tap}_side")
+        columns[f"{tap}_changer_type"] = tap_kinds(sheet, tap)
+    if sheet.name == "trafo3w":
+        columns["tap_at_star_point"] = sheet.flags("tap_at_star_point", False)
+        if "loss_side" in sheet:
+            columns["loss_side"] = sheet.texts("loss_side")
+    return columns
+
+
+def tap_kinds(sheet: Sheet, tap: str = "tap") -> Array:
+    """Each tap changer's type, also in a net from before pandapower 3 named them."""
+    if f"{tap}_changer_type" in sheet or f"{tap}_phase_shifter" not in sheet:
+        return sheet.texts(f"{tap}_changer_type")
+    return np.where(sheet.flags(f"{tap}_phase_shifter", False), "Ideal", "Ratio").astype(object)
+
+
+def follows_splines(sheet: Sheet) -> Array:
+    """Whose impedance follows `net.characteristic`, as before pandapower 3 had tables for that."""
+    return sheet.flags("tap_dependent_impedance", False) & ("tap_dependency_table" not in sheet)
+
+
+def _spline_values(tables: Tables, sheet: Sheet, used: Array) -> dict[str, Array]:
+    """The short-circuit voltages at the present tap positions."""
+    flagged, curves = used & sheet.flags("tap_dependent_impedance", False), tables["characteristic"]
+    follows = flagged & follows_splines(sheet)
+    if (ignored := flagged & ~follows & ~sheet.flags("tap_dependency_table", False)).any():
+        tables.notes.append(
+            f"{sheet.named(ignored)}: as in runpp, tap_dependent_impedance has no effect in a "
+            "table that has the column tap_dependency_table"
+        )
+    if not follows.any():
+        return {}
+    values, lacking = {}, follows
+    for column in (c for c in SCHEMAS[sheet.name].required if c.startswith("vk")):
+        link, values[column] = f"{column}_characteristic", sheet.numbers(column).copy()
+        linked, row = follows & ~np.isnan(sheet.numbers(link)), sheet.positions(link, curves)
+        sheet.fault(linked & (row < 0), link, "is not in net.characteristic")
+        for element in np.flatnonzero(linked & (row >= 0)):
+            curve = curves.frame["object"].iat[row[element]]
+            values[column][element] = float(curve(sheet.numbers("tap_pos")[element]))
+        lacking = lacking & ~linked
+    sheet.fault(lacking, "tap_dependent_impedance", "is set, but no characteristic is named")
+    return values

@@ -1,0 +1,101 @@
+"""A Network in the making: what each part of the adapter adds its limits and equations to."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pp_cdf._core.network.expressions import Expressions, Quantity
+from pp_cdf._core.network.limits import LOWER, NO_LIMIT, SET_POINT, UPPER, Limits
+from pp_cdf._core.network.network import Breakpoints
+from pp_cdf._core.sheet import Sheet
+from pp_cdf._core.types import Array
+from pp_cdf._pandapower.options import ProblemOptions
+from pp_cdf._pandapower.read.grid import Grid
+from pp_cdf._pandapower.read.units import Dispatch
+from pp_cdf._pandapower.tables import Tables
+
+
+def stated_limits(
+    sheet: Sheet,
+    column: str,
+    quantity: Quantity,
+    rows: Array,
+    side: int,
+    kind: str,
+    scale: float | Array = 1.0,
+    stated: Array | None = None,
+) -> Limits:
+    """The limits in a column, for elements with a row. The column holds `scale * quantity`."""
+    if stated is None and column not in sheet:
+        return _NONE
+    stated = sheet.numbers(column) if stated is None else stated
+    element = np.flatnonzero((rows >= 0) & (np.abs(stated) < NO_LIMIT) & (np.asarray(scale) != 0))
+    scale = np.broadcast_to(scale, len(sheet))[element]
+    return Limits.of(
+        row=rows[element],
+        quantity=quantity,
+        side=side * np.sign(scale),
+        bound=stated[element] / scale,
+        kind=kind,
+        table=sheet.name,
+        element=element,
+        column=column,
+        stated=stated[element],
+        scale=scale,
+    )
+
+
+_NONE = Limits.of()
+
+
+@dataclass(eq=False)
+class NetworkBuilder:
+    """The net, where its elements lie, and what has been stated about them so far."""
+
+    tables: Tables
+    grid: Grid
+    dispatch: Dispatch
+    options: ProblemOptions
+    limits: list[Limits] = field(default_factory=list)
+    expressions: list[Expressions] = field(default_factory=list)
+    equations: list[Expressions] = field(default_factory=list)
+    breakpoints: Breakpoints = field(default_factory=Breakpoints.of)
+
+    def add_range(
+        self,
+        sheet: Sheet,
+        name: str,
+        quantity: Quantity,
+        rows: Array,
+        kind: str,
+        scale: float = 1.0,
+    ) -> None:
+        """The limits in the columns `min_<name>` and `max_<name>`."""
+        for side, column in ((LOWER, f"min_{name}"), (UPPER, f"max_{name}")):
+            self.limits.append(stated_limits(sheet, column, quantity, rows, side, kind, scale))
+
+    def add_set_point(
+        self, sheet: Sheet, column: str, quantity: Quantity, rows: Array, value: Array
+    ) -> None:
+        """Hold a quantity at `value`, which is in proportion to a column."""
+        if (rows >= 0).any():
+            stated, rows = sheet.numbers(column, 0.0), np.where(np.isnan(value), -1, rows)
+            scale = np.divide(
+                stated, value, out=np.ones(len(sheet)), where=(value != 0) & (stated != 0)
+            )
+            for side in (LOWER, UPPER):
+                limits = stated_limits(
+                    sheet, column, quantity, rows, side, SET_POINT, scale, stated
+                )
+                self.limits.append(replace(limits, bound=value[limits.element]))
+
+    def add_expressions(self, expressions: Expressions) -> Array:
+        """Add expressions for limits to refer to, and return their rows."""
+        first = sum(map(len, self.expressions))
+        self.expressions.append(expressions)
+        return first + np.arange(len(expressions))
+
+    def shortfall(self, breakpoints: Breakpoints, coefficient: Array | float) -> Expressions:
+        """`coefficient * max(at - P, 0)` of some units."""
+        self.breakpoints, rows = self.breakpoints.including(breakpoints)
+        return Expressions.of(Quantity.SHORTFALL, rows, coefficient)

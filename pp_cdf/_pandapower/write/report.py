@@ -1,0 +1,81 @@
+"""Limits in the user's terms: tables of violated and binding ones, and their wording."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_cdf._core.network.limits import SET_POINT, Limits
+from pp_cdf._core.types import Array
+from pp_cdf._pandapower.tables import Tables
+
+_LINES_SHOWN = 5
+_POWERS = ("p_mw", "q_mvar")  # their sums reveal a wrong unit
+
+
+def violation_table(
+    tables: Tables, limits: Limits, excess: Array, steps: pd.Index | None = None
+) -> pd.DataFrame:
+    """One row for each cell, with the value that it needs; the largest relative change first."""
+    change = excess * np.abs(limits.scale)
+    order = np.argsort(-change / np.maximum(np.abs(limits.stated), 1e-9), kind="stable")
+    order = order[np.sort(np.unique(limits[order].cells(), return_index=True)[1])]
+    needed = limits.stated + limits.side * excess * limits.scale
+    return _table(tables, limits[order], steps, needed=needed[order])
+
+
+def binding_table(tables: Tables, limits: Limits, shadow: Array) -> pd.DataFrame:
+    """One row for each cell, with its shadow price per unit of the cell; the dearest first."""
+    shown = (limits.table != "") & (limits.kind != SET_POINT)
+    limits, shadow = limits[shown], shadow[shown]
+    _, first, cell = np.unique(limits.cells(), return_index=True, return_inverse=True)
+    price = np.bincount(cell, shadow / np.abs(limits.scale), len(first))
+    order = np.argsort(-price, kind="stable")
+    return _table(tables, limits[first[order]], None, shadow_price=price[order].astype(float))
+
+
+def _table(tables: Tables, limits: Limits, steps: pd.Index | None, **values: Array) -> pd.DataFrame:
+    element, name = np.empty(len(limits), object), np.empty(len(limits), object)
+    for table in set(limits.table) - {""}:
+        own = limits.table == table
+        element[own] = tables[table].index.to_numpy()[limits.element[own]]
+        name[own] = tables[table].texts("name")[limits.element[own]]
+    columns: dict[str, Any] = {
+        "table": limits.table,
+        "element": np.array(
+            [_whole(label) for label in element], dtype=None if len(element) else int
+        ),
+        "name": np.array([text or None for text in name], dtype=object),
+        "column": limits.column,
+        "limit": limits.stated,
+    }
+    return pd.DataFrame(columns | values | ({} if steps is None else {"step": steps[limits.step]}))
+
+
+def _whole(label: Any) -> Any:
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+def describe(violations: pd.DataFrame) -> str:
+    """A few lines on the largest violations of each kind."""
+    lines = []
+    groups = list(violations.groupby(["table", "column"], sort=False))
+    for (table, column), rows in groups[:_LINES_SHOWN]:
+        shown = 1 if len(violations) > _LINES_SHOWN else len(rows)
+        for row in rows.head(shown).to_dict("records"):
+            named = (
+                f" ({row['name']!r})"
+                if isinstance(row["name"], str) and row["name"] != str(row["element"])
+                else ""
+            )
+            when = f" at step {row['step']}" if "step" in row else ""
+            lines.append(
+                f"  {table} {row['element']}{named}{when}: {column} is {row['limit']:.6g} but "
+                f"needs {row['needed']:.6g}"
+            )
+        if len(rows) > shown:
+            total = f"; in all, {rows['limit'].sum():.4g} needs {rows['needed'].sum():.4g}"
+            lines[-1] += f" (the worst of {len(rows)}{total if column in _POWERS else ''})"
+    if len(violations) > len(lines):
+        lines.append(f"  The error's `violations` lists all {len(violations)}.")
+    return "\n".join(lines)

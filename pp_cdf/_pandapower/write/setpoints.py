@@ -1,0 +1,106 @@
+"""The only code that changes a net's input tables, and only on request."""
+
+import numpy as np
+import pandas as pd
+
+from pp_cdf._core.errors import InvalidNet
+from pp_cdf._core.sheet import Sheet
+from pp_cdf._core.types import Array, Net
+from pp_cdf._pandapower.options import PowerFlowOptions
+from pp_cdf._pandapower.read.controls import POSITION_COLUMNS
+from pp_cdf._pandapower.read.demand import load_shares
+from pp_cdf._pandapower.read.validation import controllable, in_service
+from pp_cdf._pandapower.schema import SCHEMAS
+from pp_cdf._pandapower.tables import Tables
+
+
+def apply_setpoints(net: Net) -> None:
+    """Write the optimised set points into the element tables, so that ``runpp`` gives the result.
+
+    Sets ``p_mw``, ``q_mvar`` and ``scaling`` of controllable elements, the voltage set points of
+    gens, ext_grids and DC lines, ``dcline.p_mw``, and any optimised ``tap_pos`` and ``step``.
+    After ``slack_angles="free"`` it also sets ``ext_grid.va_degree``, and a slack gen whose angle
+    has moved stops being a slack.
+
+    Raises:
+        InvalidNet: if the net holds no OPF result, or elements were added or removed since.
+            Changed values are not noticed.
+    """
+    tables = Tables(net)
+    names = [
+        name
+        for name in ("bus", "ext_grid", "gen", "sgen", "load", "storage", "dcline")
+        if len(tables[name])
+    ]
+    if not net.get("OPF_converged") or "lam_p" not in net["res_bus"]:
+        raise InvalidNet("the net holds no OPF result to apply; call pp_cdf.runopp first")
+    for name in names:
+        if not tables[f"res_{name}"].index.equals(tables[name].index):
+            raise InvalidNet(f"{name} has changed since the OPF; call pp_cdf.runopp again")
+
+    changes = [change for name in names[1:] for change in _set_points(tables, tables[name])]
+    for name, column in POSITION_COLUMNS.items():
+        if column in tables[f"res_{name}"]:
+            position = tables[f"res_{name}"].numbers(column)
+            changes.append((name, column, ~np.isnan(position), position))
+    for name, column, where, values in changes:
+        if where.any():
+            new = np.where(where, values, tables[name].numbers(column))
+            net[name][column] = _in_own_type(net[name], column, new)
+
+
+def _in_own_type(frame: pd.DataFrame, column: str, values: Array) -> Array:
+    """Flags and whole positions keep their column's type."""
+    kind = frame[column].dtype.kind if column in frame else "f"
+    is_position = column in POSITION_COLUMNS.values() and (values == np.round(values)).all()
+    return (
+        values.astype(frame[column].dtype)
+        if kind == "b" or (kind in "iu" and is_position)
+        else values
+    )
+
+
+def _set_points(tables: Tables, sheet: Sheet) -> list[tuple[str, str, Array, Array]]:
+    name, result, vm = sheet.name, tables[f"res_{sheet.name}"], tables["res_bus"].numbers("vm_pu")
+    at_bus = {column: vm[tables.bus_of(name, column)] for column in SCHEMAS[name].buses}
+    if name == "dcline":
+        return _dcline_set_points(sheet, result, at_bus["from_bus"], at_bus["to_bus"])
+    used = in_service(sheet) & ~np.isnan(at_bus["bus"])
+    changes = [(name, "vm_pu", used, at_bus["bus"])] if name in ("ext_grid", "gen") else []
+    if name in ("ext_grid", "gen") and "free" in tables["res_opf"].texts("slack_angles"):
+        va = tables["res_bus"].numbers("va_degree")[tables.bus_of(name)]
+        if name == "ext_grid":
+            changes.append((name, "va_degree", used, va))
+        else:  # runpp holds every slack gen at the angle 0, so one that has moved holds its P
+            changes.append((name, "slack", used & sheet.flags("slack", False) & (va != 0), 0 * va))
+    if name != "ext_grid":
+        p, q = result.numbers("p_mw"), result.numbers("q_mvar")
+        if name == "load":  # the table holds the power at nominal voltage
+            dependent = bool(tables["res_opf"].numbers("voltage_depend_loads", 1.0).all())
+            by_vm, by_w = load_shares(tables, PowerFlowOptions(voltage_depend_loads=dependent))
+            change = by_vm * (at_bus["bus"] - 1) + by_w * (at_bus["bus"] ** 2 - 1)
+            p, q = p / (1 + change.real), q / (1 + change.imag)
+        values = {"p_mw": p, "scaling": np.ones(len(sheet))} | (
+            {} if name == "gen" else {"q_mvar": q}
+        )
+        changes += [
+            (name, column, used & controllable(sheet), value) for column, value in values.items()
+        ]
+    return changes
+
+
+def _dcline_set_points(
+    sheet: Sheet, result: Sheet, vm_from: Array, vm_to: Array
+) -> list[tuple[str, str, Array, Array]]:
+    drawn_from, drawn_to = result.numbers("p_from_mw"), result.numbers("p_to_mw")
+    forward = (drawn_from >= drawn_to) | (sheet.numbers("min_p_mw") >= 0)
+    # runpp takes 0 for the reverse direction, and runs a live terminal even if the other is dead.
+    p_mw = np.where(forward, drawn_from.clip(min=1e-15), -drawn_to)
+    delivers_nothing = sheet.numbers("loss_mw") / (1 - sheet.numbers("loss_percent") / 100)
+    p_mw = np.where(np.isnan(vm_from), delivers_nothing, p_mw)
+    at_from, at_to = (in_service(sheet) & ~np.isnan(vm) for vm in (vm_from, vm_to))
+    return [
+        ("dcline", "p_mw", at_from | at_to, p_mw),
+        ("dcline", "vm_from_pu", at_from, vm_from),
+        ("dcline", "vm_to_pu", at_to, vm_to),
+    ]

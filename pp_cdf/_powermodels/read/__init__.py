@@ -1,0 +1,1 @@
+"""From PowerModels data to a Network."""

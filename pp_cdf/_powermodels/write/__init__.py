@@ -1,0 +1,1 @@
+"""From a Point to PowerModels' result dictionary."""

@@ -1,0 +1,148 @@
+"""Whole positions for tap changers and switched shunts."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pp_cdf._core.network.network import Network
+from pp_cdf._core.network.point import Point
+from pp_cdf._core.types import Array
+from pp_cdf._formulations.objective import objective_scale
+from pp_cdf._search.continuous import continuous_optimum, optimum_near, relax
+from pp_cdf._search.directions import best_directions
+from pp_cdf._search.rounding import neighbours, round_in_turn, round_safely
+from pp_cdf._search.run import Answer, NoAnswer, Run, Stalled
+from pp_cdf._search.tree import Budget, Node, Rules, Search
+
+_MOST_TRIALS, _TRIAL_BUSES, _LEAST_TRIALS = 120, 6000, 6  # budget: solves, and solves x buses
+_CLOSE_ENOUGH = 1e-4  # to the continuous optimum, which no whole positions can beat
+_WHOLE = 1e-3  # distance from a whole position that is only a solver's tolerance
+
+
+@dataclass(frozen=True, eq=False)
+class Positions:
+    """The range that is left to each control."""
+
+    lowest: Array
+    highest: Array
+
+    @property
+    def fixed(self) -> Array:
+        """The only position of each control, or NaN if it has several."""
+        return np.where(self.lowest == self.highest, self.lowest, np.nan)
+
+    def applied(self, network: Network) -> Network:
+        """The network with these ranges. A control without a choice is no longer one."""
+        controls = replace(network.controls, lowest=self.lowest, highest=self.highest)
+        return replace(network, controls=controls).at_positions(self.fixed)
+
+    def completed(self, free: Array) -> Array:
+        """The positions of all controls, given those of the ones with a choice."""
+        position = self.fixed
+        position[np.isnan(position)] = free
+        return position
+
+    def split(self, position: Array) -> list["Positions"]:
+        """Below and above the position that is furthest from a whole one, if any is."""
+        distance = np.abs(position - np.round(position))
+        if distance.max(initial=0) < _WHOLE:
+            return []
+        chosen = np.arange(len(position)) == np.argmax(distance)
+        return [
+            Positions(self.lowest, np.where(chosen, np.floor(position), self.highest)),
+            Positions(np.where(chosen, np.ceil(position), self.lowest), self.highest),
+        ]
+
+
+def discrete_optimum(network: Network, run: Run, relaxed: Point) -> Answer:
+    """From a continuous optimum to one with whole positions, and one direction for every unit."""
+    if not len(network.controls):
+        return best_directions(network, run, relaxed)
+    try:
+        ideal = Answer(network, continuous_optimum(network, run, relaxed))
+    except Stalled:
+        ideal = Answer(network, relaxed)
+    own, least = _Controls(network, run), 1e-3 * objective_scale(network)
+    budget = Budget(
+        tolerance=lambda merit: _CLOSE_ENOUGH * max(abs(merit), least),
+        nodes=own.trials // 4,
+        nodes_without_answer=own.trials // 2,
+    )
+    search = Search(Rules(own.bound, own.branch, [own.round, own.improve]), budget)
+    whole_range = Positions(network.controls.lowest, network.controls.highest)
+    search.run(Node(whole_range, ideal.merit, ideal.point))
+    if search.best is None:
+        raise Stalled("no whole tap and shunt positions were found that meet the limits")
+    return replace(search.best, cut_short=search.cut_short or search.best.cut_short)
+
+
+class _Controls:
+    """The rules. A node's point has the positions of all controls."""
+
+    def __init__(self, network: Network, run: Run) -> None:
+        self.network, self.run = network, run
+        self.trials = int(np.clip(_TRIAL_BUSES // len(network.buses), _LEAST_TRIALS, _MOST_TRIALS))
+        # A neighbour that is slow to solve is nearly always infeasible, and only a chance lost.
+        self.hasty = replace(run.with_patience(22 + len(network.buses) // 50), persistent=False)
+        self.tried: set[tuple[float, ...]] = set()
+
+    def bound(self, ranges: Positions, parent: Node[Positions], _: float) -> Node[Positions]:
+        free = np.isnan(ranges.fixed)
+        if not free.any() and tuple(ranges.fixed) in self.tried:
+            raise Stalled("these positions have been tried")
+        network = ranges.applied(self.network)
+        start = parent.point.position.clip(ranges.lowest, ranges.highest)[free]
+        point = optimum_near(network, self.hasty, replace(parent.point, position=start))
+        merit = Answer(network, point).merit
+        return Node(ranges, merit, replace(point, position=ranges.completed(point.position)))
+
+    def branch(self, node: Node[Positions]) -> list[Positions]:
+        return node.domain.split(node.point.position)
+
+    def round(self, node: Node[Positions], search: Search[Positions]) -> Iterator[Answer]:
+        """At the root in up to three ways, and below it where the positions are whole already."""
+        target = node.point.position
+        if search.node_count:
+            if not self.branch(node):
+                yield from self.attempt(np.round(target), search)
+            return
+        yield from self.attempt(round_safely(self.network, node.point), search)
+        if search.best is None:
+            yield from self.attempt(np.round(target), search)
+        if search.best is None:
+            yield from self.attempt(round_in_turn(self.network, self.run, target), search)
+
+    def improve(self, node: Node[Positions], search: Search[Positions]) -> Iterator[Answer]:
+        """At the root, move one or two devices by a step for as long as that helps."""
+        target = node.point.position
+        while not search.node_count and search.is_promising(node.bound):
+            before = search.best
+            for move in neighbours(np.round(target) if before is None else before.position, target):
+                if len(self.tried) > self.trials or search.best is not before:
+                    break
+                yield from self.attempt(move, search)
+            if search.best is before:
+                return
+
+    def attempt(self, position: Array, search: Search[Positions]) -> Iterator[Answer]:
+        """The answer at some positions, if they are new and it is the best so far."""
+        controls, key = self.network.controls, tuple(position)
+        if (
+            key in self.tried
+            or (position != position.clip(controls.lowest, controls.highest)).any()
+        ):
+            return
+        self.tried.add(key)
+        plain = self.network.at_positions(position)
+        to_beat = np.inf if search.best is None else search.merit - 1e-8 * abs(search.merit)
+        try:
+            relaxed = relax(plain, self.run)
+            if relaxed.lower_bound >= to_beat and not plain.limits.soft.any():
+                return
+            run = self.run if search.best is None else self.hasty
+            answer = best_directions(plain, run, relaxed.point)
+        except NoAnswer:
+            return
+        if answer.merit < to_beat:
+            yield replace(answer, position=position + 0.0)  # no negative zero

@@ -1,0 +1,63 @@
+"""Whole positions for tap changers and switched shunts that lie near continuous ones."""
+
+from collections.abc import Iterator
+from itertools import combinations, product
+
+import numpy as np
+
+from pp_cdf._core.network.expressions import Quantity
+from pp_cdf._core.network.network import FROM_TAP, TO_TAP, Network
+from pp_cdf._core.network.point import Point
+from pp_cdf._core.types import Array
+from pp_cdf._formulations.objective import objective_scale
+from pp_cdf._search.continuous import continuous_optimum, relax
+from pp_cdf._search.run import NoAnswer, Run
+
+
+def round_safely(network: Network, point: Point) -> Array:
+    """Round away from the voltage limits if those of one side bind, and else to the nearest."""
+    limits, controls, target = network.limits, network.controls, point.position
+    binds = (limits.quantity == Quantity.VM) & (limits.kind == "voltage")
+    sides = set(limits.side[binds & (point.shadow > 1e-5 * objective_scale(network))])
+    if len(sides) != 1:
+        return np.round(target)
+    # How a step moves the voltages behind a transformer, or at a shunt.
+    lift = np.select(
+        [controls.kind == FROM_TAP, controls.kind == TO_TAP],
+        [-controls.gain.real, controls.gain.real],
+        controls.gain.imag,
+    )
+    return np.where(lift * sides.pop() > 0, np.floor(target + 1e-3), np.ceil(target - 1e-3))
+
+
+def neighbours(centre: Array, target: Array) -> Iterator[Array]:
+    """Single steps, towards the continuous optimum first; then steps of two devices at once."""
+    order = np.argsort(-np.abs(target - centre), kind="stable")
+    towards = np.where(target >= centre, 1.0, -1.0)
+    for count in (1, 2):
+        for signs in product((1, -1), repeat=count):
+            for devices in combinations(order[: None if count == 1 else 8], count):
+                moved = centre.copy()
+                moved[list(devices)] += signs * towards[list(devices)]
+                yield moved
+
+
+def round_in_turn(network: Network, run: Run, target: Array) -> Array:
+    """Fix the positions nearest to whole ones, let the rest make up for it, and repeat."""
+    fixed, target = np.full(len(target), np.nan), target.copy()
+    while len(free := np.flatnonzero(np.isnan(fixed))) > 1:
+        nearest = free[np.argsort(np.abs(target - np.round(target))[free], kind="stable")]
+        chosen = nearest[: len(free) // 2]
+        for rounding in (np.round, np.floor, np.ceil):
+            fixed[chosen] = rounding(target[chosen])
+            partly = network.at_positions(fixed)
+            try:
+                target[np.isnan(fixed)] = continuous_optimum(
+                    partly, run, relax(partly, run).point
+                ).position
+                break
+            except NoAnswer:
+                continue
+        else:
+            return np.round(target)
+    return np.where(np.isnan(fixed), np.round(target), fixed)

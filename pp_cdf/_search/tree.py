@@ -1,0 +1,113 @@
+"""Branch and bound, for every discrete or spatial choice. What is chosen lies in its rules."""
+
+import heapq
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import count
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from pp_cdf._core.clock import OutOfTime
+from pp_cdf._core.network.point import Point
+from pp_cdf._search.run import Answer, Infeasible, NoAnswer
+
+#: What a node has narrowed the choices down to.
+Domain = TypeVar("Domain")
+
+
+@dataclass(frozen=True, eq=False)
+class Node(Generic[Domain]):
+    """A part of the choices, and the best that any of them can give."""
+
+    domain: Domain
+    bound: float
+    point: Point  # at which the bound is reached
+
+
+@dataclass(frozen=True)
+class Rules(Generic[Domain]):
+    """The bounds are proofs, and so is the search's, only if `bound` solves a relaxation."""
+
+    #: The node of a domain, given its parent and the merit to beat. It may raise `NoAnswer`.
+    bound: Callable[[Domain, Node[Domain], float], Node[Domain]]
+    #: Domains that together hold all of a node's choices; none if it cannot be split.
+    branch: Callable[[Node[Domain]], Sequence[Domain]]
+    #: Each gives answers from a node, and may look at the best so far after every one.
+    heuristics: Sequence[Callable[[Node[Domain], "Search[Domain]"], Iterable[Answer]]] = ()
+
+
+@dataclass(frozen=True)
+class Budget:
+    """When a search ends, short of the time limit."""
+
+    tolerance: Callable[[float], float]  # by how much a node must promise to beat a merit
+    nodes: float = np.inf
+    nodes_without_answer: float = 0
+
+
+class Search(Generic[Domain]):
+    """Best first. `best` and `lower_bound` hold at any time, also after an exception."""
+
+    def __init__(self, rules: Rules[Domain], budget: Budget, best: Answer | None = None) -> None:
+        self.rules, self.budget, self.best = rules, budget, best
+        self.node_count, self.cut_short = 0, False
+        self._queue: list[tuple[float, int, Node[Domain]]] = []
+        self._order = count()
+        self._left_aside = self._in_hand = np.inf  # the least bound of nodes outside the queue
+
+    @property
+    def merit(self) -> float:
+        """That of the best answer."""
+        return np.inf if self.best is None else self.best.merit
+
+    @property
+    def lower_bound(self) -> float:
+        """Over all choices; infinite if every node is infeasible."""
+        waiting = self._queue[0][0] if self._queue else np.inf
+        return min(waiting, self._left_aside, self._in_hand, self.merit)
+
+    def is_promising(self, bound: float) -> bool:
+        """Whether a bound leaves room for a better answer."""
+        return self.best is None or bound < self.merit - self.budget.tolerance(self.merit)
+
+    def run(self, root: Node[Domain]) -> "Search[Domain]":
+        """Search below a node. At the time limit, an answer that has been found is kept."""
+        try:
+            self._in_hand = root.bound
+            self._visit(root)
+            while self._queue and self.is_promising(self._queue[0][0]) and self._has_budget():
+                self._split(heapq.heappop(self._queue)[2])
+            self._in_hand = np.inf
+        except OutOfTime:
+            if self.best is None:
+                raise
+            self.cut_short = True
+        return self
+
+    def _has_budget(self) -> bool:
+        more = self.budget.nodes_without_answer if self.best is None else 0
+        return self.node_count < max(self.budget.nodes, more)
+
+    def _split(self, node: Node[Domain]) -> None:
+        self._in_hand, domains = node.bound, self.rules.branch(node)
+        if not domains:
+            self._left_aside = min(self._left_aside, node.bound)
+        for domain in domains:
+            self.node_count += 1
+            try:
+                child = self.rules.bound(domain, node, self.merit)
+            except Infeasible:
+                continue
+            except NoAnswer:
+                self._left_aside = min(self._left_aside, node.bound)
+                continue
+            self._visit(child)
+
+    def _visit(self, node: Node[Domain]) -> None:
+        heapq.heappush(self._queue, (node.bound, next(self._order), node))
+        for heuristic in self.rules.heuristics:
+            if self.is_promising(node.bound):
+                for answer in heuristic(node, self):
+                    if answer.merit < self.merit:
+                        self.best = answer

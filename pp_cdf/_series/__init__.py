@@ -1,1 +1,0 @@
-"""Optimisation over profiles: independent steps, and steps coupled by storage and ramps."""

@@ -1,0 +1,1 @@
+"""Time steps that stored energy and ramps tie together."""

@@ -1,0 +1,1 @@
+"""One optimal power flow. The other studies build on it."""

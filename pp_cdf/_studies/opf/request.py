@@ -1,0 +1,96 @@
+"""The keywords of `runopp`, checked."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pp_cdf._core.clock import Clock
+from pp_cdf._core.network.limits import SOFT_KINDS
+from pp_cdf._core.types import Net
+from pp_cdf._formulations.model import UNTIGHTENED, Tightening
+from pp_cdf._formulations.physics import MODELS, RELAXATIONS
+from pp_cdf._pandapower.options import ProblemOptions, read_options
+from pp_cdf._search.run import Run
+from pp_cdf._solvers.ipopt import check_options
+from pp_cdf._solvers.options import choose_solver
+
+_PROBLEM_KEYWORDS = (
+    "flow_limit",
+    "objective",
+    "taps",
+    "shunt_steps",
+    "constraints",
+    "slack_angles",
+)
+_RUN_KEYWORDS = (
+    "model",
+    "solver",
+    "tighten",
+    "soft_limits",
+    "time_limit",
+    "solver_options",
+    "gurobi_env",
+    "verbose",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The checked keywords of `runopp`."""
+
+    options: ProblemOptions
+    run: Run
+    soft_limits: bool | Mapping[str, float]
+    notes: list[str]
+
+    def restarted(self) -> "Request":
+        """The same request with a fresh clock."""
+        return replace(self, run=replace(self.run, clock=Clock(self.run.clock.limit)))
+
+
+def read_request(net: Net, keywords: Mapping[str, Any]) -> Request:
+    """Check the keywords and start the clock."""
+    model, limit = keywords.get("model", "ac"), keywords.get("time_limit")
+    if model not in MODELS:
+        raise ValueError(f"model must be one of {', '.join(MODELS)}, not {model!r}")
+    if limit is not None and not _is_positive(limit):
+        raise ValueError(f"time_limit must be a positive number of seconds, not {limit!r}")
+    soft_limits = _checked_soft_limits(keywords.get("soft_limits") or False)
+    known = _PROBLEM_KEYWORDS + _RUN_KEYWORDS
+    own = {name: keywords[name] for name in _PROBLEM_KEYWORDS if name in keywords}
+    others = {name: value for name, value in keywords.items() if name not in known}
+    options, notes = read_options(own, others, net.get("user_pf_options") or {}, known)
+    solvers = choose_solver(
+        keywords.get("solver"),
+        keywords.get("solver_options"),
+        keywords.get("gurobi_env"),
+        local=model not in RELAXATIONS,
+    )
+    check_options(solvers.ipopt)
+    tightening = keywords.get("tighten", True)
+    if not isinstance(tightening, Tightening):  # the stand-ins for `runpm` bring their own
+        tightening = Tightening() if tightening else UNTIGHTENED
+    clock = Clock(None if limit is None else float(limit))
+    run = Run(model, tightening, solvers, clock, bool(keywords.get("verbose")))
+    return Request(options, run, soft_limits, notes)
+
+
+def _is_positive(value: Any) -> bool:
+    return isinstance(value, Real) and float(value) > 0
+
+
+def _checked_soft_limits(given: Any) -> bool | Mapping[str, float]:
+    if isinstance(given, bool | np.bool_):
+        return bool(given)
+    if not isinstance(given, Mapping):
+        raise ValueError(f"soft_limits must be True, False or a dict of prices, not {given!r}")
+    for kind, price in given.items():
+        if kind not in SOFT_KINDS or not _is_positive(price):
+            raise ValueError(
+                f"soft_limits takes positive prices for {', '.join(SOFT_KINDS)}, "
+                f"not {kind!r}: {price!r}"
+            )
+    return given

@@ -1,0 +1,121 @@
+"""The main entry point."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from pp_cdf._core.result import FIGURES, OPFResult
+from pp_cdf._core.types import Net
+from pp_cdf._core.warnings import warn
+from pp_cdf._pandapower.options import FIXED_BY_DEFAULT
+from pp_cdf._pandapower.read.problem import Problem, read_problem
+from pp_cdf._pandapower.tables import Tables
+from pp_cdf._pandapower.write.columns import result_columns
+from pp_cdf._pandapower.write.results import clear_results, write_results
+from pp_cdf._search.run import Answer
+from pp_cdf._studies.opf.outcome import solve
+from pp_cdf._studies.opf.request import Request, read_request
+from pp_cdf._studies.opf.summary import dispatch_cost, summarise, warn_about
+
+
+def runopp(
+    net: Net,
+    model: str = "ac",
+    *,
+    solver: str | None = None,
+    flow_limit: str = "current",
+    tighten: bool = True,
+    objective: str | Mapping[str, float] = "cost",
+    soft_limits: bool | Mapping[str, float] = False,
+    taps: bool | Sequence[int] = False,
+    shunt_steps: bool | Sequence[int] = False,
+    constraints: Sequence[Mapping[str, Any]] = (),
+    slack_angles: str = FIXED_BY_DEFAULT,
+    time_limit: float | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    gurobi_env: Any = None,
+    verbose: bool = False,
+    **kwargs: Any,
+) -> OPFResult:
+    """Solve the optimal power flow of a pandapower net and fill its result tables.
+
+    Args:
+        net: the net. Its input tables are never changed.
+        model: the equations that the result satisfies. "ac" is a power flow within all limits;
+            "cdf" and "soc" are the convex relaxations CDF-E and SOC-E; "df" is non-convex DistFlow.
+        solver: the conic solver: "gurobi", "clarabel", or "auto" for Gurobi whenever its licence
+            takes the model. The default is the environment variable ``PP_CDF_SOLVER``, or "auto".
+        flow_limit: whether ``max_loading_percent`` bounds "current" or "apparent" power.
+        tighten: add valid inequalities to the relaxation. False gives the paper's models.
+        objective: "cost", "none", "losses", "curtailment", "voltage_deviation", "redispatch", or a
+            dict of weights over them.
+        soft_limits: True returns the least-violating dispatch if none meets the limits. A dict
+            gives prices per unit of violation for "voltage", "loading", "angle", "power" and
+            "constraint"; the kinds that it leaves out stay hard.
+        taps: True, or indices of ``net.trafo``: ratio tap changers whose position is a decision.
+        shunt_steps: True, or indices of ``net.shunt``: shunts whose step is a decision.
+        constraints: linear constraints, each a dict such as
+            ``{"terms": {("sgen", 0, "p_mw"): 1, ("sgen", 1, "p_mw"): 1}, "max": 5}``.
+        slack_angles: with several slacks in an island, "fixed" keeps all their angles, as ``runpp``
+            does, and "free" only the first, as ``pandapower.runopp`` does.
+        time_limit: seconds for the whole call.
+        solver_options: options for Gurobi, Clarabel or the local solver, by their own names.
+        gurobi_env: a ``gurobipy.Env``, which is left open, or a dict of licence settings.
+        verbose: print each stage and a summary.
+        kwargs: pandapower's own keywords. Those that change the physics are honoured.
+
+    Raises:
+        InvalidNet: the input has faults.
+        OPFInfeasible: no dispatch meets the limits.
+        SolverFailed: no answer was found, without proof that there is none.
+    """
+    if isinstance(model, bool):  # pandapower's second argument is `verbose`
+        model, verbose = "ac", model
+    keywords = {name: value for name, value in locals().items() if name not in ("net", "kwargs")}
+    return solve_into(net, keywords | kwargs)
+
+
+def solve_into(
+    net: Net,
+    keywords: Mapping[str, Any],
+    find: Callable[[Problem, Request], tuple[Answer, OPFResult]] | None = None,
+) -> OPFResult:
+    """`runopp`, optionally with another way from the problem to its answer."""
+    tables = Tables(net)
+    try:
+        request = read_request(net, keywords)
+        run, clock = request.run, request.run.clock
+        with clock.stage("convert"):
+            problem = read_problem(tables, request.options)
+        warn(request.notes + tables.notes)
+        network = problem.network
+        run.log(
+            f"{len(network.buses)} nodes, {len(network.branches)} branches, "
+            f"{len(network.units)} units"
+        )
+        answer, result = (find or _answer)(problem, request)
+        with clock.stage("results"):
+            columns = result_columns(problem, answer.point, answer.position)
+            summary = {name: getattr(result, name) for name in FIGURES}
+            summary["flow_limit"] = request.options.flow_limit
+            summary["voltage_depend_loads"] = bool(request.options.power_flow.voltage_depend_loads)
+            summary["slack_angles"] = str(request.options.slack_angles)
+            write_results(
+                net,
+                columns,
+                dispatch_cost(problem, answer, result.cost),
+                summary | {"time_s": clock.elapsed},
+            )
+    except BaseException:
+        clear_results(net)
+        raise
+    result.timings["total"] = clock.elapsed
+    warn_about(result, answer, problem, columns, request)
+    if run.verbose:
+        print(result)
+    return result
+
+
+def _answer(problem: Problem, request: Request) -> tuple[Answer, OPFResult]:
+    answer = solve(problem.network, [problem], request)
+    with request.run.clock.stage("results"):
+        return answer, summarise(answer, problem, request.run)

@@ -1,0 +1,133 @@
+"""An answer in the user's terms: its figures, its binding and violated limits, and warnings."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_cdf._core.errors import InexactRelaxationWarning
+from pp_cdf._core.network.limits import VM_CEILING
+from pp_cdf._core.network.point import excess, limit_size, mismatch
+from pp_cdf._core.result import OPFResult
+from pp_cdf._core.warnings import inexact_note, warn
+from pp_cdf._formulations.objective import objective_scale
+from pp_cdf._pandapower.read.problem import Problem
+from pp_cdf._pandapower.tables import Tables
+from pp_cdf._pandapower.write.columns import Columns
+from pp_cdf._pandapower.write.oversights import oversights
+from pp_cdf._pandapower.write.report import binding_table, violation_table
+from pp_cdf._search.checks import VM_FLOOR, WITHIN, is_exact, on_ceiling, on_floor
+from pp_cdf._search.run import Answer, Run
+from pp_cdf._search.violations import violations_at
+from pp_cdf._studies.opf.request import Request
+
+
+def figures(answer: Answer, run: Run) -> dict[str, Any]:
+    """The scalar results of an answer."""
+    network, point = answer.network, answer.point
+    cost = network.objective_value(point.values)
+    bound, scale = float(answer.lower_bound), objective_scale(network)
+    if bound > cost:
+        # An answer meets its equations to a tolerance, and can undercut the bound by as much.
+        tolerance = 1e-5 * (abs(cost) + scale * np.sqrt(len(network.buses)))
+        bound = cost if bound - cost <= tolerance else -np.inf
+    return {
+        "model": run.model,
+        "solver": answer.solver,
+        "cost": cost,
+        "lower_bound": bound,
+        "gap": relative_gap(cost, bound, scale),
+        "exact": is_exact(network, point),
+        "max_mismatch_mva": float(mismatch(network, point).max()),
+        "penalty": point.penalty if len(violations_at(answer).limits) else 0.0,
+    }
+
+
+def relative_gap(cost: float, bound: float, scale: float) -> float:
+    """`(cost - bound) / |cost|`, unless both are zero but for rounding."""
+    if max(abs(cost), abs(bound)) <= 1e-9 * min(scale, 1):
+        return 0.0
+    return (cost - bound) / abs(cost) if cost else np.inf
+
+
+def summarise(answer: Answer, problem: Problem, run: Run) -> OPFResult:
+    """The result object of an answer."""
+    network, point, tables = answer.network, answer.point, problem.tables
+    by_node = np.append(mismatch(network, point), np.nan)
+    return OPFResult(
+        **figures(answer, run),
+        mismatch_mva=pd.Series(by_node[problem.grid.node_of_bus], tables["bus"].index.copy()),
+        timings=run.clock.timings,
+        terms={part.name: part.value(point.values) for part in network.objectives},
+        binding=binding_limits(answer, tables),
+        violations=violated_limits(answer, tables, run),
+    )
+
+
+def violated_limits(
+    answer: Answer, tables: Tables, run: Run, steps: pd.Index | None = None
+) -> pd.DataFrame:
+    """The limits that an answer exceeds by more than its solver's tolerance."""
+    broken = violations_at(answer, tolerance=WITHIN if run.model == "ac" else 1e-4)
+    return violation_table(tables, broken.limits, broken.excess, steps)
+
+
+def binding_limits(answer: Answer, tables: Tables) -> pd.DataFrame:
+    """The limits that hold an answer back."""
+    network, point = answer.network, answer.point
+    size = limit_size(network)
+    # At an interior-point solution, of a limit's price and its distance one is nearly zero.
+    worth, distance = point.shadow * size / objective_scale(network), -excess(network, point) / size
+    active = (worth > 1e-7) & ((worth > distance) & (distance < 1e-4) | (worth > 1e-3))
+    return binding_table(tables, network.limits[active], point.shadow[active])
+
+
+def dispatch_cost(problem: Problem, answer: Answer, objective: float) -> float:
+    """`res_cost`: what the net's cost rows give, or the objective if it has none."""
+    cost = problem.reported_cost
+    return objective if cost is None else cost.value(answer.point.values)
+
+
+def search_notes(answer: Answer) -> list[str]:
+    """Warn of an answer that is held back by something other than the user's limits."""
+    notes = []
+    if answer.cut_short:
+        notes.append("the time limit ended the search; this is the best answer found until then")
+    if on_floor(answer.network, answer.point):
+        notes.append(
+            f"a voltage has sunk to {VM_FLOOR} pu or less, near collapse; give the buses a "
+            "min_vm_pu"
+        )
+    if on_ceiling(answer.point):
+        notes.append(
+            f"a voltage has risen to {VM_CEILING:g} pu, the limit where a net states none; give "
+            "the buses a max_vm_pu"
+        )
+    return notes
+
+
+def unstated_limit_notes(violations: pd.DataFrame, request: Request) -> list[str]:
+    """Warn of limits that are exceeded although none was soft."""
+    if request.soft_limits or not len(violations):
+        return []
+    return [
+        f"the {request.run.model} model cannot state {len(violations)} limits that its result "
+        "exceeds; see result.violations"
+    ]
+
+
+def warn_about(
+    result: OPFResult,
+    answer: Answer,
+    problem: Problem,
+    columns: Mapping[str, Columns],
+    request: Request,
+) -> None:
+    """Warn of what makes a result less than it seems."""
+    notes = search_notes(answer) + oversights(problem.tables, columns)
+    if result.lower_bound == -np.inf:
+        notes.append("the relaxation was not solved to the end, so this result has no proven bound")
+    warn(notes + unstated_limit_notes(result.violations, request))
+    if not result.exact:
+        warn([inexact_note(result.model, result.max_mismatch_mva)], InexactRelaxationWarning)

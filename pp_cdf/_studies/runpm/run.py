@@ -1,0 +1,182 @@
+"""The public stand-ins."""
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pp_cdf._core.result import OPFResult
+from pp_cdf._core.series_result import SeriesResult
+from pp_cdf._core.types import Net
+from pp_cdf._core.warnings import warn
+from pp_cdf._pandapower.convert.to_data import export
+from pp_cdf._pandapower.read.problem import Problem, read_problem
+from pp_cdf._pandapower.tables import Tables
+from pp_cdf._powermodels.read.case import as_stated_by, model_named
+from pp_cdf._search.run import Answer
+from pp_cdf._studies.multiperiod.rolling import Windows
+from pp_cdf._studies.multiperiod.run import solve_profiles
+from pp_cdf._studies.opf.outcome import solve
+from pp_cdf._studies.opf.request import Request, read_request
+from pp_cdf._studies.opf.runopp import solve_into
+from pp_cdf._studies.opf.summary import summarise
+from pp_cdf._studies.runpm import objectives
+from pp_cdf._studies.runpm.callback import edited_case, in_problem_rows
+from pp_cdf._studies.runpm.storage import as_decisions, solved_copy, with_available_power
+from pp_cdf._studies.series.profiles import read_profiles
+
+Callback = Callable[..., Any] | None
+#: Keywords that only concern Julia.
+_WITHOUT_EFFECT = (
+    "correct_pm_network_data", "delete_buffer_file", "init_pq", "n_timesteps", "pdm_dev_mode",
+    "pm_file_path", "pm_log_level", "pm_mip_solver", "pm_nl_solver", "pm_solver", "pm_tol",
+    "silence",
+)  # fmt: skip
+
+
+def _keywords(pm_model: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """pandapower's `runpm` keywords as those of `runopp`."""
+    keywords = {name: value for name, value in given.items() if name not in _WITHOUT_EFFECT}
+    limited = keywords.pop("opf_flow_lim", "S")
+    if limited not in ("S", "I"):
+        raise ValueError(f"opf_flow_lim must be 'S' or 'I', not {limited!r}")
+    seconds = (keywords.pop("pm_time_limits", None) or {}).get("pm_time_limit")
+    defaults = {"flow_limit": "apparent", "trafo_loading": "power"} if limited == "S" else {}
+    model, tightening = model_named(pm_model)
+    return {**defaults, "time_limit": seconds, **keywords, "model": model, "tighten": tightening}
+
+
+def _run(net: Net, pm_model: str, callback: Callback, given: Mapping[str, Any]) -> OPFResult:
+    def find(problem: Problem, request: Request) -> tuple[Answer, OPFResult]:
+        case = edited_case(problem, callback) if callback else None
+        answer = solve(
+            as_stated_by(pm_model, case.network if case else problem.network), [problem], request
+        )
+        result = summarise(answer, problem, request.run)
+        if case:
+            answer = replace(answer, point=in_problem_rows(case, problem, answer.point))
+        return answer, result
+
+    return solve_into(net, _keywords(pm_model, given), find)
+
+
+def to_powermodels(net: Net, **kwargs: Any) -> dict[str, Any]:
+    """The net's OPF as PowerModels data, in per unit on ``net.sn_mva``, ready for ``json.dump``.
+
+    Ratings are in MVA, as ``rate_a``. Each bus, gen, load and branch has a ``source_id`` of its
+    pandapower table and index. ``kwargs`` are pandapower's power flow options.
+
+    Raises:
+        InvalidNet: if the net has faults, or something that PowerModels cannot state.
+    """
+    tables, request = Tables(net), read_request(net, _keywords("ACPPowerModel", kwargs))
+    problem = read_problem(tables, request.options)
+    data = export(problem, float(net["sn_mva"]))
+    warn(request.notes + tables.notes)
+    return data
+
+
+def runpm(
+    net: Net,
+    julia_file: None = None,
+    pp_to_pm_callback: Callback = None,
+    *,
+    pm_model: str = "ACPPowerModel",
+    **kwargs: Any,
+) -> OPFResult:
+    """Minimise cost in one of PowerModels' models, with MVA limits unless ``opf_flow_lim="I"``.
+
+    ``pp_to_pm_callback(net, ppci, pm)`` may edit the data before it is solved. ``kwargs`` are the
+    keywords of pandapower's function and of :func:`runopp`.
+    """
+    if julia_file not in (None, "run_powermodels_opf"):
+        raise ValueError("julia_file is not supported: no Julia code is run")
+    return _run(net, pm_model, pp_to_pm_callback, kwargs)
+
+
+def runpm_ac_opf(net: Net, pp_to_pm_callback: Callback = None, **kwargs: Any) -> OPFResult:
+    """:func:`runpm` with the AC model."""
+    return _run(net, "ACPPowerModel", pp_to_pm_callback, kwargs)
+
+
+def runpm_ploss(
+    net: Net, pp_to_pm_callback: Callback = None, *, pm_model: str = "ACPPowerModel", **kwargs: Any
+) -> OPFResult:
+    """Minimise the squared losses of the branches marked in ``pm_param/target_branch``."""
+    return _run(net, pm_model, pp_to_pm_callback, kwargs | {"objective": objectives.PLOSS})
+
+
+def runpm_loading(
+    net: Net, pp_to_pm_callback: Callback = None, *, pm_model: str = "ACPPowerModel", **kwargs: Any
+) -> OPFResult:
+    """Minimise ``p_from² + p_to²`` of the branches marked in ``pm_param/target_branch``."""
+    return _run(net, pm_model, pp_to_pm_callback, kwargs | {"objective": objectives.LOADING})
+
+
+def runpm_vstab(
+    net: Net, pp_to_pm_callback: Callback = None, *, pm_model: str = "ACPPowerModel", **kwargs: Any
+) -> OPFResult:
+    """Minimise the squared deviation of voltages from the buses' ``pm_param/setpoint_v``."""
+    return _run(net, pm_model, pp_to_pm_callback, kwargs | {"objective": objectives.VSTAB})
+
+
+def runpm_qflex(
+    net: Net, pp_to_pm_callback: Callback = None, *, pm_model: str = "ACPPowerModel", **kwargs: Any
+) -> OPFResult:
+    """Minimise the squared deviation of Q at ``pm_param/side`` from ``pm_param/setpoint_q``."""
+    return _run(net, pm_model, pp_to_pm_callback, kwargs | {"objective": objectives.QFLEX})
+
+
+def runpm_redispatch(
+    net: Net,
+    redispatch_cost: bool = False,
+    pp_to_pm_callback: Callback = None,
+    *,
+    pm_model: str = "ACPPowerModel",
+    **kwargs: Any,
+) -> OPFResult:
+    """Move the gens and sgens that have redispatch prices least from the last power flow.
+
+    The measure is the squared distance, or with ``redispatch_cost=True`` the up and down prices.
+    """
+    from_results = kwargs.get("init_pq", "results") == "results"
+    objective = partial(objectives.redispatch, priced=redispatch_cost, from_results=from_results)
+    return _run(net, pm_model, pp_to_pm_callback, kwargs | {"objective": objective})
+
+
+def runpm_storage_opf(
+    net: Net,
+    from_time_step: int,
+    to_time_step: int,
+    *,
+    time_elapsed: float = 1.0,
+    charge_efficiency: float = 1.0,
+    discharge_efficiency: float = 1.0,
+    pm_model: str = "ACPPowerModel",
+    **kwargs: Any,
+) -> SeriesResult:
+    """:func:`run_multiperiod` over the ``ConstControl`` steps from one up to before the other.
+
+    As in pandapower, every storage is a decision, a profile of a controllable sgen's ``p_mw`` is
+    its available power, and ``net.res_ts_opt`` maps each step, as a string, to a solved net.
+    """
+    for name in ("standby_loss", "p_loss", "q_loss"):
+        if abs(kwargs.pop(name, 0)) > 1e-6:
+            raise ValueError(f"{name} is not supported")
+    net.pop("res_ts_opt", None)
+    work = copy.copy(net)
+    work["storage"] = as_decisions(net["storage"], charge_efficiency, discharge_efficiency)
+    tables = Tables(work)
+    request = read_request(net, _keywords(pm_model, kwargs))
+    steps = np.arange(from_time_step, to_time_step).tolist()
+    profiles = read_profiles(tables, None, steps)
+    windows = Windows.of(time_elapsed, None, None, len(profiles))
+    bounded = with_available_power(tables, profiles)
+    out = solve_profiles(tables, bounded, request, windows, keep=None, progress=False)
+    net["res_ts_opt"] = {
+        str(step): solved_copy(net, profiles, out, row) for row, step in enumerate(steps)
+    }
+    return out

@@ -1,0 +1,1 @@
+"""Time steps that are solved one by one."""

@@ -1,0 +1,54 @@
+"""Independent time steps."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from pp_cdf._core.series_result import SeriesResult
+from pp_cdf._core.types import Net
+from pp_cdf._core.warnings import warn
+from pp_cdf._pandapower.tables import Tables
+from pp_cdf._studies.opf.request import read_request
+from pp_cdf._studies.series.profiles import read_profiles
+from pp_cdf._studies.series.recording import Keep, Recorder, blank_results, collect, kept_keys
+from pp_cdf._studies.series.steps import essentials
+from pp_cdf._studies.timeseries.job import Job
+from pp_cdf._studies.timeseries.parallel import spread
+
+
+def run_timeseries(
+    net: Net,
+    profiles: Mapping[tuple[str, str], pd.DataFrame] | None = None,
+    executor: Any = None,
+    *,
+    time_steps: Iterable[Any] | None = None,
+    keep: Keep = None,
+    progress: bool = True,
+    **kwargs: Any,
+) -> SeriesResult:
+    """Solve an OPF for each time step on its own. The net is not changed.
+
+    A step without an answer is recorded with its reason. After Ctrl-C or the loss of a worker,
+    the finished steps are returned with a warning.
+
+    Args:
+        net: the net.
+        profiles: a dict from ``(table, column)`` to a DataFrame of time steps by element index.
+            The default is the data of the net's ``ConstControl`` controllers.
+        executor: a ``concurrent.futures.Executor`` or a ``dask.distributed.Client``.
+        time_steps: the steps to solve, as labels of the profiles' index. The default is all.
+        keep: the results to keep, as table names or ``(table, column)``. The default is all.
+        progress: show a progress bar.
+        kwargs: the keywords of :func:`runopp`. ``time_limit`` is for each step.
+
+    Raises:
+        InvalidNet: before any solve, if the net or the profiles have faults.
+    """
+    tables, request = Tables(net), read_request(net, kwargs)
+    checked = read_profiles(tables, profiles, time_steps)
+    job = Job(essentials(net), checked[:1], request, [])
+    job.keys = kept_keys(blank_results(job.problems.first), keep)
+    warn(request.notes + tables.notes + job.problems.tables.notes)
+    steps = enumerate(job.steps(checked)) if executor is None else spread(job, checked, executor)
+    return collect(steps, Recorder(tables, checked.steps, job.keys), request.run.model, progress)
