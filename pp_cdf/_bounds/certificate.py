@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 from pp_cdf._bounds.propagation import Box
 from pp_cdf._core.network.table import sum_by
 from pp_cdf._core.program.affine import Affine
-from pp_cdf._core.program.program import Cones, Program
+from pp_cdf._core.program.program import Cones, Matrices, Program
 from pp_cdf._core.program.solution import Solution
 from pp_cdf._core.types import Array
 
@@ -60,7 +60,11 @@ def is_improving_ray(program: Program, ray: Array, box: Box) -> bool:
     def slope(expression: Affine) -> Array:
         return expression.value(ray) - expression.constant
 
-    broken = [np.abs(slope(program.squares))]
+    squares = program.squares  # however small its factor, a square outgrows any linear gain
+    broken = [
+        np.abs(slope(squares))
+        / sum_by(squares.rows, np.abs(squares.coefficients), len(squares)).clip(min=1e-300)
+    ]
     broken += [
         np.abs(slope(b.expression)) if b.tight else -slope(b.expression) for b in program.rows
     ]
@@ -86,6 +90,7 @@ class _Lagrangian:
             parts.append(block.expression)
             duals.append(own if block.tight else own.clip(min=0))
             signed.append(np.full(len(own), not block.tight))
+        self.implied = [variables.columns for variables, _, _ in program.implied]
         self.physical: list[tuple[Cones, Array]] = []
         fixed = [np.zeros(len(part), bool) for part in parts]
         for cones, given in zip(program.cones, solution.cone_duals, strict=True):
@@ -98,6 +103,11 @@ class _Lagrangian:
             fixed.append(np.full(len(size), cones.physical))
             if cones.physical:
                 self.physical.append((cones, own))
+        for matrices, given in zip(program.matrices, solution.matrix_duals, strict=True):
+            parts.append(_inner_products(matrices, given))
+            duals.append(np.ones(len(given)))
+            signed.append(np.ones(len(given), bool))
+            fixed.append(np.zeros(len(given), bool))
         self.rows, self.duals = Affine.stack(parts), np.concatenate(duals)
         self.is_signed, self.is_fixed = np.concatenate(signed), np.concatenate(fixed)
         self.duals[np.abs(self.duals) <= noise] = 0
@@ -118,6 +128,9 @@ class _Lagrangian:
     def repair_rows(self, box: Box) -> None:
         """Change the duals least, so that variables without a near bound keep no residual."""
         below, above = box.lower < -_WIDE, box.upper > _WIDE
+        for entries in self.implied:  # too few multipliers are free to serve these
+            below[entries] &= np.isinf(box.lower[entries])
+            above[entries] &= np.isinf(box.upper[entries])
         for cones, _ in self.physical:
             bounded = np.isfinite(box.upper[(cones.v or cones.u).columns])
             for entry in (*cones.x, cones.v or cones.u):
@@ -204,6 +217,25 @@ def _within_dual_cone(cones: Cones, duals: Array) -> Array:
         return np.vstack([np.maximum(a, np.sqrt(square) * (1 + _ROUNDING)), 0 * b, duals[2:]])
     shrink = np.fmin(np.sqrt(4 * a * b / square) * (1 - _ROUNDING), 1)
     return np.vstack([a, b, duals[2:] * shrink])
+
+
+def clique_cuts(program: Program, solution: Solution) -> Affine:
+    """Expressions that are not negative wherever the program's matrices are semidefinite."""
+    cuts = []
+    for matrices, duals in zip(program.matrices, solution.matrix_duals, strict=True):
+        size = np.abs(duals).max(axis=(1, 2), keepdims=True).clip(min=1e-30)
+        cuts.append(_inner_products(matrices, duals / size))
+    return Affine.stack(cuts)
+
+
+def _inner_products(matrices: Matrices, duals: Array) -> Affine:
+    """Of each matrix with its dual, which is made positive semidefinite first."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(duals))
+    values = np.maximum(values, _ROUNDING * np.abs(values).max(axis=1, keepdims=True))
+    duals, (row, column) = vectors * values[:, None] @ vectors.transpose(0, 2, 1), matrices.triangle
+    factors = duals[:, row, column] * np.where(row == column, 1, 2)
+    owner = np.repeat(np.arange(len(duals)), len(row))
+    return (matrices.entries * factors.ravel()).sum_by(owner, len(duals))
 
 
 def _combined(cones: Cones, duals: Array) -> Affine:

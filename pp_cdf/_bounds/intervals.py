@@ -1,11 +1,13 @@
 """Intervals on a relaxation's variables that hold at every power flow within the limits."""
 
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
 
 from pp_cdf._bounds.propagation import Box, Propagator
 from pp_cdf._core.program.affine import Variables
+from pp_cdf._core.program.program import Program, Rows
 from pp_cdf._formulations.cdf import SeriesVariables, add_current_cone, voltage_drop
 from pp_cdf._formulations.cuts import greatest_drop
 from pp_cdf._formulations.model import Model
@@ -37,8 +39,12 @@ class Intervals:
     well as Ls, and no bound could pass from a load to the current that serves it.
     """
 
-    def __init__(self, model: Model) -> None:
-        state, physics, program = model.state, model.state.physics, model.program.copy()
+    def __init__(self, model: Model, extended: Program | None = None) -> None:
+        state, physics, program = (
+            model.state,
+            model.state.physics,
+            (extended or model.program).copy(),
+        )
         network, pairs, ccm = state.network, physics.pairs, physics.series.ccm
         self._size, program.cones = len(program), []
 
@@ -62,13 +68,17 @@ class Intervals:
         program.equal("voltage rise", voltage_drop(pairs.z, w_to, w_fr, far.s, ccm))
         add_current_cone(program, near, w_fr, tight=True)
         add_current_cone(program, far, w_to, tight=True)
-        self._extra = np.full(len(program) - self._size, np.inf)
-        self._propagator = Propagator(len(program), program.rows, program.cones)
+        self._program, self._propagator = (
+            program,
+            Propagator(len(program), program.rows, program.cones),
+        )
 
-    def tighten(self, box: Box) -> Box:
-        """The box without what propagation rules out. It may be empty."""
-        lifted = Box(np.r_[box.lower, -self._extra], np.r_[box.upper, self._extra])
-        found = self._propagator.tighten(lifted)
+    def tighten(self, box: Box, rows: Sequence[Rows] = (), sweeps: int = 200) -> Box:
+        """The box without what propagation rules out, also through more rows. It may be empty."""
+        program, propagator = self._program, self._propagator
+        if rows:
+            propagator = Propagator(len(program), [*program.rows, *rows], program.cones)
+        found = propagator.tighten(box.extended(program), sweeps)
         if found.is_empty:
             return Box(np.ones(self._size), np.zeros(self._size))
         return Box(found.lower[: self._size], found.upper[: self._size])

@@ -8,6 +8,7 @@ from pp_cdf._bounds.certificate import dual_bound, is_improving_ray
 from pp_cdf._bounds.intervals import Intervals, first_box
 from pp_cdf._bounds.propagation import Box
 from pp_cdf._core.clock import Clock
+from pp_cdf._core.program.program import Program
 from pp_cdf._core.program.solution import Solution, Status
 from pp_cdf._formulations.model import Model
 from pp_cdf._solvers.conic import conic_attempts
@@ -70,6 +71,8 @@ def _best_bound(model: Model, solution: Solution, box: Box) -> float:
         narrow = Intervals(model).tighten(box)
         if not narrow.is_empty:
             bound = max(bound, *(dual_bound(program, solution, narrow, noise=n) for n in (0, 1e-6)))
+    if _loss(solution, bound) > 30 * _NEGLIGIBLE:
+        bound = max(bound, dual_bound(program, solution, box, noise=np.inf))
     # Narrow intervals can prove more than the relaxation's optimum, which is what is asked for.
     return min(bound, solution.lower_bound + 1e-6 * size)
 
@@ -80,3 +83,27 @@ def _proves_empty(model: Model, solution: Solution, box: Box) -> bool:
         return True
     narrow = Intervals(model).tighten(box)
     return narrow.is_empty or dual_bound(model.program, solution, narrow, objective=False) > margin
+
+
+def bound_over(
+    program: Program, box: Box, solvers: SolverChoice, clock: Clock
+) -> tuple[Solution, float]:
+    """A solution, and the least objective in the box; infinite if it has no point.
+
+    A solver that stalls has duals too, and they often prove nearly as much.
+    """
+    for solution in conic_attempts(program, solvers, clock, rough=True):
+        if solution.solver == "presolve":
+            return solution, np.inf
+        if len(solution.duals):
+            break
+    else:
+        return solution, -np.inf
+    with clock.stage("proof"):
+        margin = 1e-11 * np.abs(solution.duals).max(initial=0)
+        if (
+            solution.status is not Status.SOLVED
+            and dual_bound(program, solution, box, objective=False) > margin
+        ):
+            return solution, np.inf
+        return solution, dual_bound(program, solution, box)

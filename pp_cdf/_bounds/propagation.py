@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_cdf._core.program.affine import Affine
-from pp_cdf._core.program.program import Cones, Rows
+from pp_cdf._core.program.program import Cones, Program, Rows
 from pp_cdf._core.types import Array
 
 #: Each row is widened by this, so that neither rounding nor a tolerance empties an interval.
@@ -27,15 +27,30 @@ class Box:
         """Whether any interval is."""
         return bool((self.lower > self.upper).any())
 
-    def range_of(self, expression: Affine) -> tuple[Array, Array]:
+    def within(self, variables: Affine, lower: Array, upper: Array) -> "Box":
+        """The box with further bounds on positive multiples of single variables."""
+        box, columns = Box(self.lower.copy(), self.upper.copy()), variables.columns
+        np.fmax.at(box.lower, columns, lower / variables.coefficients)
+        np.fmin.at(box.upper, columns, upper / variables.coefficients)
+        return box
+
+    def extended(self, program: Program) -> "Box":
+        """The box for a program that has further variables."""
+        size = len(self.lower)
+        box = Box(np.r_[self.lower, program.lower[size:]], np.r_[self.upper, program.upper[size:]])
+        for variables, lower, upper in program.implied:
+            box = box.within(variables, lower, upper)
+        return box
+
+    def range_of(self, expression: Affine) -> Array:
         """The least and the greatest value of real expressions."""
         factor, columns = expression.coefficients, expression.columns
         ends = factor * self.lower[columns], factor * self.upper[columns]
-        low, high = (
-            expression.constant + np.bincount(expression.rows, pick(*ends), len(expression))
+        sums = [
+            np.bincount(expression.rows, pick(*ends), len(expression))
             for pick in (np.minimum, np.maximum)
-        )
-        return low, high
+        ]
+        return expression.constant + np.array(sums)
 
 
 class Propagator:
@@ -58,7 +73,7 @@ class Propagator:
         self._columns = np.array([part.columns for part in joined])
         self._factors = np.array([part.coefficients for part in joined])
 
-    def tighten(self, box: Box, sweeps: int = 200) -> Box:
+    def tighten(self, box: Box, sweeps: int) -> Box:
         """The box at the fixed point, or after some sweeps. It may be empty."""
         reach, size = np.concatenate([box.upper, -box.lower]), self._size
         width = box.upper - box.lower

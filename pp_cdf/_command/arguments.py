@@ -10,7 +10,7 @@ import pp_cdf
 #: The arguments that go to `runopp` as they are.
 KEYWORDS = (
     "model", "solver", "objective", "soft_limits", "taps", "shunt_steps", "tighten", "time_limit",
-    "verbose",
+    "verbose", "target_gap",
 )  # fmt: skip
 _EPILOG = """exit codes:
   0 solved, 2 wrong arguments, 3 invalid input, 4 proven infeasible, 5 no answer found,
@@ -74,6 +74,12 @@ def _parser() -> argparse.ArgumentParser:
         action="store_false",
         help="use the paper's relaxations without added inequalities",
     )
+    add(
+        "--target-gap",
+        type=float,
+        metavar="SHARE",
+        help="tighten the proof to this gap; 0.001 is 0.1 %%",
+    )
     add("--time-limit", type=float, metavar="SECONDS", help="give up after this long")
     add(
         "-o",
@@ -101,6 +107,8 @@ def read_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     given = parser.parse_args(argv)
     if given.time_limit is not None and not given.time_limit > 0:
         parser.error("--time-limit must be positive")
+    if given.target_gap is not None and not 0 <= given.target_gap < 1:
+        parser.error("--target-gap must be a share from 0 to below 1")
     outputs: list[tuple[Path | None, dict[str, tuple[str, ...]]]] = [
         (given.output, {".json": (), ".xlsx": ("openpyxl", "xlsxwriter")}),
         (given.plot, dict.fromkeys((".png", ".svg", ".pdf"), ("matplotlib",))),

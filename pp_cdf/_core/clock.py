@@ -21,6 +21,10 @@ class Clock:
     timings: dict[str, float] = field(default_factory=dict)
     _raised: list[BaseException] = field(default_factory=list)  # by signal handlers, in a solver
 
+    def __reduce__(self) -> tuple[object, ...]:
+        # A worker's counter has another origin, so it is sent the time that is left.
+        return Clock, (None if self.limit is None else self.remaining,)
+
     @property
     def elapsed(self) -> float:
         """Seconds since the call began."""

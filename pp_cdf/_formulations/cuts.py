@@ -48,14 +48,10 @@ def add_lifted_cuts(state: State, angle: Range, needed: Array) -> None:
     to = state.vm_range[pairs.to_level[chosen]]
 
     def cut(wr: Affine, wi: Affine, w_fr: Affine, w_to: Affine, *bounds: Array) -> Affine:
-        """The cut that is tight where both voltages are at their `near` bounds."""
         low, high, near_fr, near_to, far_fr, far_to = bounds
-        near_fr, far_fr = near_fr / ratio, far_fr / ratio
-        middle, spread = (high + low) / 2, np.cos((high - low) / 2)
-        sum_fr, sum_to = near_fr + far_fr, near_to + far_to
-        along = sum_fr * sum_to * (np.cos(middle) * wr + np.sin(middle) * wi)
-        corner = near_fr * near_to * (far_fr * far_to - near_fr * near_to)
-        return (along - spread * (near_to * sum_to * w_fr + near_fr * sum_fr * w_to + corner)) / 4
+        return lifted_cut(
+            wr, wi, w_fr, w_to, low, high, near_fr / ratio, near_to, far_fr / ratio, far_to
+        )
 
     lower, upper = [fr.lower, to.lower], [fr.upper, to.upper]
     for voltages in (lower + upper, upper + lower):
@@ -63,6 +59,16 @@ def add_lifted_cuts(state: State, angle: Range, needed: Array) -> None:
         state.limit_rows.require(
             "lifted cut", cut, quantities, [angle.lower, angle.upper, *voltages]
         )
+
+
+def lifted_cut(wr: Affine, wi: Affine, w_fr: Affine, w_to: Affine, *bounds: Array) -> Affine:
+    """The cut that is tight where both voltages are at their `near` bounds."""
+    low, high, near_fr, near_to, far_fr, far_to = bounds
+    middle, spread = (high + low) / 2, np.cos((high - low) / 2)
+    sum_fr, sum_to = near_fr + far_fr, near_to + far_to
+    along = sum_fr * sum_to * (np.cos(middle) * wr + np.sin(middle) * wi)
+    corner = near_fr * near_to * (far_fr * far_to - near_fr * near_to)
+    return (along - spread * (near_to * sum_to * w_fr + near_fr * sum_fr * w_to + corner)) / 4
 
 
 def greatest_drop(state: State, secants: bool) -> Array:

@@ -74,16 +74,20 @@ def add_breakpoints(state: State) -> None:
     below = breakpoints.at - state.p_range.lower.value[breakpoints.unit]
     above = state.p_range.upper.value[breakpoints.unit] - breakpoints.at
     surplus = (state.p[breakpoints.unit] - breakpoints.at + state.shortfall) / base
-    overlapping = breakpoints.overlapping & state.physics.convex
-    side = np.select([overlapping, below <= 0, above <= 0], [0, 1, -1], breakpoints.side)
+    down, up = (
+        reach * state.physics.convex
+        for reach in (breakpoints.overlap_below, breakpoints.overlap_above)
+    )
+    overlapping = (down + up > 0) & (breakpoints.side == 0)
+    side = np.select(
+        [down + up > 0, below <= 0, above <= 0], [breakpoints.side, 1, -1], breakpoints.side
+    )
     # What the unit's own limits imply is not stated again, so that they keep their shadow prices.
-    lowest = np.where((side < 0) & (above <= 0), -np.inf, 0)
-    lowest = np.where(overlapping, -breakpoints.overlap_above, lowest)
+    lowest = np.where((side < 0) & (above <= 0), -np.inf, np.where(side > 0, 0, -up))
     program.bound(state.shortfall, lowest, np.where(side > 0, 0, np.inf))
     program.equal("below the breakpoint", surplus[np.flatnonzero(side < 0)])
-    program.nonnegative(
-        "surplus", surplus[np.flatnonzero((side >= 0) & (below > 0) & ~overlapping)]
-    )
+    rising = np.flatnonzero((side >= 0) & (below > 0) & ~overlapping)
+    program.nonnegative("surplus", (surplus + down / base)[rising])
     if overlapping.any():
         chosen = np.flatnonzero(overlapping)
         below, above = (np.where(overlapping & (v <= 0), np.inf, v) for v in (below, above))

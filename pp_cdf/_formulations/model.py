@@ -30,9 +30,11 @@ class Tightening:
     shared_products: bool = True
     lifted_cuts: bool = True
     current_secants: bool = True
+    #: Only for the bound on a non-convex model, since they change the relaxation's optimum.
+    current_caps: bool = True
 
 
-UNTIGHTENED = Tightening(False, False, False)
+UNTIGHTENED = Tightening(False, False, False, False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -71,6 +71,7 @@ def bus_pairs(network: Network, merge: bool) -> Pairs:
     shift = np.angle(branches.tap)
     # Low impedances carry large flows; this balance of the two halves the solver's iterations.
     scale = base * np.clip(np.sqrt(0.05 / np.maximum(size[lead] * base, 1e-12)), 0.1, 30)
+    scale = np.minimum(scale, 1 / size[lead].clip(min=1e-30))  # but none exceeds a short circuit
     return Pairs(
         lead=lead,
         fr=branches.fr[lead],

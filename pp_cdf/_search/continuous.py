@@ -33,7 +33,7 @@ def relax(network: Network, run: Run) -> Relaxed:
         raise Stalled(
             "only a DC line that sends less than it draws at its far end may do"
         ) from None
-    return replace(narrow, lower_bound=relaxed.lower_bound)
+    return replace(relaxed, point=narrow.point)
 
 
 def _relax(network: Network, run: Run) -> Relaxed:
@@ -48,14 +48,21 @@ def _relax(network: Network, run: Run) -> Relaxed:
     if solution.status is not Status.SOLVED:
         raise _FAILURES[solution.status](f"{solution.solver} reports {solution.message}")
     bound = solution.lower_bound * model.scale
-    return Relaxed(read_point(model, solution), bound, solution.solver, solution.iterations)
+    return Relaxed(
+        read_point(model, solution), bound, solution.solver, solution.iterations, model, solution.x
+    )
 
 
-def continuous_optimum(network: Network, run: Run, relaxed: Point) -> Point:
-    """From the relaxation's optimum to an optimum of the run's model."""
+def continuous_optimum(
+    network: Network, run: Run, relaxed: Point, is_optimal: bool = True
+) -> Point:
+    """From a relaxation's solution to an optimum of the run's model.
+
+    Only the optimum of this network's own relaxation, with its prices, can be that as it stands.
+    """
     if run.model in RELAXATIONS:
         return relaxed
-    if not len(network.controls) and _is_physical_optimum(network, relaxed):
+    if is_optimal and not len(network.controls) and _is_physical_optimum(network, relaxed):
         run.log("that is a power flow already")
         return with_ac_flows(network, relaxed)
     try:
@@ -104,7 +111,7 @@ def _is_physical_optimum(network: Network, point: Point, tolerance: float = 0.0)
     if not is_exact(network, point) or network.limits.soft.any() or on_floor(network, point):
         return False
     physical = with_ac_flows(network, point)
-    return not broken_limits(network, physical, tolerance).any()
+    return is_exact(network, physical) and not broken_limits(network, physical, tolerance).any()
 
 
 def _with_restart(network: Network, run: Run, start: Point) -> Point:

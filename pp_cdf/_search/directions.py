@@ -23,9 +23,9 @@ _DIVES = 3  # rounds after which every remaining direction is fixed
 _MOST_NODES, _NODE_BUSES = 60, 12_000  # the search's budget: solves, and solves x buses
 
 
-def best_directions(network: Network, run: Run, relaxed: Point) -> Answer:
+def best_directions(network: Network, run: Run, relaxed: Point, is_optimal: bool = True) -> Answer:
     """An optimum of the run's model in which no unit runs both ways."""
-    point = continuous_optimum(network, run, relaxed)
+    point = continuous_optimum(network, run, relaxed, is_optimal)
     if not waste(network, point).any():
         return Answer(network, point)
     own, scale = _Directions(run), objective_scale(network)

@@ -2,36 +2,74 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from pp_cdf._core.clock import OutOfTime
 from pp_cdf._core.network.network import Network
 from pp_cdf._formulations.objective import without_idle_penalties
 from pp_cdf._formulations.physics import RELAXATIONS
 from pp_cdf._search.continuous import relax
+from pp_cdf._search.gap import close_gap, disprove, search_regions, with_caps
 from pp_cdf._search.local import local_optimum_from_flat
 from pp_cdf._search.positions import discrete_optimum
-from pp_cdf._search.run import Answer, Run, Stalled, Unfinished
+from pp_cdf._search.run import Answer, Infeasible, Relaxed, Run, Stalled, Unfinished
 
 
 def optimise(network: Network, run: Run) -> Answer:
     """The answer and its bound. A `NoAnswer` carries the bound if one was proven."""
-    bound, solver, iterations = -float("inf"), "none", 0
+    relaxed: Relaxed | None = None
     try:
         try:
-            relaxed = relax(network, run)
+            plain = relaxed = relax(network, run)
             if (rescaled := without_idle_penalties(network, relaxed.point.price)) is not network:
-                network, relaxed = rescaled, relax(rescaled, run)
+                network = rescaled
+                plain = relaxed = relax(network, run)
+            relaxed = capped(plain, run)
         except Stalled:
             if run.model in RELAXATIONS:
                 raise
-            start = local_optimum_from_flat(
-                network, run
-            )  # an answer without a bound is still an answer
+            # An answer without a bound is still an answer.
+            answer = discrete_optimum(network, run, local_optimum_from_flat(network, run))
         else:
-            start, bound = relaxed.point, relaxed.lower_bound
-            solver, iterations = relaxed.solver, relaxed.iterations
-        answer = discrete_optimum(network, run, start)
+            answer = _from_relaxed(network, run, relaxed, is_capped=relaxed is not plain)
     except (Stalled, OutOfTime) as cause:
         failure = Unfinished(cause) if isinstance(cause, OutOfTime) else cause
-        failure.lower_bound, failure.solver = bound, solver
+        if relaxed is not None:
+            failure.lower_bound, failure.solver = relaxed.lower_bound, relaxed.solver
         raise failure from None
-    return replace(answer, lower_bound=bound, solver=solver, iterations=iterations)
+    if relaxed is None:
+        answer = replace(answer, solver="none")
+    else:
+        bound = max(answer.lower_bound, relaxed.lower_bound)
+        answer = replace(
+            answer, lower_bound=bound, solver=relaxed.solver, iterations=relaxed.iterations
+        )
+    if run.model in RELAXATIONS or answer.cut_short:
+        return answer
+    return close_gap(network, run, answer, improve=True)
+
+
+def capped(relaxed: Relaxed, run: Run) -> Relaxed:
+    """With current caps, if the run has them."""
+    if run.model in RELAXATIONS or not run.tightening.current_caps:
+        return relaxed
+    return with_caps(relaxed, run)
+
+
+def _from_relaxed(network: Network, run: Run, relaxed: Relaxed, is_capped: bool) -> Answer:
+    """If no answer is found, a tighter relaxation may prove that there is none, or lead to one."""
+    try:
+        return discrete_optimum(network, run, relaxed.point, is_optimal=not is_capped)
+    except Stalled:
+        if run.model in RELAXATIONS:
+            raise
+        if run.tightening.current_caps:
+            disprove(relaxed, run)
+        if run.target_gap is None:
+            raise
+        search, bound, _ = search_regions(network, run, None, relaxed.lower_bound, improve=True)
+        if search.best is not None:
+            return replace(search.best, lower_bound=bound, cut_short=search.cut_short)
+        if bound == np.inf:
+            raise Infeasible("no region of the tightened relaxation has a point") from None
+        raise

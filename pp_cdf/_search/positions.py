@@ -55,10 +55,10 @@ class Positions:
         ]
 
 
-def discrete_optimum(network: Network, run: Run, relaxed: Point) -> Answer:
+def discrete_optimum(network: Network, run: Run, relaxed: Point, is_optimal: bool = True) -> Answer:
     """From a continuous optimum to one with whole positions, and one direction for every unit."""
     if not len(network.controls):
-        return best_directions(network, run, relaxed)
+        return best_directions(network, run, relaxed, is_optimal)
     try:
         ideal = Answer(network, continuous_optimum(network, run, relaxed))
     except Stalled:

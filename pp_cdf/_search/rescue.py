@@ -7,6 +7,7 @@ from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point
 from pp_cdf._formulations.physics import RELAXATIONS
 from pp_cdf._search.explain import explain, feasible_from_flat
+from pp_cdf._search.gap import close_gap
 from pp_cdf._search.local import local_optimum
 from pp_cdf._search.positions import discrete_optimum
 from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run
@@ -38,7 +39,8 @@ def rescue(network: Network, run: Run, failure: NoAnswer) -> Answer | Diagnosis:
         answer = _resume(network, run.staying_close(), found.point)
     except (NoAnswer, OutOfTime, Unavailable) as stop:
         return Diagnosis(found, stop)
-    return replace(answer, lower_bound=failure.lower_bound, solver=failure.solver)
+    answer = replace(answer, lower_bound=failure.lower_bound, solver=failure.solver)
+    return close_gap(network, run, answer, improve=True)
 
 
 def _resume(network: Network, run: Run, feasible: Point) -> Answer:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from pp_cdf._core.clock import Clock
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point
 from pp_cdf._core.types import Array
-from pp_cdf._formulations.model import Tightening
+from pp_cdf._formulations.model import Model, Tightening
 from pp_cdf._solvers.options import SolverChoice
 
 
@@ -22,6 +23,9 @@ class Run:
     solvers: SolverChoice = field(default_factory=SolverChoice)
     clock: Clock = field(default_factory=Clock)
     verbose: bool = False
+    target_gap: float | None = None
+    executor: Any = None  # for the independent solves of bound tightening
+    progress: bool = False
     persistent: bool = True  # follow a failed local solve with a flat start
 
     def staying_close(self) -> "Run":
@@ -46,6 +50,8 @@ class Relaxed:
     lower_bound: float
     solver: str
     iterations: int
+    model: Model  # the one that gave the bound
+    x: Array
 
 
 @dataclass(frozen=True, eq=False)

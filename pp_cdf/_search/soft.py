@@ -5,13 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from pp_cdf._core.clock import OutOfTime
 from pp_cdf._core.network.limits import HARD
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import excess, limit_size
 from pp_cdf._formulations.objective import objective_scale
+from pp_cdf._formulations.physics import RELAXATIONS
 from pp_cdf._search.checks import WITHIN
 from pp_cdf._search.continuous import relax
-from pp_cdf._search.optimise import optimise
+from pp_cdf._search.gap import close_gap
+from pp_cdf._search.optimise import capped, optimise
 from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run, Stalled, Unfinished
 from pp_cdf._search.violations import MARGIN, violation_prices
 
@@ -31,18 +34,25 @@ def optimise_softly(network: Network, run: Run, soft_limits: bool | Mapping[str,
             if not soft_limits or isinstance(failure, Unfinished):
                 raise
         price = _DEAR * objective_scale(network) * violation_prices(network)
-    answer = optimise(network.priced(price), run)
-    bound = -np.inf if answer.cut_short else _bound_without_penalty(network, answer, run)
-    return replace(answer, lower_bound=bound)
+    # The bound on cost and penalties together is not the one that is reported.
+    uncapped = replace(run.tightening, current_caps=False)
+    answer = optimise(network.priced(price), replace(run, tightening=uncapped, target_gap=None))
+    answer = replace(answer, lower_bound=-np.inf)
+    if answer.cut_short:
+        return answer
+    widened = _as_wide_as(network, answer)
+    try:
+        answer = replace(answer, lower_bound=capped(relax(widened, run), run).lower_bound)
+    except NoAnswer:
+        return answer
+    except OutOfTime:
+        return replace(answer, cut_short=True)
+    return answer if run.model in RELAXATIONS else close_gap(widened, run, answer, improve=False)
 
 
-def _bound_without_penalty(network: Network, answer: Answer, run: Run) -> float:
-    """A bound on the objective of any dispatch that exceeds no limit by more than the answer."""
+def _as_wide_as(network: Network, answer: Answer) -> Network:
+    """The network whose dispatches exceed no limit by more than the answer."""
     limits, size, scale = network.limits, limit_size(network), np.abs(network.limits.scale)
     over = excess(answer.network, answer.point)
     room = limits.worst_of_cell(np.where(over > WITHIN * size, over + MARGIN * size, 0) * scale)
-    widened = replace(limits, bound=limits.bound + limits.side * room / scale)
-    try:
-        return relax(replace(network, limits=widened), run).lower_bound
-    except NoAnswer:
-        return -np.inf
+    return replace(network, limits=replace(limits, bound=limits.bound + limits.side * room / scale))

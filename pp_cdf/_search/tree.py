@@ -4,7 +4,7 @@ import heapq
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import count
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -44,6 +44,7 @@ class Budget:
     tolerance: Callable[[float], float]  # by how much a node must promise to beat a merit
     nodes: float = np.inf
     nodes_without_answer: float = 0
+    stalled: Callable[["Search[Any]"], bool] = lambda _: False
 
 
 class Search(Generic[Domain]):
@@ -74,11 +75,9 @@ class Search(Generic[Domain]):
     def run(self, root: Node[Domain]) -> "Search[Domain]":
         """Search below a node. At the time limit, an answer that has been found is kept."""
         try:
-            self._in_hand = root.bound
             self._visit(root)
             while self._queue and self.is_promising(self._queue[0][0]) and self._has_budget():
                 self._split(heapq.heappop(self._queue)[2])
-            self._in_hand = np.inf
         except OutOfTime:
             if self.best is None:
                 raise
@@ -87,7 +86,7 @@ class Search(Generic[Domain]):
 
     def _has_budget(self) -> bool:
         more = self.budget.nodes_without_answer if self.best is None else 0
-        return self.node_count < max(self.budget.nodes, more)
+        return self.node_count < max(self.budget.nodes, more) and not self.budget.stalled(self)
 
     def _split(self, node: Node[Domain]) -> None:
         self._in_hand, domains = node.bound, self.rules.branch(node)
@@ -103,6 +102,7 @@ class Search(Generic[Domain]):
                 self._left_aside = min(self._left_aside, node.bound)
                 continue
             self._visit(child)
+        self._in_hand = np.inf
 
     def _visit(self, node: Node[Domain]) -> None:
         heapq.heappush(self._queue, (node.bound, next(self._order), node))

@@ -1,6 +1,6 @@
 """Clarabel: minimise `x'Px / 2 + q'x` with `b - Ax` in a product of cones."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pp_cdf._core.clock import Clock
 from pp_cdf._core.program.affine import Affine
-from pp_cdf._core.program.program import Cones, Program, Rows
+from pp_cdf._core.program.program import Cones, Matrices, Program, Rows
 from pp_cdf._core.program.solution import Solution, Status
 from pp_cdf._core.types import Array
 from pp_cdf._solvers.options import BadOption
@@ -24,6 +24,8 @@ _STATUS = {
 _LARGE = 5000
 #: What still counts as solved when progress stops just short of the tolerance.
 _NEARLY = {"reduced_tol_feas": 5e-7, "reduced_tol_gap_abs": 1e-6, "reduced_tol_gap_rel": 1e-6}
+_UNREFINED = {"iterative_refinement_enable": False}
+_ALWAYS = {"verbose": False, "direct_solve_method": "qdldl", "chordal_decomposition_enable": False}
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,70 +48,117 @@ class _BoundRows:
         return Affine(rows, self.columns, self.weights, -self.weights * self.bounds)
 
 
-def attempts(program: Program, options: Mapping[str, Any], clock: Clock) -> Iterator[Solution]:
+def attempts(
+    program: Program, options: Mapping[str, Any], clock: Clock, rough: bool = False
+) -> Iterator[Solution]:
     """Solve with fast settings, and again with careful ones if asked."""
-    fixed = program.lower == program.upper
-    bounds = [
-        _BoundRows.of(fixed, program.lower, 1),
-        _BoundRows.of(np.isfinite(program.lower) & ~fixed, program.lower, 1),
-        _BoundRows.of(np.isfinite(program.upper) & ~fixed, program.upper, -1),
-    ]
-    equations = [block for block in program.rows if block.tight]
-    inequalities = [block for block in program.rows if not block.tight]
-    blocks: list[Rows | _BoundRows] = [*equations, *bounds, *inequalities]
-    parts = [block.expression for block in blocks] + [_standard(cones) for cones in program.cones]
-    starts = np.cumsum([0] + [len(part) for part in parts])
-    zero_count = int(starts[len(equations) + 1])
-    cones = [
-        clarabel.ZeroConeT(zero_count),
-        clarabel.NonnegativeConeT(int(starts[len(blocks)]) - zero_count),
-    ]
-    for block, part in zip(program.cones, parts[len(blocks) :], strict=True):
-        cones += [clarabel.SecondOrderConeT(len(part) // len(block.u))] * len(block.u)
-    rows = Affine.stack(parts)
-    (quadratic, linear, constant) = program.expanded_objective(len(program))
-    data = (
-        sparse.triu(2 * quadratic, format="csc") if quadratic.nnz else quadratic,
-        linear,
-        -rows.matrix(len(program)).tocsc(),
-        rows.constant,
-        cones,
-    )
+    standard = _StandardForm(program)
+    for settings in _settings(program):
+        settings |= _within(1e-7) if rough else {}
+        yield standard.solve(standard.solver(settings | dict(options)), clock)
 
-    for settings in _settings(len(program)):
-        with clock.stage("conic solver"):
-            raw = _run(data, settings | dict(options), clock)
-        if _status(raw) is Status.STALLED:
+
+def minimise_each(
+    program: Program, objectives: Iterable[Array], options: Mapping[str, Any], clock: Clock
+) -> Iterator[Solution]:
+    """Roughly minimise each linear objective, in a program that has none of its own."""
+    standard = _StandardForm(program)
+    rough = _within(1e-6) | _UNREFINED | {"max_iter": 50, "presolve_enable": False}
+    solver = standard.solver(_settings(program)[0] | rough | dict(options))
+    for objective in objectives:
+        solver.update(q=objective)
+        yield standard.solve(solver, clock)
+
+
+class _StandardForm:
+    def __init__(self, program: Program) -> None:
+        fixed = program.lower == program.upper
+        bounds = [
+            _BoundRows.of(fixed, program.lower, 1),
+            _BoundRows.of(np.isfinite(program.lower) & ~fixed, program.lower, 1),
+            _BoundRows.of(np.isfinite(program.upper) & ~fixed, program.upper, -1),
+        ]
+        equations = [block for block in program.rows if block.tight]
+        inequalities = [block for block in program.rows if not block.tight]
+        blocks: list[Rows | _BoundRows] = [*equations, *bounds, *inequalities]
+        parts = [block.expression for block in blocks]
+        zero_count = sum(map(len, parts[: len(equations) + 1]))
+        cones = [
+            clarabel.ZeroConeT(zero_count),
+            clarabel.NonnegativeConeT(sum(map(len, parts)) - zero_count),
+        ]
+        for block in program.cones:
+            parts.append(_standard(block))
+            cones += [clarabel.SecondOrderConeT(len(parts[-1]) // len(block.u))] * len(block.u)
+        for matrices in program.matrices:
+            weights = _triangle_weights(matrices)
+            count = len(matrices.entries) // len(weights)
+            parts.append(matrices.entries * np.tile(weights, count))
+            cones += [clarabel.PSDTriangleConeT(matrices.size)] * count
+        rows = Affine.stack(parts)
+        quadratic, linear, self._constant = program.expanded_objective(len(program))
+        quadratic = sparse.triu(2 * quadratic, format="csc") if quadratic.nnz else quadratic
+        self._data = (
+            quadratic,
+            linear,
+            (-rows).matrix(len(program), by_column=True),
+            rows.constant,
+            cones,
+        )
+        self._program, self._starts = program, np.cumsum([len(part) for part in parts[:-1]])
+        self._sources = [*blocks, *program.cones, *program.matrices]
+
+    def solver(self, options: Mapping[str, Any]) -> Any:
+        settings = clarabel.DefaultSettings()
+        for name, value in (_ALWAYS | dict(options)).items():
+            try:
+                setattr(settings, name, value)
+            except (TypeError, OverflowError) as error:
+                raise BadOption(f"solver_options: {name}: {error}") from None
+        return clarabel.DefaultSolver(*self._data, settings)
+
+    def solve(self, solver: Any, clock: Clock) -> Solution:
+        with clock.stage("conic solver"), clock.deferring_interrupt():
+            solver.set_termination_callback(lambda _: clock.should_stop())
+            raw = solver.solve()
+        program, status = self._program, _status(raw)
+        if status is Status.STALLED and not program.matrices:  # a long solve's duals still count
             clock.check()
-        z = np.split(np.array(raw.z), starts[1:-1])
-        yield _read(program, raw, [*blocks, *program.cones], z, constant)
+        found = Solution(
+            status,
+            "clarabel",
+            str(raw.status),
+            raw.iterations,
+            np.array(raw.x),
+            np.zeros(program.dual_count),
+            np.zeros(len(program)),
+            raw.obj_val_dual + self._constant if status is Status.SOLVED else -np.inf,
+        )
+        for source, z in zip(self._sources, np.split(np.array(raw.z), self._starts), strict=True):
+            _read_duals(source, z, found)
+        return found
 
 
-def _read(
-    program: Program,
-    raw: Any,
-    sources: Sequence[Rows | _BoundRows | Cones],
-    multipliers: Sequence[Array],
-    constant: float,
-) -> Solution:
-    duals, reduced_costs, cone_duals = np.zeros(program.dual_count), np.zeros(len(program)), []
-    for source, z in zip(sources, multipliers, strict=True):
-        if isinstance(source, _BoundRows):
-            reduced_costs[source.columns] += source.weights * z
-        elif isinstance(source, Cones):
-            z = z.reshape(len(source.u), -1).T
-            plain = source.v is None
-            own = [z[0], 0 * z[0], *z[1:]] if plain else [z[0] + z[1], z[0] - z[1], *(2 * z[2:])]
-            cone_duals.append(np.array(own))
-            duals[source.duals] = own[0]
-        else:
-            duals[source.duals] = z
-    status = _status(raw)
-    bound = raw.obj_val_dual + constant if status is Status.SOLVED else -np.inf
-    x, message = np.array(raw.x), str(raw.status)
-    return Solution(
-        status, "clarabel", message, raw.iterations, x, duals, reduced_costs, bound, cone_duals
-    )
+def _read_duals(source: Any, z: Array, into: Solution) -> None:
+    if isinstance(source, _BoundRows):
+        into.reduced_costs[source.columns] += source.weights * z
+    elif isinstance(source, Cones):
+        z = z.reshape(len(source.u), -1).T
+        plain = source.v is None
+        own = [z[0], 0 * z[0], *z[1:]] if plain else [z[0] + z[1], z[0] - z[1], *(2 * z[2:])]
+        into.cone_duals.append(np.array(own))
+        into.duals[source.duals] = own[0]
+    elif isinstance(source, Matrices):
+        weights, (row, column) = _triangle_weights(source), source.triangle
+        z = z.reshape(-1, len(weights)) / weights
+        into.matrix_duals.append(np.zeros((len(z), source.size, source.size)))
+        into.matrix_duals[-1][:, row, column] = into.matrix_duals[-1][:, column, row] = z
+    else:
+        into.duals[source.duals] = z
+
+
+def _triangle_weights(matrices: Matrices) -> Array:
+    return np.where(np.equal(*matrices.triangle), 1, np.sqrt(2))
 
 
 def _standard(cones: Cones) -> Affine:
@@ -119,37 +168,22 @@ def _standard(cones: Cones) -> Affine:
     return Affine.interleave([cones.u + cones.v, cones.u - cones.v, *(2 * x for x in cones.x)])
 
 
-def _settings(variable_count: int) -> list[dict[str, Any]]:
-    def within(tolerance: float) -> dict[str, Any]:
-        return {"tol_feas": tolerance, "tol_gap_abs": tolerance, "tol_gap_rel": tolerance} | _NEARLY
+def _within(tolerance: float) -> dict[str, Any]:
+    return {"tol_feas": tolerance, "tol_gap_abs": tolerance, "tol_gap_rel": tolerance} | _NEARLY
 
-    small = variable_count < _LARGE
+
+def _settings(program: Program) -> list[dict[str, Any]]:
     refined = {"iterative_refinement_reltol": 1e-10, "iterative_refinement_abstol": 1e-10}
-    fast = (
-        within(1e-9) | refined if small else within(1e-7) | {"iterative_refinement_enable": False}
-    )
-    careful = within(1e-7) | {"max_iter": 400, "max_step_fraction": 0.95}
-    return [
-        fast,
-        careful,
-        careful | {"equilibrate_enable": False, "static_regularization_constant": 1e-10},
-    ]
+    fast = _within(1e-9) | refined if len(program) < _LARGE else _within(1e-7) | _UNREFINED
+    careful = _within(1e-7) | {"max_iter": 400, "max_step_fraction": 0.95}
+    raw = careful | {"equilibrate_enable": False, "static_regularization_constant": 1e-10}
+    if program.matrices:
+        dense = {"direct_solve_method": "faer", "max_threads": 1, "max_iter": 100}
+        return [settings | dense for settings in (_within(1e-7) | refined, careful, raw)]
+    return [fast, careful, raw]
 
 
 def _status(raw: Any) -> Status:
     if str(raw.status) == "AlmostSolved" and raw.r_dual <= 1e-7:
         return Status.SOLVED
     return _STATUS.get(str(raw.status), Status.STALLED)
-
-
-def _run(data: tuple[Any, ...], options: Mapping[str, Any], clock: Clock) -> Any:
-    settings = clarabel.DefaultSettings()
-    for name, value in ({"verbose": False, "direct_solve_method": "qdldl"} | dict(options)).items():
-        try:
-            setattr(settings, name, value)
-        except (TypeError, OverflowError) as error:
-            raise BadOption(f"solver_options: {name}: {error}") from None
-    with clock.deferring_interrupt():
-        solver = clarabel.DefaultSolver(*data, settings)
-        solver.set_termination_callback(lambda _: clock.should_stop())
-        return solver.solve()

@@ -13,26 +13,31 @@ from pp_cdf._solvers.options import SolverChoice
 logger = logging.getLogger("pp_cdf")
 
 
-def conic_attempts(program: Program, choice: SolverChoice, clock: Clock) -> Iterator[Solution]:
+def conic_attempts(
+    program: Program, choice: SolverChoice, clock: Clock, rough: bool = False
+) -> Iterator[Solution]:
     """Solve a convex program with ever more care, for as long as the caller asks again.
 
     "auto" takes Clarabel for whatever Gurobi refuses or fails on. Gurobi has no certificate for a
-    conic program without an optimum, so then Clarabel is asked for one in any case.
+    conic program without an optimum, so then Clarabel is asked for one in any case, as it is if
+    Gurobi's duals did not do. A `rough` solve is only for a bound.
     """
     if (program.lower > program.upper).any():
         yield Solution(Status.INFEASIBLE, "presolve", "two limits contradict each other")
         return
     if choice.conic != "clarabel":
         try:
+            has_solved = False
             for solution in gurobi.attempts(program, choice, clock):
                 if solution.status in (Status.INFEASIBLE, Status.UNBOUNDED):
                     break
+                has_solved |= solution.status is Status.SOLVED
                 yield solution
             else:
-                if choice.conic == "gurobi":
+                if choice.conic == "gurobi" and not has_solved:
                     return
         except Unavailable as refusal:
             if choice.conic == "gurobi":
                 raise
             logger.debug("falling back to Clarabel: %s", refusal)
-    yield from clarabel.attempts(program, choice.clarabel, clock)
+    yield from clarabel.attempts(program, choice.clarabel, clock, rough)

@@ -1,5 +1,6 @@
 """A bound, an infeasibility and `exact` are checked by us, whatever a solver says."""
 
+import contextlib
 import json
 from dataclasses import replace
 
@@ -189,3 +190,35 @@ def test_no_wider_limit_is_only_said_on_proof():
     assert pp_cdf.runopp(nets.widened(net, caught.value.violations)).exact
     with pytest.raises(pp_cdf.OPFInfeasible, match="No wider limit would help"):
         pp_cdf.runopp(nets.feeder(2, 20.0, nets.OVERHEAD, km=30))
+
+
+@pytest.mark.parametrize("model", ["ac", "cdf", "soc"])
+@pytest.mark.parametrize("km", [0.1, 1e-3])
+def test_the_voltage_law_is_checked_round_a_loop_of_very_short_lines(km, model):
+    net = nets.feeder(3, 1.0, km=km, price=50.0)
+    pp.create_line(net, 0, 2, km, nets.CABLE)
+    net.bus["vn_kv"], net.line["c_nf_per_km"] = 380.0, 0.0
+    nets.add_unit(nets.limit(net, loading=100), "sgen", 2, 0, 500, 0.0)
+    result = pp_cdf.runopp(net, model)
+    # The direct line takes two thirds of the power.
+    assert result.exact == (model == "ac")
+    assert not result.exact or net.res_line.loading_percent.tolist() == pytest.approx(
+        [50, 50, 100], rel=1e-3
+    )
+
+
+@pytest.mark.parametrize("p_mw", [1e-5, 1e-9])
+def test_a_unit_without_limits_sets_the_scale_beside_a_tiny_load(p_mw):
+    net, unloaded = (nets.limit(nets.feeder(3, load), loading=100) for load in (p_mw, 0.0))
+    for each in (net, unloaded):
+        each.line["c_nf_per_km"] = 0.0
+        nets.add_unit(each, "sgen", 2, 0, np.nan, 0.0)
+    result = pp_cdf.runopp(net)
+    assert net.res_line.loading_percent.max() == pytest.approx(100) and result.gap < 1e-4
+
+
+def test_a_faint_square_still_bounds_the_cost():
+    net = nets.busbar()
+    nets.add_unit(net, "sgen", 0, 0, np.nan, 5.0, cp2=1e-12)
+    with contextlib.suppress(pp_cdf.SolverFailed):
+        assert pp_cdf.runopp(net).cost == pytest.approx(-25 / 4e-12, rel=1e-3)

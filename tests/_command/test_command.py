@@ -26,6 +26,11 @@ def saved(net, path):
     return path
 
 
+def test_the_target_gap(capsys):
+    assert main(["case5", "--target-gap", "0.001", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["gap"] <= 0.001
+
+
 def test_an_example_net(capsys):
     code, out, err = run(capsys, "case5", "--model", "cdf")
     assert code == 0 and "lower_bound" in out and 'Use model="ac"' in err

@@ -4,7 +4,7 @@ import nets
 import numpy as np
 import pandapower as pp
 import pytest
-from replay import assert_replays, network_of, worst_violation
+from replay import assert_replays, lifted, network_of, worst_violation
 from scipy import sparse
 
 import pp_cdf
@@ -19,31 +19,6 @@ SEEDS = range(8)
 TIGHTENINGS = pytest.mark.parametrize(
     "tightening", [Tightening(), UNTIGHTENED], ids=["tight", "paper"]
 )
-
-
-def lifted(net, problem, model, name):
-    """runpp's solution in a model's variables, by the paper's definitions."""
-    state, pairs, x = model.state, model.state.physics.pairs, np.zeros(len(model.program))
-    v = np.zeros(len(problem.grid), complex)
-    v[problem.grid.node_of_bus] = net.res_bus.vm_pu * np.exp(1j * np.radians(net.res_bus.va_degree))
-    power = np.zeros(len(state.p), complex)
-    for table in ("ext_grid", "gen", "sgen"):
-        power[problem.dispatch.of[table]] = (
-            net[f"res_{table}"].p_mw + 1j * net[f"res_{table}"].q_mvar
-        )
-    state.p.assign(x, power.real)
-    state.q.assign(x, power.imag)
-    state.physics.w.assign(x, abs(v) ** 2)
-    u, v_to, own = v[pairs.fr] / pairs.tap, v[pairs.to], state.physics.variables
-    if name == "cdf":
-        current = (u - v_to) / pairs.z
-        own.assign(x, u * current.conj(), abs(current) ** 2)
-    else:
-        product, size = u * v_to.conj(), abs(pairs.z)
-        own.spread.assign(x, (abs(u) ** 2 - abs(v_to) ** 2) / size)
-        own.sag.assign(x, (abs(u) ** 2 + abs(v_to) ** 2 - 2 * product.real) / size**2)
-        own.wi.assign(x, product.imag / size)
-    return x
 
 
 @TIGHTENINGS

@@ -126,6 +126,9 @@ def test_what_was_meant_gives_no_warning():
     pp_cdf.runopp(nets.limit(far_feed_in(), 0.9, 1.3))
     pp_cdf.runopp(battery(50.0, 10.0))
     pp_cdf.runopp(two_infeeds(), slack_angles="fixed")
+    fused = nets.limit(far_feed_in(), 0.9, 1.3)
+    pp.create_switch(fused, 2, pp.create_bus(fused, 20.0), "b")
+    pp_cdf.runopp(fused)
     forwards = fee()
     forwards.dcline["min_p_mw"] = 0.0
     pp_cdf.runopp(forwards)

@@ -131,10 +131,12 @@ def overvoltage():
     return net
 
 
-def test_feed_in_above_a_voltage_limit_is_no_proof_but_is_explained():
+def test_feed_in_above_a_voltage_limit_is_proven_and_explained():
     net = overvoltage()
-    error = explained(net, pp_cdf.SolverFailed)
-    assert "relaxation is feasible" in str(error) and np.isfinite(error.lower_bound)
+    with pytest.raises(pp_cdf.SolverFailed, match="relaxation is feasible") as caught:
+        pp_cdf.runopp(net, tighten=False)
+    assert np.isfinite(caught.value.lower_bound)
+    error = explained(net, pp_cdf.OPFInfeasible)
     assert cells(error.violations) == [("bus", 3, "max_vm_pu")]
     assert error.violations.needed[0] == approx(nets.power_flow(net).res_bus.vm_pu[3], abs=2e-4)
 

@@ -19,3 +19,29 @@ def distances(count: int, fr: Array, to: Array, length: Array, sources: Array) -
     graph = sparse.csr_matrix((np.tile(1 / length.clip(min=1e-30), 2), ends), shape=(count, count))
     graph.data = 1 / graph.data
     return np.asarray(csgraph.dijkstra(graph, indices=sources, min_only=True))
+
+
+def on_cycles(fr: Array, to: Array) -> Array:
+    """The edges that are left when leaves are cut off for as long as there are any."""
+    kept = np.ones(len(fr), bool)
+    while True:
+        degree = np.bincount(
+            np.r_[fr[kept], to[kept]], minlength=max(fr.max(initial=0), to.max(initial=0)) + 1
+        )
+        at_leaf = kept & ((degree[fr] == 1) | (degree[to] == 1))
+        if not at_leaf.any():
+            return kept
+        kept &= ~at_leaf
+
+
+def path_lengths(
+    count: int, fr: Array, to: Array, length: Array, start: Array, end: Array
+) -> Array:
+    """The shortest path from each start to its end. Parallel edges count as if in a row."""
+    graph = sparse.csr_matrix((length, (fr, to)), shape=(count, count))
+    found, sources = np.zeros(len(start)), np.unique(start)
+    for chunk in np.array_split(sources, 1 + len(sources) * count // 10**7):
+        if len(chunk):
+            own, table = np.isin(start, chunk), csgraph.dijkstra(graph, False, chunk)
+            found[own] = table[np.searchsorted(chunk, start[own]), end[own]]
+    return found

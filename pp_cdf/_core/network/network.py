@@ -8,7 +8,7 @@ import numpy as np
 
 from pp_cdf._core.network.expressions import Expressions, Objective, Quantity, Values
 from pp_cdf._core.network.graph import distances
-from pp_cdf._core.network.limits import Limits
+from pp_cdf._core.network.limits import HARD, Limits
 from pp_cdf._core.network.table import Table, column, interleave, median, quantile, sum_by
 from pp_cdf._core.types import Array
 
@@ -165,16 +165,16 @@ class Network:
         branches, impedance = self.branches, np.abs(self.branches.z)
         charging = interleave(np.abs(branches.y_fr), np.abs(branches.y_to))
         passive = np.abs(self.buses.shunt) + sum_by(branches.end_bus, charging, len(self.buses))
-        sizes = np.abs(self.demand)
+        sizes, at_slack = np.abs(self.demand), self.buses.is_slack
+        if 0 < 100 * sizes[~at_slack].sum() < sizes[at_slack].sum():  # that passes no branch
+            sizes = np.where(at_slack, 0, sizes)
         sizes = sizes + passive if passive.sum() > sizes.sum() else sizes
         sizes = sizes[sizes > 0]
-        powers = self.limits.quantity == Quantity.P
-        of_slack = self.buses.is_slack[self.units.bus[self.limits.row[powers]]]
-        capacity = np.abs(self.limits.bound[powers][~of_slack])
         # Without much demand, the units set the size. Their limits may be placeholders, so a low
         # quantile stands for them, and no more than a typical branch can carry.
         carried = 0.05 / median(impedance[impedance > 0]) if impedance.any() else 1.0
-        capacity = np.sort(capacity[capacity > 0])
+        capacity = self._capacities(Quantity.P, carried)
+        capacity = capacity if len(capacity) else self._capacities(Quantity.Q, carried)
         typical = min(quantile(capacity, 0.25), carried) if len(capacity) else 0.0
         if not len(sizes) or (not self.demand.any() and sizes.sum() < typical):
             sizes = np.array([typical or carried / 3])
@@ -183,11 +183,27 @@ class Network:
         # A power of two scales without rounding.
         return float(2.0 ** np.round(np.log2(3 * sizes.mean())))
 
+    def _capacities(self, quantity: Quantity, unlimited: float) -> Array:
+        """The sizes of the limits of the units that are not at a slack, in rising order."""
+        limits = self.limits.priced(np.full(len(self.limits), HARD)).hard_range(
+            quantity, len(self.units)
+        )
+        sizes = np.abs([limits.lower.value, limits.upper.value])[
+            :, ~self.buses.is_slack[self.units.bus]
+        ]
+        sizes = (
+            sizes[np.isfinite(sizes) & (sizes > 0)]
+            if sizes[np.isfinite(sizes)].any()
+            else sizes[sizes > 0]
+        )
+        return np.sort(np.where(np.isfinite(sizes), sizes, unlimited))
+
     def _circulation(self) -> float:
         """A share of what unequal set points or ratios can drive round a cycle without any load."""
         farthest = self.slack_impedance.max()
         has_cycle = len(self.branches) > len(self.buses) - np.count_nonzero(self.buses.is_slack)
-        return 1e-4 / farthest if has_cycle and farthest > 1e-9 else 0.0
+        is_driven = np.count_nonzero(self.buses.is_slack) > 1 or (self.branches.tap != 1).any()
+        return 1e-4 / farthest if has_cycle and is_driven and farthest > 1e-9 else 0.0
 
     @cached_property
     def bus_scale(self) -> Array:

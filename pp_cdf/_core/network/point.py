@@ -3,8 +3,11 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from pp_cdf._core.network.expressions import Quantity
+from pp_cdf._core.network.graph import components, on_cycles
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.table import interleave, sum_by
 from pp_cdf._core.types import Array
@@ -77,19 +80,52 @@ def with_ac_flows(network: Network, point: Point) -> Point:
 
 
 def mismatch(network: Network, point: Point) -> Array:
-    """The error in each bus's AC power balance."""
+    """The error in each bus's AC power balance, or in its flows if the balances hide that."""
     buses, units, vm = network.buses, network.units, point.vm
     follows = units.follows_voltage
-    injection = point.injection
+    injection, driven = point.injection, ac_flows(network, point)
     nominal = network.demand - sum_by(units.bus[follows], injection[follows], len(buses))
     change = buses.current_share * (vm - 1) + buses.impedance_share * (vm**2 - 1)
     balance = (
         sum_by(units.bus[~follows], injection[~follows], len(buses))
         - (nominal.real * (1 + change.real) + 1j * nominal.imag * (1 + change.imag))
         - np.conj(buses.shunt) * vm**2
-        - sum_by(network.branches.end_bus, ac_flows(network, point), len(buses))
+        - sum_by(network.branches.end_bus, driven, len(buses))
     )
-    return np.where(np.isnan(balance), np.inf, np.abs(balance))
+    error = np.abs(balance) + _missing_circulation(network, point)
+    # Flows that differ from the voltages' own only by a circulation leave every balance intact.
+    apart = np.zeros(len(buses))
+    np.fmax.at(apart, network.branches.end_bus, np.abs(driven - point.flow))
+    error = np.maximum(error, apart) if apart.max() > 10 * error.max() else error
+    return np.where(np.isnan(error), np.inf, error)
+
+
+def _missing_circulation(network: Network, point: Point) -> Array | float:
+    """At each bus, the current that Kirchhoff's voltage law adds round cycles of stiff branches.
+
+    No balance shows it, and the voltages are too coarse to.
+    """
+    branches, count = network.branches, len(network.buses)
+    stiff = np.flatnonzero(np.abs(branches.z) < STIFF / network.power_scale)
+    if len(stiff) < 2 or not (cyclic := on_cycles(branches.fr[stiff], branches.to[stiff])).any():
+        return 0.0
+    own, voltage = branches[stiff[cyclic]], point.vm * np.exp(1j * point.va)
+    if not own.z.any() or not np.isfinite(voltage).all() or not voltage.all():
+        return 0.0
+    v_fr = voltage[own.fr] / own.tap
+    current = np.conj(point.flow[2 * stiff[cyclic]] / v_fr) - own.y_fr * v_fr
+    size = np.abs(own.z[own.z != 0]).min()
+    y = size / np.where(own.z == 0, 1e-6 * size, own.z)
+    driven = (v_fr - voltage[own.to] - own.z * current) * y / size
+    each, ends = np.tile(np.arange(len(own)), 2), np.r_[own.fr, own.to]
+    incidence = sparse.csr_matrix(
+        (np.repeat([1.0, -1.0], len(own)), (each, ends)), shape=(len(own), count)
+    )
+    first = np.unique(components(count, own.fr, own.to), return_index=True)[1]
+    earthed = sparse.diags(np.isin(np.arange(count), first) * 1.0)
+    laplacian = (incidence.T @ sparse.diags(y) @ incidence + earthed).tocsc()
+    circulating = driven - y * (incidence @ spsolve(laplacian, incidence.T @ driven))
+    return sum_by(ends, np.tile(np.abs(circulating), 2), count)
 
 
 def relative_mismatch(network: Network, point: Point) -> Array:
@@ -124,5 +160,8 @@ def limit_size(network: Network) -> Array:
     """For each limit, the magnitude against which its excess counts as large or small."""
     limits = network.limits
     rated = np.isin(limits.quantity, (Quantity.CURRENT, Quantity.APPARENT, Quantity.RATING))
-    size = np.maximum(np.abs(limits.bound), np.where(rated, 1e-3, 1) * network.power_scale)
+    least = np.where(rated, 1e-3, 1) * network.power_scale
+    at_end = np.flatnonzero(rated & (limits.quantity != Quantity.RATING))
+    least[at_end] = 1e-3 * network.bus_scale[network.branches.end_bus[limits.row[at_end]]]
+    size = np.maximum(np.abs(limits.bound), least)
     return np.where(np.isin(limits.quantity, (Quantity.VM, Quantity.ANGLE)), 1.0, size)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -120,10 +120,12 @@ class Affine:
         """The expressions at given values of the variables."""
         return sum_by(self.rows, self.coefficients * x[self.columns], len(self)) + self.constant
 
-    def matrix(self, variable_count: int) -> sparse.csr_matrix:
+    def matrix(self, variable_count: int, by_column: bool = False) -> Any:
         """A, with like terms merged and zeros left out."""
         triplets = (self.coefficients, (self.rows, self.columns))
-        matrix = sparse.csr_matrix(triplets, shape=(len(self), variable_count))
+        matrix = (sparse.csc_matrix if by_column else sparse.csr_matrix)(
+            triplets, shape=(len(self), variable_count)
+        )
         matrix.eliminate_zeros()
         return matrix
 

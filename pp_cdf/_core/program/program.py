@@ -56,6 +56,20 @@ class Products:
     duals: slice
 
 
+@dataclass(frozen=True, eq=False)
+class Matrices:
+    """Symmetric matrices of one size that are positive semidefinite, which only Clarabel takes."""
+
+    entries: Affine  # each one's upper triangle, by columns
+    size: int
+
+    @property
+    def triangle(self) -> tuple[Array, Array]:
+        """The row and column of each of a matrix's entries."""
+        column, row = np.tril_indices(self.size)
+        return row, column
+
+
 class Substitution(Protocol):
     """Variables that are smooth functions of others: k outputs of a arguments, m times over."""
 
@@ -79,10 +93,13 @@ class Program:
         self.lower, self.upper = np.zeros(0), np.zeros(0)
         self.rows: list[Rows] = []
         self.cones: list[Cones] = []
+        self.matrices: list[Matrices] = []
         self.products: list[Products] = []
         self.substitutions: list[Substitution] = []
         #: Variables that only ever make rows easier, and so can be given a start from them.
         self.slacks: list[Variables] = []
+        #: Intervals that hold at every point that matters. Proofs use them, and solvers do not.
+        self.implied: list[tuple[Variables, Array, Array]] = []
         self.linear = Affine.of(np.zeros(1))
         self.squares = Affine.of(np.zeros(0))
         self.dual_count = 0
@@ -114,6 +131,14 @@ class Program:
         """Set the variables' bounds."""
         variables.assign(self.lower, lower)
         variables.assign(self.upper, upper)
+
+    def imply(self, variables: Variables, lower: Array, upper: Array) -> None:
+        """Record intervals that need not be stated."""
+        self.implied.append((variables, lower, upper))
+
+    def semidefinite(self, entries: Affine, size: int) -> None:
+        """Require some matrices to be positive semidefinite."""
+        self.matrices.append(Matrices(entries, size))
 
     def equal(self, name: str, expression: Affine) -> slice:
         """Require `expression == 0`; returns where its duals will be."""

@@ -39,3 +39,5 @@ class Solution:
     lower_bound: float = -np.inf
     #: For each block of cones, the multipliers of u, v and each x: shape (2 + legs, cones).
     cone_duals: list[Array] = field(default_factory=list)
+    #: For each block of matrices, the dual matrices: shape (matrices, size, size).
+    matrix_duals: list[Array] = field(default_factory=list)

@@ -8,6 +8,7 @@ from pp_cdf._core.network.limits import NO_LIMIT
 from pp_cdf._core.sheet import Sheet
 from pp_cdf._core.types import Array
 from pp_cdf._pandapower.read.costs import segments
+from pp_cdf._pandapower.read.problem import Problem
 from pp_cdf._pandapower.read.validation import controllable, in_service
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._pandapower.write.columns import Columns
@@ -17,11 +18,12 @@ _FAR_FROM_NOMINAL = 0.1
 
 
 def oversights(
-    tables: Tables, results: Mapping[str, Columns], follows_energy: bool = False
+    problem: Problem, results: Mapping[str, Columns], follows_energy: bool = False
 ) -> list[str]:
     """Those that a net and its results show."""
+    tables = problem.tables
     notes = [note for name in ("sgen", "load", "storage") for note in _idle_costs(tables, name)]
-    notes += _unlimited_voltages(tables, results["bus"]["vm_pu"])
+    notes += _unlimited_voltages(tables, problem.grid.node_of_bus, results["bus"]["vm_pu"])
     if "storage" in results and not follows_energy:
         notes += _exhausted_storages(tables["storage"], results["storage"]["p_mw"])
     if "dcline" in results:
@@ -64,16 +66,17 @@ def _unlimited_impedances(impedance: Sheet, result: Columns) -> list[str]:
     )
 
 
-def _unlimited_voltages(tables: Tables, vm: Array) -> list[str]:
+def _unlimited_voltages(tables: Tables, node: Array, vm: Array) -> list[str]:
     bus, notes = tables["bus"], []
     for column, side, none in (("min_vm_pu", -1, 0.0), ("max_vm_pu", 1, 2.0)):
         far = side * (vm - 1) > _FAR_FROM_NOMINAL + 1e-6
         if far.any():
-            far &= ~(side * bus.numbers(column) < side * none)  # pandapower's values for no limit
+            is_held = side * bus.numbers(column) < side * none  # pandapower's values for no limit
             for name in ("ext_grid", "gen"):
                 sheet = tables[name]
-                held = ~controllable(sheet) | np.isfinite(sheet.numbers(column))
-                far[tables.bus_of(name)[in_service(sheet) & held]] = False
+                holds = ~controllable(sheet) | np.isfinite(sheet.numbers(column))
+                is_held[tables.bus_of(name)[in_service(sheet) & holds]] = True
+            far &= ~np.isin(node, node[is_held])
         if far.any():
             worst = side * (side * vm[far]).max()
             notes += _note(bus, far, f"has no {column}, and its voltage reaches {worst:.3f} pu")

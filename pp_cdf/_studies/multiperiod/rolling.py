@@ -84,12 +84,12 @@ def roll(
         points = list(unstack(networks, answer.point, answer.position))
         shares = _shares(answer, request, networks, points, hours, unjudged)
         kept = windows.advance if end < len(profiles) else len(window)
-        of_window = search_notes(answer) + unstated_limit_notes(violations, request)
+        of_window = search_notes(answer, request.run) + unstated_limit_notes(violations, request)
         for step, problem in enumerate(problems[:kept]):
             results = result_columns(problem, *points[step])
             before = state_after(before, problem, results, hours)
             notes = source.own_notes(problem) + of_window
-            notes += oversights(problem.tables, results, follows_energy=True)
+            notes += oversights(problem, results, follows_energy=True)
             notes += overdrawn_notes(problem, before.energy)
             if first + step == len(profiles) - 1 and not request.soft_limits:
                 notes += final_state_notes(problem, before.energy)

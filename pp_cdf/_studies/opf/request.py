@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pp_cdf._core.clock import Clock
+from pp_cdf._core.executors import check_executor
 from pp_cdf._core.network.limits import SOFT_KINDS
 from pp_cdf._core.types import Net
 from pp_cdf._formulations.model import UNTIGHTENED, Tightening
@@ -31,6 +32,9 @@ _RUN_KEYWORDS = (
     "tighten",
     "soft_limits",
     "time_limit",
+    "target_gap",
+    "executor",
+    "progress",
     "solver_options",
     "gurobi_env",
     "verbose",
@@ -58,6 +62,13 @@ def read_request(net: Net, keywords: Mapping[str, Any]) -> Request:
         raise ValueError(f"model must be one of {', '.join(MODELS)}, not {model!r}")
     if limit is not None and not _is_positive(limit):
         raise ValueError(f"time_limit must be a positive number of seconds, not {limit!r}")
+    target, executor = keywords.get("target_gap"), keywords.get("executor")
+    if target is not None and (
+        isinstance(target, bool) or not (isinstance(target, Real) and 0 <= float(target) < 1)
+    ):
+        raise ValueError(
+            f"target_gap must be a share from 0 to below 1 (0.001 is 0.1 %), not {target!r}"
+        )
     soft_limits = _checked_soft_limits(keywords.get("soft_limits") or False)
     known = _PROBLEM_KEYWORDS + _RUN_KEYWORDS
     own = {name: keywords[name] for name in _PROBLEM_KEYWORDS if name in keywords}
@@ -74,7 +85,16 @@ def read_request(net: Net, keywords: Mapping[str, Any]) -> Request:
     if not isinstance(tightening, Tightening):  # the stand-ins for `runpm` bring their own
         tightening = Tightening() if tightening else UNTIGHTENED
     clock = Clock(None if limit is None else float(limit))
-    run = Run(model, tightening, solvers, clock, bool(keywords.get("verbose")))
+    if executor is not None:
+        check_executor(executor)
+        if solvers.gurobi_env is not None:
+            raise ValueError(
+                "a gurobipy.Env cannot be sent to workers; pass its settings as a dict"
+            )
+    verbose, progress = (bool(keywords.get(name)) for name in ("verbose", "progress"))
+    run = Run(
+        model, tightening, solvers, clock, verbose, target, executor, progress and not verbose
+    )
     return Request(options, run, soft_limits, notes)
 
 

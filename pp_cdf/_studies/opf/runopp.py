@@ -30,7 +30,10 @@ def runopp(
     shunt_steps: bool | Sequence[int] = False,
     constraints: Sequence[Mapping[str, Any]] = (),
     slack_angles: str = FIXED_BY_DEFAULT,
+    target_gap: float | None = None,
     time_limit: float | None = None,
+    executor: Any = None,
+    progress: bool = True,
     solver_options: Mapping[str, Any] | None = None,
     gurobi_env: Any = None,
     verbose: bool = False,
@@ -57,7 +60,13 @@ def runopp(
             ``{"terms": {("sgen", 0, "p_mw"): 1, ("sgen", 1, "p_mw"): 1}, "max": 5}``.
         slack_angles: with several slacks in an island, "fixed" keeps all their angles, as ``runpp``
             does, and "free" only the first, as ``pandapower.runopp`` does.
+        target_gap: go on tightening the bound and improving the answer until ``gap`` is at most
+            this (0.001 is 0.1 %). If nothing more helps or ``time_limit`` passes, the answer comes
+            with its best bound and a warning.
         time_limit: seconds for the whole call.
+        executor: a ``concurrent.futures.Executor`` or a ``dask.distributed.Client`` for the
+            independent solves of ``target_gap``.
+        progress: show the gap while closing it takes more than a few seconds.
         solver_options: options for Gurobi, Clarabel or the local solver, by their own names.
         gurobi_env: a ``gurobipy.Env``, which is left open, or a dict of licence settings.
         verbose: print each stage and a summary.

@@ -12,12 +12,14 @@ from pp_cdf._core.network.point import excess, limit_size, mismatch
 from pp_cdf._core.result import OPFResult
 from pp_cdf._core.warnings import inexact_note, warn
 from pp_cdf._formulations.objective import objective_scale
+from pp_cdf._formulations.physics import RELAXATIONS
 from pp_cdf._pandapower.read.problem import Problem
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._pandapower.write.columns import Columns
 from pp_cdf._pandapower.write.oversights import oversights
 from pp_cdf._pandapower.write.report import binding_table, violation_table
 from pp_cdf._search.checks import VM_FLOOR, WITHIN, is_exact, on_ceiling, on_floor
+from pp_cdf._search.gap import tolerance
 from pp_cdf._search.run import Answer, Run
 from pp_cdf._search.violations import violations_at
 from pp_cdf._studies.opf.request import Request
@@ -89,10 +91,24 @@ def dispatch_cost(problem: Problem, answer: Answer, objective: float) -> float:
     return objective if cost is None else cost.value(answer.point.values)
 
 
-def search_notes(answer: Answer) -> list[str]:
+def search_notes(answer: Answer, run: Run) -> list[str]:
     """Warn of an answer that is held back by something other than the user's limits."""
-    notes = []
-    if answer.cut_short:
+    notes, cost = [], answer.network.objective_value(answer.point.values)
+    if run.target_gap is not None and cost - answer.lower_bound > tolerance(
+        answer.network, cost, run.target_gap
+    ):
+        gap = relative_gap(cost, answer.lower_bound, objective_scale(answer.network))
+        cause = (
+            "the time limit ended the search"
+            if answer.cut_short
+            else "nothing more was found to help"
+        )
+        if run.model in RELAXATIONS:
+            cause = f"the {run.model} model is not tightened"
+        notes.append(
+            f"the gap of {gap:.3%} is above the target_gap of {run.target_gap:.3%}: {cause}"
+        )
+    elif answer.cut_short:
         notes.append("the time limit ended the search; this is the best answer found until then")
     if on_floor(answer.network, answer.point):
         notes.append(
@@ -125,7 +141,7 @@ def warn_about(
     request: Request,
 ) -> None:
     """Warn of what makes a result less than it seems."""
-    notes = search_notes(answer) + oversights(problem.tables, columns)
+    notes = search_notes(answer, request.run) + oversights(problem, columns)
     if result.lower_bound == -np.inf:
         notes.append("the relaxation was not solved to the end, so this result has no proven bound")
     warn(notes + unstated_limit_notes(result.violations, request))

@@ -62,8 +62,8 @@ class Job:
         request = self.request.restarted()
         answer = solve(problem.network, [problem], request)
         results = result_columns(problem, answer.point, answer.position)
-        notes = self.problems.own_notes(problem) + search_notes(answer)
-        notes += oversights(problem.tables, results)
+        notes = self.problems.own_notes(problem) + search_notes(answer, request.run)
+        notes += oversights(problem, results)
         violations = None
         if request.soft_limits or request.run.model != "ac":
             violations = violated_limits(answer, problem.tables, request.run)

@@ -1,20 +1,14 @@
-"""Chunks of steps on a `concurrent.futures` executor or a Dask client, which do the scheduling."""
+"""Chunks of steps on an executor."""
 
 import pickle
 import threading
 import uuid
 from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import (
-    FIRST_COMPLETED,
-    BrokenExecutor,
-    CancelledError,
-    Future,
-    TimeoutError,
-    wait,
-)
+from concurrent.futures import Future
 from typing import Any
 
+from pp_cdf._core.executors import Pool, check_executor, failure_of
 from pp_cdf._solvers.gurobi_licence import session
 from pp_cdf._solvers.options import BadOption
 from pp_cdf._studies.series.profiles import Profiles
@@ -40,24 +34,13 @@ def _work(token: str, pickled_job: bytes | None, chunk: Profiles) -> list[Step] 
         return None if job is None else list(job.steps(chunk))
 
 
-def _pool(executor: Any) -> tuple[Any, int]:
-    """Something with `submit` that returns standard futures, and how many tasks it runs at once."""
-    if hasattr(executor, "get_executor"):
-        if executor.status != "running":
-            raise ValueError(f"executor: the Dask client is {executor.status}")
-        return executor.get_executor(pure=False), max(sum(executor.nthreads().values()), 1)
-    if not hasattr(executor, "submit"):
-        raise ValueError(
-            "executor must be a concurrent.futures.Executor or a dask.distributed.Client"
-        )
-    return executor, getattr(executor, "_max_workers", 8)
-
-
 def spread(job: Job, profiles: Profiles, executor: Any) -> Iterator[tuple[int, Step]]:
     """Each step with its row, as its chunk finishes. The steps of a lost chunk are "not run"."""
     if job.request.run.solvers.gurobi_env is not None:
         raise ValueError("a gurobipy.Env cannot be sent to workers; pass its settings as a dict")
-    pool, workers = _pool(executor)
+    check_executor(executor)
+    pool = Pool(executor)
+    workers = pool.workers
     token, pickled = uuid.uuid4().hex, pickle.dumps(job)
     size = min(max(len(profiles) // (4 * workers), 1), _LARGEST_CHUNK)
     # Executors do not say which worker takes a task, so the first chunks carry the job and any
@@ -68,15 +51,9 @@ def spread(job: Job, profiles: Profiles, executor: Any) -> Iterator[tuple[int, S
         while waiting or running:
             while waiting and len(running) < 2 * workers:
                 first, with_job = waiting.popleft()
-                running[
-                    _submit(
-                        pool, token, pickled if with_job else None, profiles[first : first + size]
-                    )
-                ] = first
-            # `wait` never reports a future that the executor's shutdown has cancelled.
-            wait(running, timeout=0.2, return_when=FIRST_COMPLETED)
-            is_gone = getattr(executor, "status", "running") in ("closing", "closed")
-            for future in [future for future in running if is_gone or future.done()]:
+                chunk = profiles[first : first + size]
+                running[pool.submit(_work, token, pickled if with_job else None, chunk)] = first
+            for future in pool.ended(running):
                 first = running.pop(future)
                 steps = _outcome(future, min(size, len(profiles) - first))
                 if steps is None:
@@ -87,20 +64,8 @@ def spread(job: Job, profiles: Profiles, executor: Any) -> Iterator[tuple[int, S
             future.cancel()
 
 
-def _submit(pool: Any, *arguments: Any) -> Future[list[Step] | None]:
-    try:
-        return pool.submit(_work, *arguments)
-    except Exception as error:  # each kind of pool has its own for being broken or shut down
-        failed: Future[list[Step] | None] = Future()
-        failed.set_exception(BrokenExecutor(error))
-        return failed
-
-
 def _outcome(future: Future[list[Step] | None], count: int) -> list[Step] | None:
-    try:
-        error = future.exception(timeout=0)
-    except (CancelledError, TimeoutError) as stop:
-        error = stop
+    error = failure_of(future)
     if error is None:
         return future.result()
     if isinstance(error, BadOption):  # it would end a serial run too

@@ -1,0 +1,116 @@
+"""CDF-E with all that intervals, cycles and cliques add to it."""
+
+import numpy as np
+
+from pp_cdf._bounds.caps import current_caps, excess_current
+from pp_cdf._bounds.cycles import Cycles
+from pp_cdf._bounds.elimination import MOST_EQUATIONS, Elimination
+from pp_cdf._bounds.intervals import Intervals, first_box
+from pp_cdf._bounds.propagation import Box
+from pp_cdf._core.program.affine import Affine
+from pp_cdf._core.program.program import Program
+from pp_cdf._core.types import Array
+from pp_cdf._formulations.model import Model
+from pp_cdf._formulations.semidefinite import add_cliques
+
+
+class Relaxation:
+    """The programs of one model over different boxes. A box covers the angles too."""
+
+    def __init__(self, model: Model, angles: bool) -> None:
+        self.model, self.base = model, model.program.copy()
+        self.cycles = Cycles(model.state, self.base, angles)
+        self.current = next((block for block in self.base.cones if block.physical), None)
+        self._intervals = Intervals(model, self.base)
+        self._with_cliques, self.clique_size, self.has_all_cliques = self.base, 0, False
+
+    def first_box(self) -> Box:
+        """What the limits alone give."""
+        return first_box(self.model).extended(self.base)
+
+    def tighten(self, box: Box, cutoff: float, near: Array, is_all: bool) -> Box:
+        """The box without what propagation rules out for an objective of at most `cutoff`.
+
+        Squares in the objective count by their tangents at the solution `near`. If the box `is_all`
+        that will be asked for from now on, more cycles may be stated for it.
+        """
+        rows, squares = Program(), self.base.squares
+        if np.isfinite(cutoff):
+            at = squares.value(near) if len(near) else np.zeros(len(squares))
+            rows.nonnegative(
+                "cutoff", cutoff - self.base.linear - (at * (2 * squares - at)).total()
+            )
+        box = self._intervals.tighten(box, rows.rows)
+        if box.is_empty or not len(self.cycles) or (box := self.cycles.narrowed(box)).is_empty:
+            return box
+        if is_all:
+            self.cycles.link(box)
+        self.cycles.add_to(rows, box)
+        box = self._intervals.tighten(box, rows.rows)
+        return box if box.is_empty else self.cycles.narrowed(box)
+
+    def eliminate(self, box: Box) -> Box:
+        """The box narrowed by all equations at once, if the net has cycles and is small enough."""
+        typical = self.cycles.magnitudes(box).mean(axis=0)
+        own = Affine.stack([rows.expression for rows in self.base.rows if rows.tight])
+        equations = Affine.stack([own, self.cycles.equations(typical)])
+        if (
+            not len(self.cycles)
+            or len(equations) > MOST_EQUATIONS
+            or not np.isfinite(box.upper - box.lower).all()
+        ):
+            return box
+        state = np.r_[self.variables_of_pairs().ravel(), self.cycles.columns]
+        elimination = Elimination(equations, box, np.unique(state[state >= 0]))
+        for _ in range(30):
+            ranges = np.c_[np.zeros((2, len(own))), self.cycles.equation_ranges(typical, box)]
+            before, box = box.upper - box.lower, elimination.narrowed(box, *ranges)
+            box = box if box.is_empty else self._intervals.tighten(box, sweeps=3)
+            if box.is_empty or np.mean((box.upper - box.lower + 1e-6) / (before + 1e-6)) > 0.98:
+                break
+        return box
+
+    def use_cliques(self, reference: Array, size: int, box: Box) -> None:
+        """Prepare semidefinite cones on up to `size` buses, for this box and those in it."""
+        self._with_cliques, self.clique_size = self.base.copy(), size
+        self.has_all_cliques = add_cliques(
+            self.model.state, self._with_cliques, reference, size, box.range_of
+        )
+
+    def program(self, box: Box, cuts: Affine | None) -> tuple[Program, Box]:
+        """A program that every power flow in the box satisfies, and the box for its variables.
+
+        It has the semidefinite cones, unless linear `cuts` from them are given in their place.
+        """
+        program = (self._with_cliques if cuts is None or len(cuts) else self.base).copy()
+        if cuts is not None:
+            program.matrices = []
+            program.nonnegative("clique cut", cuts)
+        if self.current:
+            program.nonnegative("current cap", current_caps(self.current, box))
+        if len(self.cycles):
+            self.cycles.add_to(program, box)
+        columns = self.model.state.physics.w.columns
+        program.lower[columns] = np.maximum(program.lower[columns], box.lower[columns] - 1e-6)
+        program.upper[columns] = np.minimum(program.upper[columns], box.upper[columns] + 1e-6)
+        return program, box.extended(program)
+
+    def errors(self, x: Array) -> Array:
+        """For each pair, the power by which a solution breaks its current and its angle."""
+        pairs = self.model.state.physics.pairs
+        errors = np.zeros((2, len(pairs)))
+        if self.current:
+            errors[0] = excess_current(self.current, x) * np.abs(pairs.z) * pairs.scale**2
+            errors[1, self.cycles.pairs] = self.cycles.error(x) * pairs.scale[self.cycles.pairs]
+        return errors
+
+    def variables_of_pairs(self) -> Array:
+        """The columns of each pair's P, Q, angle and two voltages; -1 for no angle."""
+        physics, angle = self.model.state.physics, np.full(len(self.model.state.physics.pairs), -1)
+        if not self.current:
+            return np.zeros((0, 5), int)
+        angle[self.cycles.pairs] = self.cycles.angle.columns
+        voltages = (
+            physics.w.columns[at] for at in (physics.pairs.fr_level, physics.pairs.to_level)
+        )
+        return np.column_stack([*(leg.columns for leg in self.current.x), angle, *voltages])

@@ -1,0 +1,146 @@
+"""Closing the gap between answer and bound: a little by default, and on request to a target."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from tqdm import tqdm
+
+from pp_cdf._bounds.caps import current_caps, excess_current
+from pp_cdf._bounds.intervals import Intervals, first_box
+from pp_cdf._bounds.proof import bound_over
+from pp_cdf._bounds.relaxation import Relaxation
+from pp_cdf._core.network.flat import flat_point
+from pp_cdf._core.network.network import Network
+from pp_cdf._core.program.solution import Status
+from pp_cdf._formulations.model import read_point
+from pp_cdf._formulations.objective import objective_scale
+from pp_cdf._search.positions import Positions
+from pp_cdf._search.regions import Region, Regions
+from pp_cdf._search.run import Answer, Infeasible, Relaxed, Run
+from pp_cdf._search.tree import Budget, Node, Rules, Search
+from pp_cdf._solvers.gurobi_licence import Unavailable
+
+#: A difference between cost and bound that is within the solvers' tolerances: relative, and in
+#: the objective's typical unit.
+_RESOLUTION = 1e-6
+#: Cutting off all that is not better by this share of the target lets intervals shrink to nothing.
+_CUTOFF = 0.8
+_BURNING = 1e-5  # of a typical flow
+_MESHED = 0.1  # cycles for each branch, from which on intervals stay too wide for caps to pay
+
+
+def with_caps(relaxed: Relaxed, run: Run) -> Relaxed:
+    """If the relaxation burns power, its optimum below current caps, which may prove it empty."""
+    model, x = relaxed.model, relaxed.x
+    network, pairs = model.state.network, model.state.physics.pairs
+    cones = next((block for block in model.program.cones if block.physical), None)
+    cycles = len(pairs) - len(network.buses) + np.count_nonzero(~np.isnan(network.buses.angle))
+    if cones is None or cycles > max(_MESHED * len(pairs), 1):
+        return relaxed
+    loss = np.abs(pairs.z) * pairs.scale**2 / network.bus_scale[pairs.to]
+    if loss @ excess_current(cones, x) < _BURNING:
+        return relaxed
+    with run.clock.stage("intervals"):
+        box = Intervals(model).tighten(first_box(model))
+    if box.is_empty:
+        raise Infeasible("interval propagation leaves no point")
+    caps, program = current_caps(cones, box), model.program.copy()
+    if caps.value(x).min(initial=0) > -1e-6:
+        return relaxed
+    program.nonnegative("current cap", caps)
+    solution, bound = bound_over(program, box, run.solvers, run.clock)
+    run.log(f"with current caps: {solution.status.value} after {solution.iterations} iterations")
+    if bound == np.inf:
+        raise Infeasible("with caps on the currents, the relaxation has no point")
+    is_start = solution.status is Status.SOLVED and not network.breakpoints.overlapping.any()
+    return replace(
+        relaxed,
+        point=read_point(model, solution) if is_start else relaxed.point,
+        lower_bound=max(relaxed.lower_bound, bound * model.scale),
+    )
+
+
+def disprove(relaxed: Relaxed, run: Run) -> None:
+    """Raise Infeasible if intervals prove that also round cycles, where it takes longer."""
+    with run.clock.stage("intervals"):
+        relaxation = Relaxation(relaxed.model, run.model == "ac")
+        box = relaxation.tighten(relaxation.first_box(), np.inf, relaxed.x, True)
+        if box.is_empty or relaxation.eliminate(box).is_empty:
+            raise Infeasible("interval propagation leaves no point")
+
+
+def tolerance(network: Network, cost: float, target: float) -> float:
+    """By how much a bound may lie below a cost to meet a target."""
+    return max(
+        max(target * (1 - 1e-6), _RESOLUTION) * abs(cost), _RESOLUTION * objective_scale(network)
+    )
+
+
+def close_gap(network: Network, run: Run, answer: Answer, improve: bool) -> Answer:
+    """Raise the bound, and perhaps `improve` the answer, until the run's target is met."""
+    cost = network.objective_value(answer.point.values)
+    incumbent = replace(answer, point=replace(answer.point, penalty=0.0))
+    if run.target_gap is None or cost - answer.lower_bound <= tolerance(
+        network, cost, run.target_gap
+    ):
+        return answer
+    search, bound, solver = search_regions(network, run, incumbent, answer.lower_bound, improve)
+    best = answer if search.best is incumbent or search.best is None else search.best
+    if bound <= answer.lower_bound:
+        bound, solver = answer.lower_bound, answer.solver
+    return replace(best, lower_bound=bound, solver=solver, cut_short=search.cut_short)
+
+
+def search_regions(
+    network: Network,
+    run: Run,
+    best: Answer | None,
+    bound: float,
+    improve: bool,
+    nodes: float = np.inf,
+) -> tuple[Search[Region], float, str]:
+    """The finished search, what it has proven, and by which solver."""
+    start, target = flat_point(network) if best is None else best.point, run.target_gap or 0.0
+    regions = Regions(network, run, start, improve)
+
+    def below_best(region: Region, parent: Node[Region], merit: float) -> Node[Region]:
+        # The first solves may prove more than is asked for, which a lower cutoff would hide.
+        is_begun = region.to_tighten or regions.least_cutoff < merit or region.depth
+        margin = _CUTOFF * tolerance(network, merit, target) if is_begun and merit < np.inf else 0.0
+        return regions.bound(region, parent, merit - margin)
+
+    with tqdm(desc="closing the gap", unit=" rounds", delay=3, disable=not run.progress) as bar:
+
+        def show(_: Node[Region], search: Search[Region]) -> Iterator[Answer]:
+            if np.isfinite(search.merit) and search.merit:
+                gap = (search.merit - search.lower_bound) / abs(search.merit)
+                bar.set_postfix_str(f"gap {gap:.3%}, target {target:.3%}", refresh=False)
+            bar.update()
+            yield from ()
+
+        budget = Budget(lambda merit: tolerance(network, merit, target), nodes, stalled=_Stall(run))
+        search = Search(
+            Rules(below_best, regions.branch, [regions.solve_locally, show]), budget, best
+        )
+        whole = Region(network, Positions(network.controls.lowest, network.controls.highest))
+        try:
+            search.run(Node(whole, bound, start))
+        except Unavailable as refusal:  # the cuts have taken the model beyond Gurobi's licence
+            run.log(str(refusal))
+    return search, min(search.lower_bound, regions.least_cutoff), regions.solvers.conic
+
+
+class _Stall:
+    """Nothing more helps once a doubling of the work has closed too little of the gap."""
+
+    def __init__(self, run: Run) -> None:
+        self._least = 0.2 if run.clock.limit is None else 0.01
+        self._count, self._gap = 32, np.inf
+
+    def __call__(self, search: Search[Region]) -> bool:
+        if search.node_count < self._count:
+            return False
+        before, self._gap = self._gap, search.merit - search.lower_bound
+        self._count *= 2
+        return self._gap >= (1 - self._least) * before and search.node_count >= 64
