@@ -166,10 +166,10 @@ class Cycles:
         )
 
         wide = np.flatnonzero((half > _LIFTED_FROM) & (least > 0))
-        quantities = [part[wide] for part in (product.real, product.imag, w_fr, w_to)]
+        wr, wi, near, far = (part[wide] for part in (product.real, product.imag, w_fr, w_to))
         lower, upper = [fr_low[wide], to_low[wide]], [fr_high[wide], to_high[wide]]
         for voltages in (lower + upper, upper + lower):
-            cut = lifted_cut(*quantities, low[wide], high[wide], *voltages)
+            cut = lifted_cut(wr, wi, near, far, low[wide], high[wide], *voltages)
             program.nonnegative("lifted cut", cut / half[wide] + 1e-9)
 
 

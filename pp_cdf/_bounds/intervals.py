@@ -73,12 +73,14 @@ class Intervals:
             Propagator(len(program), program.rows, program.cones),
         )
 
-    def tighten(self, box: Box, rows: Sequence[Rows] = (), sweeps: int = 200) -> Box:
+    def tighten(
+        self, box: Box, rows: Sequence[Rows] = (), sweeps: int = 200, narrow: float = 1e-6
+    ) -> Box:
         """The box without what propagation rules out, also through more rows. It may be empty."""
         program, propagator = self._program, self._propagator
         if rows:
             propagator = Propagator(len(program), [*program.rows, *rows], program.cones)
-        found = propagator.tighten(box.extended(program), sweeps)
+        found = propagator.tighten(box.extended(program), sweeps, narrow)
         if found.is_empty:
             return Box(np.ones(self._size), np.zeros(self._size))
         return Box(found.lower[: self._size], found.upper[: self._size])

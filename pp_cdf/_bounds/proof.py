@@ -10,7 +10,7 @@ from pp_cdf._bounds.propagation import Box
 from pp_cdf._core.clock import Clock
 from pp_cdf._core.program.program import Program
 from pp_cdf._core.program.solution import Solution, Status
-from pp_cdf._formulations.model import Model
+from pp_cdf._formulations.model import Model, convex_start
 from pp_cdf._solvers.conic import conic_attempts
 from pp_cdf._solvers.options import SolverChoice
 
@@ -18,10 +18,12 @@ from pp_cdf._solvers.options import SolverChoice
 _NEGLIGIBLE, _TOLERABLE = 1e-7, 1e-3
 
 
-def solve_and_prove(model: Model, solvers: SolverChoice, clock: Clock) -> Solution:
+def solve_and_prove(model: Model, solvers: SolverChoice, clock: Clock, rough: bool) -> Solution:
     """The first outcome that checks out. Its `lower_bound` is ours and not the solver's."""
     box, best = first_box(model), None
-    for solution in conic_attempts(model.program, solvers, clock):
+    for solution in conic_attempts(
+        model.program, solvers, clock, rough, start=lambda: convex_start(model)
+    ):
         with clock.stage("proof"):
             checked = _checked(model, solution, box)
         if checked.status in (Status.INFEASIBLE, Status.UNBOUNDED):
@@ -65,13 +67,13 @@ def _best_bound(model: Model, solution: Solution, box: Box) -> float:
     size = max(abs(solution.lower_bound), 1)
     if _loss(solution, bound) > _NEGLIGIBLE or abs(solution.lower_bound) < 1e-2:
         bound = max(bound, dual_bound(program, solution, box, noise=1e-6))
-    if _loss(solution, bound) > 5 * _NEGLIGIBLE:
+    if _loss(solution, bound) > (5 if solution.solver == "gurobi" else 100) * _NEGLIGIBLE:
         bound = max(bound, dual_bound(program, solution, box, polish=True))
-    if _loss(solution, bound) > 30 * _NEGLIGIBLE:
+    if _loss(solution, bound) > 100 * _NEGLIGIBLE:
         narrow = Intervals(model).tighten(box)
         if not narrow.is_empty:
             bound = max(bound, *(dual_bound(program, solution, narrow, noise=n) for n in (0, 1e-6)))
-    if _loss(solution, bound) > 30 * _NEGLIGIBLE:
+    if _loss(solution, bound) > 100 * _NEGLIGIBLE:
         bound = max(bound, dual_bound(program, solution, box, noise=np.inf))
     # Narrow intervals can prove more than the relaxation's optimum, which is what is asked for.
     return min(bound, solution.lower_bound + 1e-6 * size)

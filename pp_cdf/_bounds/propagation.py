@@ -12,7 +12,7 @@ from pp_cdf._core.types import Array
 #: Each row is widened by this, so that neither rounding nor a tolerance empties an interval.
 _SLACK, _ROUNDING = 1e-8, 1e-14
 #: Propagation ends once no interval shrinks by more than this share in a sweep.
-_PROGRESS = 0.01
+_PROGRESS = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +70,15 @@ class Propagator:
         self._target = (self._source + size) % (2 * size)
         parts = zip(*([*block.x, block.u, block.v or block.u] for block in cones), strict=True)
         joined = [Affine.stack(part) for part in parts] or [Affine.stack([])] * 4
-        self._columns = np.array([part.columns for part in joined])
+        columns = np.array([part.columns for part in joined])
+        self._ends = np.array([columns, columns + size])
         self._factors = np.array([part.coefficients for part in joined])
 
-    def tighten(self, box: Box, sweeps: int) -> Box:
-        """The box at the fixed point, or after some sweeps. It may be empty."""
+    def tighten(self, box: Box, sweeps: int, narrow: float) -> Box:
+        """The box at the fixed point, or after some sweeps. It may be empty.
+
+        An interval that is `narrow` already is no reason to go on.
+        """
         reach, size = np.concatenate([box.upper, -box.lower]), self._size
         width = box.upper - box.lower
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -82,7 +86,7 @@ class Propagator:
                 self._through_cones(reach)
                 self._through_rows(reach)
                 before, width = width, reach[:size] + reach[size:]
-                if width.min() < 0 or not (width + 100 * _SLACK < (1 - _PROGRESS) * before).any():
+                if width.min() < 0 or not (width + narrow < (1 - _PROGRESS) * before).any():
                     break
         return Box(-reach[size:], reach[:size])
 
@@ -99,16 +103,13 @@ class Propagator:
         np.minimum.at(reach, self._target, implied)
 
     def _through_cones(self, reach: Array) -> None:
-        columns, factors, size = self._columns, self._factors, self._size
-        high, low = reach[columns] * factors, -reach[columns + size] * factors
-        most = np.maximum(high[:2], -low[:2]) ** 2
-        least = np.maximum(np.maximum(low[:2], -high[:2]), 0) ** 2
-        low[2:] = np.maximum(low[2:], 0)
-        new_high, new_low = np.empty_like(high), np.empty_like(low)
-        new_high[2:] = (most[0] + most[1] + _SLACK**2) / low[:1:-1]
-        new_low[2:] = (least[0] + least[1]) / high[:1:-1]
-        new_high[:2] = np.sqrt(high[2] * high[3] * (1 + _SLACK) - least[::-1] + _SLACK**2)
-        new_low[:2] = -new_high[:2]
+        ends = reach[self._ends] * self._factors  # each entry's upper bound, and minus its lower
+        high, low = ends[0], np.abs(np.minimum(ends[1], 0))
+        most, least = ends[:, :2].max(axis=0) ** 2, np.minimum(ends[:, :2].min(axis=0), 0) ** 2
+        found = np.empty_like(ends)
+        found[:, :2] = np.sqrt(high[2] * high[3] * (1 + _SLACK) - least[::-1] + _SLACK**2)
+        found[0, 2:] = ((most[0] + most[1]) * (1 + _ROUNDING) + _SLACK**2) / low[:1:-1]
+        found[1, 2:] = (least[0] + least[1]) * (_ROUNDING - 1) / high[:1:-1]
         # Where zero times infinity says nothing, the result is NaN and the old bound stays.
-        np.fmin.at(reach, columns, (new_high + _ROUNDING * np.abs(new_high)) / factors)
-        np.fmin.at(reach, columns + size, (_ROUNDING * np.abs(new_low) - new_low) / factors)
+        found = np.fmin(found / self._factors, reach[self._ends])
+        np.minimum.at(reach, self._ends.ravel(), found.ravel())

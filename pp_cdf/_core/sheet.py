@@ -1,6 +1,7 @@
 """Read-only, cleaned access to one of a user's tables. Rows are known by position."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,8 @@ import pandas as pd
 from pp_cdf._core.errors import Fault, InvalidNet
 from pp_cdf._core.types import Array
 
+#: Up to this many rows, pandas gives a whole table sooner than a few of its columns.
+_SMALL = 200
 _TRUTH = {"true": 1.0, "false": 0.0, "": np.nan, "nan": np.nan, "none": np.nan, "<na>": np.nan}
 
 
@@ -26,7 +29,7 @@ class Sheet:
                 Fault(name, [], str(frame.columns[frame.columns.duplicated()][0]), "is there twice")
             )
             self.frame = frame.loc[:, ~frame.columns.duplicated()]
-        self._cache: dict[tuple[str, str], Array] = {}
+        self._cache: dict[tuple[object, str], Array] = {}
 
     def __len__(self) -> int:
         return self._size
@@ -54,8 +57,14 @@ class Sheet:
 
     def numbers(self, column: str, default: float | Array = np.nan) -> Array:
         """A column as floats, with `default` for empty cells and for a missing column."""
-        values = self._read("numbers", column, self._numbers, np.nan)
-        return values if default is np.nan else np.where(np.isnan(values), default, values)
+        values = self._read("numbers", column, lambda cells: self._numbers(column, cells), np.nan)
+        if default is np.nan:
+            return values
+        if not isinstance(default, float):
+            return np.where(np.isnan(values), default, values)
+        if (default, column) not in self._cache:
+            self._cache[default, column] = np.where(np.isnan(values), default, values)
+        return self._cache[default, column]
 
     def flags(self, column: str, default: bool) -> Array:
         """A column of True/False, 1/0 or empty cells as booleans."""
@@ -108,19 +117,29 @@ class Sheet:
         return twin
 
     def _read(self, kind: str, column: str, convert: Callable[[Any], Array], absent: Any) -> Array:
-        if (kind, column) not in self._cache:
+        if (values := self._cache.get((kind, column))) is None:
             if self._size and column in self._columns:
-                values = convert(self.frame[column])
+                values = convert(self._cells(column))
             else:
                 values = np.full(self._size, absent, dtype=object if absent == "" else None)
             self._cache[kind, column] = values
-        return self._cache[kind, column]
+        return values
 
-    def _numbers(self, cells: Any) -> Array:
-        if isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "biuf":
-            return cells.to_numpy(dtype=float, copy=True)
-        values = [_number(cell) for cell in cells.tolist()]
-        self.fault(np.array([value is None for value in values]), cells.name, "is not a number")
+    def _cells(self, column: str) -> Array:
+        if self._size > _SMALL:
+            return self.frame[column].to_numpy()
+        return self._all_cells[column]
+
+    @cached_property
+    def _all_cells(self) -> dict[str, Array]:
+        return dict(zip(self.frame.columns.tolist(), self.frame.to_numpy(object).T, strict=True))
+
+    def _numbers(self, column: str, cells: Array) -> Array:
+        if cells.dtype.kind in "biufO":
+            with suppress(TypeError, ValueError):
+                return cells.astype(float)
+        values = [_number(cell) for cell in cells.astype(object).tolist()]
+        self.fault(np.array([value is None for value in values]), column, "is not a number")
         return np.array([0.5 if value is None else value for value in values], dtype=float)
 
 
@@ -131,8 +150,8 @@ def _number(cell: Any) -> float | None:
         return _TRUTH.get(str(cell).strip().lower())
 
 
-def _texts(cells: Any) -> Array:
-    values = cells.to_numpy(dtype=object)
+def _texts(cells: Array) -> Array:
+    values = cells.astype(object)
     return np.where(pd.isna(values), "", np.array(list(map(str, values)), dtype=object))
 
 

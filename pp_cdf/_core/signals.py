@@ -5,19 +5,22 @@ would be lost, and in a time step it would be taken for a fault of that step.
 """
 
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 _SIGNALS = tuple(signal.valid_signals())
+# The public function makes an enum of each answer, which takes twenty times as long.
+_handler_of = sys.modules.get("_signal", signal).getsignal
 
 
 @contextmanager
 def watching_handlers(raised: list[BaseException], defer: bool) -> Iterator[None]:
     """Add what handlers raise to a list. With `defer`, it is raised at the end and not before."""
     in_main = threading.current_thread() is threading.main_thread()
-    present = ((number, signal.getsignal(number)) for number in _SIGNALS if in_main)
+    present = ((number, _handler_of(number)) for number in _SIGNALS if in_main)
     handlers: dict[int, Any] = {number: handler for number, handler in present if callable(handler)}
 
     def watched(number: int, frame: Any) -> None:

@@ -24,6 +24,9 @@ def add_controls(state: State) -> Settings:
     """Let taps and shunt steps take any value in their range. Both are linear in w."""
     network, w = state.network, state.physics.w
     controls = network.controls
+    if not len(controls):
+        none = Affine.of(np.zeros(0))
+        return Settings(none, none, Affine.of(np.zeros(len(network.buses))))
     shunt, tap = (np.flatnonzero(kind) for kind in (controls.kind == SHUNT, controls.kind != SHUNT))
     shunts, taps = controls[shunt], controls[tap]
 
@@ -60,6 +63,8 @@ def _between(state: State, name: str, value: Affine, unit: Affine, low: Array, h
 def positions(state: State, settings: Settings, x: Array) -> Array:
     """The controls' positions at a solution."""
     controls = state.network.controls
+    if not len(controls):
+        return np.zeros(0)
     change = settings.moved.value(x) / settings.reference.value(x).clip(min=1e-12)
     tap = controls.kind != SHUNT
     change[tap] = (np.sqrt(change[tap].clip(min=0)) - 1) / controls.gain.real[tap]

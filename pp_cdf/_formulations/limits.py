@@ -6,7 +6,6 @@ import numpy as np
 
 from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.limits import HARD, IGNORED, Bound, Limits, Range
-from pp_cdf._core.network.point import limit_size
 from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.ac import PolarVariables, Squares
@@ -35,11 +34,13 @@ class LimitSlacks:
 
 def add_limit_slacks(state: State) -> LimitSlacks:
     """One slack for each user's cell that holds a soft limit, in that cell's unit."""
-    limits, size = state.network.limits, limit_size(state.network)
+    limits, size = state.network.limits, state.network.limit_size.copy()
     soft = np.flatnonzero(limits.soft)
     size[soft] = np.maximum(
         size[soft], np.where(limits.kind[soft] == "loading", state.network.power_scale, 0)
     )
+    if not len(soft):
+        return LimitSlacks(limits, Affine.of(np.zeros(len(limits))), size, Affine.of(np.zeros(1)))
     _, first, cell = np.unique(limits[soft].cells(), return_index=True, return_inverse=True)
     scale = np.abs(limits.scale[soft])
     violation = state.program.slack(len(first), (size[soft] * scale)[first])

@@ -6,6 +6,7 @@ import numpy as np
 
 from pp_cdf._core.network.angles import bus_angles
 from pp_cdf._core.network.expressions import Quantity
+from pp_cdf._core.network.flat import flat_point
 from pp_cdf._core.network.limits import Range
 from pp_cdf._core.network.network import SHUNT, Network
 from pp_cdf._core.network.point import Point, wrapped
@@ -160,3 +161,25 @@ def start_vector(model: Model, point: Point) -> Array:
     elif isinstance(physics.variables, SeriesVariables):
         physics.variables.assign(x, series, ccm)
     return x
+
+
+def start_duals(model: Model, point: Point) -> Array:
+    """The multipliers of the balances at a point's prices, and zero for the other constraints."""
+    duals, price = (
+        np.zeros(model.program.dual_count),
+        point.price * model.state.network.bus_scale / model.scale,
+    )
+    duals[model.balance.active], duals[model.balance.reactive] = price.real, price.imag
+    return duals
+
+
+def convex_start(model: Model) -> tuple[Array, Array]:
+    """Variables well inside a relaxation's cones, and a typical price on active power."""
+    network = model.state.network
+    flat = replace(
+        flat_point(network),
+        price=np.full(len(network.buses), model.scale / network.power_scale + 0j),
+    )
+    x = start_vector(model, flat)
+    x[model.state.physics.series.ccm.columns] = 1
+    return x, start_duals(model, flat)

@@ -1,18 +1,20 @@
 """The objective, written once for all four models."""
 
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pp_cdf._core.network.expressions import Objective, Quantity
 from pp_cdf._core.network.network import Network
-from pp_cdf._core.network.table import quantile
+from pp_cdf._core.network.table import is_among, quantile
 from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.state import State
 
 #: Prices this far above the next lower one are penalties, as on units that shed load.
 _PENALTY_JUMP = 1e3
+_known_sizes: WeakKeyDictionary[Network, Array] = WeakKeyDictionary()
 
 
 def objective_scale(network: Network) -> float:
@@ -36,6 +38,12 @@ def _typical(sizes: Array) -> float:
 
 
 def _price_sizes(network: Network) -> Array:
+    if network not in _known_sizes:
+        _known_sizes[network] = _sorted_price_sizes(network)
+    return _known_sizes[network]
+
+
+def _sorted_price_sizes(network: Network) -> Array:
     sizes = [np.zeros(0)]
     for part in network.objectives:
         poly, size = part.polynomials, _expression_size(network, part)
@@ -50,7 +58,7 @@ def _price_sizes(network: Network) -> Array:
 
 def _expression_size(network: Network, part: Objective) -> Array:
     terms, size = part.expressions.terms, np.full(len(part.expressions), network.power_scale)
-    size[terms.expression[np.isin(terms.quantity, (Quantity.VM, Quantity.W))]] = 0.01
+    size[terms.expression[is_among(terms.quantity, (Quantity.VM, Quantity.W))]] = 0.01
     return size
 
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from pp_cdf._core.network.network import Branches, Network
 from pp_cdf._core.program.affine import Affine, Variables
 from pp_cdf._core.program.program import Program
@@ -29,6 +31,7 @@ class Physics:
     flow: Affine  # per branch end
     current_squared: Affine  # per branch end
     outflow: Affine  # per bus: into all its branches
+    is_nearly_radial: bool  # it has one cycle at most, or one for every ten pairs
 
 
 # Time steps, retries and explanations solve the same branches again and again.
@@ -38,7 +41,15 @@ _built: WeakKeyDictionary[Branches, dict[tuple[object, ...], Physics]] = WeakKey
 def physics_of(network: Network, model: str, merge: bool) -> Physics:
     """The branch equations of a model. Callers extend a copy of its program."""
     controls = network.controls
-    key = (model, merge, network.power_scale, controls.row.tobytes(), controls.kind.tobytes())
+    slacks = np.count_nonzero(~np.isnan(network.buses.angle))
+    key = (
+        model,
+        merge,
+        slacks,
+        network.power_scale,
+        controls.row.tobytes(),
+        controls.kind.tobytes(),
+    )
     known = _built.setdefault(network.branches, {})
     if key not in known:
         known[key] = _build(network, model, merge)
@@ -56,6 +67,7 @@ def _build(network: Network, model: str, merge: bool) -> Physics:
     else:
         variables, flows = add_distflow(program, pairs, w, convex=model == "cdf")
     flow, current_squared = end_flows(network, pairs, w, flows)
+    cycles = len(pairs) - np.count_nonzero(np.isnan(network.buses.angle))
     return Physics(
         program=program,
         convex=model in RELAXATIONS,
@@ -67,4 +79,5 @@ def _build(network: Network, model: str, merge: bool) -> Physics:
         flow=flow,
         current_squared=current_squared,
         outflow=flow.sum_by(network.branches.end_bus, len(network.buses)),
+        is_nearly_radial=cycles <= max(len(pairs) / 10, 1),
     )

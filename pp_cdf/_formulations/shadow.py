@@ -34,6 +34,7 @@ class LimitRows:
     def __init__(self, program: Program) -> None:
         self.program = program
         self._dependences: list[_Dependence] = []
+        self._ranges: list[tuple[Range, Callable[[Solution], Array], int]] = []
 
     def require(
         self, name: str, formula: Formula, quantities: Sequence[Affine], bounds: Sequence[Bound]
@@ -54,8 +55,7 @@ class LimitRows:
 
     def track_range(self, limits: Range, rise: Callable[[Solution], Array], power: int = 1) -> None:
         """Credit a two-sided constraint's dual to the side that it pushes against."""
-        self.track(lambda low: -(low**power), [], [limits.lower], lambda s: rise(s).clip(min=0))
-        self.track(lambda high: high**power, [], [limits.upper], lambda s: -rise(s).clip(max=0))
+        self._ranges.append((limits, rise, power))
 
     def track(
         self,
@@ -70,6 +70,13 @@ class LimitRows:
     def shadow_prices(self, solution: Solution, limit_count: int) -> Array:
         """Fall of the program's objective per unit by which each limit is widened."""
         shadow = np.zeros(limit_count + 1)  # the last entry collects bounds that no limit owns
+        for limits, rise, power in self._ranges:
+            duals = rise(solution)
+            for bound, price in ((limits.lower, duals), (limits.upper, -duals)):
+                slope = power * bound.value ** (power - 1)
+                shadow += np.bincount(
+                    bound.owner % len(shadow), price.clip(min=0) * slope, len(shadow)
+                )
         for entry in self._dependences:
             duals = entry.duals(solution)
             at = [quantity.value(solution.x) for quantity in entry.quantities]

@@ -28,21 +28,26 @@ def empty_net() -> Net:
     return copy.deepcopy(_template())
 
 
+class _Tables(dict[str, Any]):
+    """As much of a net as the conversion of transformers reads."""
+
+    __getattr__ = dict.__getitem__
+
+
 def transformer_branches(
     name: str, frames: Mapping[str, Any], base_kv: Array, options: PowerFlowOptions
 ) -> dict[str, Array]:
     """The columns of `Branches` for a clean transformer table, whose buses index `base_kv`."""
-    net = copy.copy(_template())
-    net.update(frames)
+    net = _Tables(frames, sn_mva=1.0)
     # A star point has the base voltage of the hv bus, and nothing else of it is read.
-    stars = {"trafo3w": frames[name]["hv_bus"].to_numpy()}
+    stars = {"trafo3w": np.asarray(frames[name]["hv_bus"])}
     net["_pd2ppc_lookups"] = {"bus": np.arange(len(base_kv)), "aux": stars}
     net["_options"] = {"mode": "pf", **vars(options)}
     nodes = np.zeros((len(base_kv), bus.BASE_KV + 1))
     nodes[:, bus.BASE_KV] = base_kv
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        table = _trafo_df_from_trafo3w(net) if name == "trafo3w" else None
+        table = _trafo_df_from_trafo3w(net) if name == "trafo3w" else frames[name]
         r, x, g, b, g_more, b_more, ratio, shift = _calc_branch_values_from_trafo_df(
             net, {"bus": nodes, "baseMVA": 1.0}, table
         )

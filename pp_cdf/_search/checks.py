@@ -5,7 +5,7 @@ import numpy as np
 from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.limits import HARD, VM_CEILING
 from pp_cdf._core.network.network import Network
-from pp_cdf._core.network.point import Point, excess, limit_size, relative_mismatch
+from pp_cdf._core.network.point import Point, excess, relative_mismatch
 from pp_cdf._core.types import Array
 
 #: A point is a power flow if no bus's balance is off by more than this share of its own scale.
@@ -44,7 +44,18 @@ def open_below(network: Network) -> Array:
 def broken_limits(network: Network, point: Point, tolerance: float) -> Array:
     """The hard limits that the point exceeds. Those on expressions are met to tolerance."""
     limits = network.limits
-    allowed = np.where(limits.quantity == Quantity.EXPRESSION, WITHIN, tolerance) * limit_size(
-        network
+    allowed = (
+        np.where(limits.quantity == Quantity.EXPRESSION, WITHIN, tolerance) * network.limit_size
     )
     return (limits.price == HARD) & (excess(network, point) > allowed)
+
+
+def is_feasible(network: Network, point: Point, tolerance: float = 0.0) -> bool:
+    """Whether the point is a power flow within the hard limits, away from voltage collapse."""
+    is_within = not broken_limits(network, point, tolerance).any()
+    return (
+        is_within
+        and is_exact(network, point)
+        and not on_floor(network, point)
+        and point.vm.max() <= VM_CEILING
+    )

@@ -14,11 +14,12 @@ from pp_cdf._core.program.solution import Status
 from pp_cdf._formulations.model import build_model, read_point
 from pp_cdf._formulations.objective import objective_scale
 from pp_cdf._formulations.physics import RELAXATIONS
-from pp_cdf._search.checks import WITHIN, broken_limits, is_exact, on_floor
+from pp_cdf._search.checks import WITHIN, is_exact, is_feasible, on_floor
 from pp_cdf._search.local import local_optimum, local_optimum_from_flat
 from pp_cdf._search.run import Answer, Infeasible, Relaxed, Run, Stalled, Unbounded
 
 _MOST_STARTS, _START_BUSES = 10, 300  # budget for a concave problem: solves, and solves x buses
+_ROUGH_FROM = 400  # variables; below that, the last digits cost next to nothing
 _FAILURES = {Status.INFEASIBLE: Infeasible, Status.UNBOUNDED: Unbounded, Status.STALLED: Stalled}
 
 
@@ -40,7 +41,10 @@ def _relax(network: Network, run: Run) -> Relaxed:
     name = "soc" if run.model == "soc" else "cdf"
     with run.clock.stage("build"):
         model = build_model(network, name, run.tightening)
-    solution = solve_and_prove(model, run.solvers, run.clock)
+    # On a meshed net the solution is only a start, which need not have the last digits.
+    is_meshed = not model.state.physics.is_nearly_radial and len(model.program) > _ROUGH_FROM
+    rough = run.model not in RELAXATIONS and is_meshed
+    solution = solve_and_prove(model, run.solvers, run.clock, rough)
     run.log(
         f"{name.upper()}-E, {len(model.program)} variables, {solution.solver}: "
         f"{solution.status.value} after {solution.iterations} iterations"
@@ -110,8 +114,7 @@ def _best(network: Network, points: list[Point]) -> Point:
 def _is_physical_optimum(network: Network, point: Point, tolerance: float = 0.0) -> bool:
     if not is_exact(network, point) or network.limits.soft.any() or on_floor(network, point):
         return False
-    physical = with_ac_flows(network, point)
-    return is_exact(network, physical) and not broken_limits(network, physical, tolerance).any()
+    return is_feasible(network, with_ac_flows(network, point), tolerance)
 
 
 def _with_restart(network: Network, run: Run, start: Point) -> Point:

@@ -9,7 +9,7 @@ from pp_cdf._core.clock import OutOfTime
 from pp_cdf._core.network.expressions import Expressions, Objective, Polynomials, Quantity
 from pp_cdf._core.network.limits import DEMAND, HARD, IGNORED, LOWER, SET_POINT, UPPER, Limits
 from pp_cdf._core.network.network import Loads, Network, Units
-from pp_cdf._core.network.point import excess, limit_size
+from pp_cdf._core.network.point import excess
 from pp_cdf._core.types import Array
 from pp_cdf._search.checks import WITHIN, on_floor
 from pp_cdf._search.continuous import relax
@@ -143,7 +143,7 @@ def _concentrated(answer: Answer, prices: Array, run: Run) -> Answer:
     """Make the large violations cheap and the small ones dear, which moves these into those."""
     network, soft = answer.network, answer.network.limits.soft
     over = excess(network, answer.point)
-    over = np.where(soft & (over > WITHIN * limit_size(network)), over, 0)
+    over = np.where(soft & (over > WITHIN * network.limit_size), over, 0)
     weighted = network.limits.worst_of_cell(over * np.abs(network.limits.scale)) * np.where(
         soft, prices, 0
     )
@@ -158,7 +158,7 @@ def _swapped(answer: Answer, run: Run) -> Answer:
     # By the shadow prices, this much widening of one limit would remove all violation.
     amount = point.penalty / np.maximum(point.shadow, 1e-300) * np.abs(limits.scale)
     weight = violation_prices(network) / np.where(limits.kind == "power", POWER_WEIGHT, 1)
-    is_met = excess(network, point) <= WITHIN * limit_size(network)
+    is_met = excess(network, point) <= WITHIN * network.limit_size
     effort = np.where(limits.soft & is_met, np.minimum(amount, 1e30) * weight, np.inf)
     best = np.argsort(effort)[:3]
     best = best[effort[best] < 100]

@@ -1,4 +1,4 @@
-"""Closing the gap between answer and bound: a little by default, and on request to a target."""
+"""Closing the gap between answer and bound to a target."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,18 +6,12 @@ from dataclasses import replace
 import numpy as np
 from tqdm import tqdm
 
-from pp_cdf._bounds.caps import current_caps, excess_current
-from pp_cdf._bounds.intervals import Intervals, first_box
-from pp_cdf._bounds.proof import bound_over
-from pp_cdf._bounds.relaxation import Relaxation
 from pp_cdf._core.network.flat import flat_point
 from pp_cdf._core.network.network import Network
-from pp_cdf._core.program.solution import Status
-from pp_cdf._formulations.model import read_point
 from pp_cdf._formulations.objective import objective_scale
 from pp_cdf._search.positions import Positions
 from pp_cdf._search.regions import Region, Regions
-from pp_cdf._search.run import Answer, Infeasible, Relaxed, Run
+from pp_cdf._search.run import Answer, Run
 from pp_cdf._search.tree import Budget, Node, Rules, Search
 from pp_cdf._solvers.gurobi_licence import Unavailable
 
@@ -26,48 +20,6 @@ from pp_cdf._solvers.gurobi_licence import Unavailable
 _RESOLUTION = 1e-6
 #: Cutting off all that is not better by this share of the target lets intervals shrink to nothing.
 _CUTOFF = 0.8
-_BURNING = 1e-5  # of a typical flow
-_MESHED = 0.1  # cycles for each branch, from which on intervals stay too wide for caps to pay
-
-
-def with_caps(relaxed: Relaxed, run: Run) -> Relaxed:
-    """If the relaxation burns power, its optimum below current caps, which may prove it empty."""
-    model, x = relaxed.model, relaxed.x
-    network, pairs = model.state.network, model.state.physics.pairs
-    cones = next((block for block in model.program.cones if block.physical), None)
-    cycles = len(pairs) - len(network.buses) + np.count_nonzero(~np.isnan(network.buses.angle))
-    if cones is None or cycles > max(_MESHED * len(pairs), 1):
-        return relaxed
-    loss = np.abs(pairs.z) * pairs.scale**2 / network.bus_scale[pairs.to]
-    if loss @ excess_current(cones, x) < _BURNING:
-        return relaxed
-    with run.clock.stage("intervals"):
-        box = Intervals(model).tighten(first_box(model))
-    if box.is_empty:
-        raise Infeasible("interval propagation leaves no point")
-    caps, program = current_caps(cones, box), model.program.copy()
-    if caps.value(x).min(initial=0) > -1e-6:
-        return relaxed
-    program.nonnegative("current cap", caps)
-    solution, bound = bound_over(program, box, run.solvers, run.clock)
-    run.log(f"with current caps: {solution.status.value} after {solution.iterations} iterations")
-    if bound == np.inf:
-        raise Infeasible("with caps on the currents, the relaxation has no point")
-    is_start = solution.status is Status.SOLVED and not network.breakpoints.overlapping.any()
-    return replace(
-        relaxed,
-        point=read_point(model, solution) if is_start else relaxed.point,
-        lower_bound=max(relaxed.lower_bound, bound * model.scale),
-    )
-
-
-def disprove(relaxed: Relaxed, run: Run) -> None:
-    """Raise Infeasible if intervals prove that also round cycles, where it takes longer."""
-    with run.clock.stage("intervals"):
-        relaxation = Relaxation(relaxed.model, run.model == "ac")
-        box = relaxation.tighten(relaxation.first_box(), np.inf, relaxed.x, True)
-        if box.is_empty or relaxation.eliminate(box).is_empty:
-            raise Infeasible("interval propagation leaves no point")
 
 
 def tolerance(network: Network, cost: float, target: float) -> float:

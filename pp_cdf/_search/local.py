@@ -9,12 +9,14 @@ from pp_cdf._core.network.flat import flat_point
 from pp_cdf._core.network.limits import IGNORED, LOWER, Limits
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point, excess, with_ac_flows
+from pp_cdf._core.network.table import is_among
 from pp_cdf._core.program.solution import Status
 from pp_cdf._core.types import Array
-from pp_cdf._formulations.model import build_model, read_point, start_vector
+from pp_cdf._formulations.model import build_model, read_point, start_duals, start_vector
 from pp_cdf._search.checks import VM_FLOOR, WITHIN, broken_limits, is_exact, open_below
 from pp_cdf._search.run import Run, Stalled
-from pp_cdf._solvers.ipopt import solve_local
+from pp_cdf._solvers.interior import Start
+from pp_cdf._solvers.local import solve_local
 
 #: With fewer branches, a leaner solve is not worth the risk of needing a second.
 _LAZY_FROM = 60
@@ -59,8 +61,10 @@ def run_local_solver(network: Network, run: Run, start: Point, near: bool) -> Po
     """One run of the local solver, unchecked."""
     with run.clock.stage("build"):
         model = build_model(network, run.model, run.tightening)
-    x = start_vector(model, start)
-    solution = solve_local(model.program, x, near, run.solvers.ipopt, run.clock)
+    # Without cycles, a relaxation's flows are nearly those of its voltages.
+    is_close = model.state.physics.is_nearly_radial and not network.limits.soft.any()
+    first = Start(start_vector(model, start), start_duals(model, start), 0.003 if is_close else 0.1)
+    solution = solve_local(model.program, first, near, run.solvers, run.clock)
     run.log(
         f"{'AC-E' if run.model == 'ac' else 'DistFlow'}, {model.program.dual_count} constraints, "
         f"{solution.solver}: {solution.status.value} after {solution.iterations} iterations"
@@ -72,7 +76,7 @@ def run_local_solver(network: Network, run: Run, start: Point, near: bool) -> Po
 
 def _far_from_limit(network: Network, point: Point, share: float) -> Array:
     limits = network.limits
-    rated = np.isin(limits.quantity, (Quantity.CURRENT, Quantity.APPARENT))
+    rated = is_among(limits.quantity, (Quantity.CURRENT, Quantity.APPARENT))
     room = -excess(network, point)
     return (rated & (room > (1 - share) * limits.bound)) | (
         (limits.quantity == Quantity.ANGLE) & (room > np.radians(8))
@@ -81,4 +85,6 @@ def _far_from_limit(network: Network, point: Point, share: float) -> Array:
 
 def _floored(network: Network, price: Array) -> Network:
     floors = Limits.of(row=open_below(network), quantity=Quantity.VM, side=LOWER, bound=VM_FLOOR)
-    return replace(network, limits=Limits.join([network.limits.priced(price), floors]))
+    if not len(floors) and np.array_equal(price, network.limits.price):
+        return network
+    return network.with_limits(Limits.join([network.limits.priced(price), floors]))

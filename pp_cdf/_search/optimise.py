@@ -8,30 +8,49 @@ from pp_cdf._core.clock import OutOfTime
 from pp_cdf._core.network.network import Network
 from pp_cdf._formulations.objective import without_idle_penalties
 from pp_cdf._formulations.physics import RELAXATIONS
+from pp_cdf._search.caps import capped_at_once, disprove, with_caps
+from pp_cdf._search.checks import is_feasible
 from pp_cdf._search.continuous import relax
-from pp_cdf._search.gap import close_gap, disprove, search_regions, with_caps
+from pp_cdf._search.gap import close_gap, search_regions
 from pp_cdf._search.local import local_optimum_from_flat
 from pp_cdf._search.positions import discrete_optimum
 from pp_cdf._search.run import Answer, Infeasible, Relaxed, Run, Stalled, Unfinished
+from pp_cdf._search.unconstrained import unconstrained_flow
 
 
 def optimise(network: Network, run: Run) -> Answer:
     """The answer and its bound. A `NoAnswer` carries the bound if one was proven."""
     relaxed: Relaxed | None = None
+    flow = (
+        unconstrained_flow(network) if run.model == "ac" and run.solvers.conic != "gurobi" else None
+    )
+    if flow is not None and is_feasible(network, flow):
+        run.log("every unit at its own best gives a power flow within the limits")
+        return Answer(
+            network, flow, lower_bound=network.objective_value(flow.values), solver="none"
+        )
     try:
         try:
-            plain = relaxed = relax(network, run)
-            if (rescaled := without_idle_penalties(network, relaxed.point.price)) is not network:
-                network = rescaled
+            # Free power that breaks a limit is burnt by the plain relaxation, so that is skipped.
+            is_capped = flow is not None and run.tightening.current_caps
+            relaxed = capped_at_once(network, run) if is_capped else None
+            if (
+                relaxed is None
+                or without_idle_penalties(network, relaxed.point.price) is not network
+            ):
                 plain = relaxed = relax(network, run)
-            relaxed = capped(plain, run)
+                if (rescaled := without_idle_penalties(network, plain.point.price)) is not network:
+                    network = rescaled
+                    plain = relaxed = relax(network, run)
+                relaxed = capped(plain, run)
+                is_capped = relaxed is not plain
         except Stalled:
             if run.model in RELAXATIONS:
                 raise
             # An answer without a bound is still an answer.
             answer = discrete_optimum(network, run, local_optimum_from_flat(network, run))
         else:
-            answer = _from_relaxed(network, run, relaxed, is_capped=relaxed is not plain)
+            answer = _from_relaxed(network, run, relaxed, is_capped)
     except (Stalled, OutOfTime) as cause:
         failure = Unfinished(cause) if isinstance(cause, OutOfTime) else cause
         if relaxed is not None:

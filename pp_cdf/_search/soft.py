@@ -8,7 +8,7 @@ import numpy as np
 from pp_cdf._core.clock import OutOfTime
 from pp_cdf._core.network.limits import HARD
 from pp_cdf._core.network.network import Network
-from pp_cdf._core.network.point import excess, limit_size
+from pp_cdf._core.network.point import excess
 from pp_cdf._formulations.objective import objective_scale
 from pp_cdf._formulations.physics import RELAXATIONS
 from pp_cdf._search.checks import WITHIN
@@ -52,7 +52,7 @@ def optimise_softly(network: Network, run: Run, soft_limits: bool | Mapping[str,
 
 def _as_wide_as(network: Network, answer: Answer) -> Network:
     """The network whose dispatches exceed no limit by more than the answer."""
-    limits, size, scale = network.limits, limit_size(network), np.abs(network.limits.scale)
+    limits, size, scale = network.limits, network.limit_size, np.abs(network.limits.scale)
     over = excess(answer.network, answer.point)
     room = limits.worst_of_cell(np.where(over > WITHIN * size, over + MARGIN * size, 0) * scale)
     return replace(network, limits=replace(limits, bound=limits.bound + limits.side * room / scale))

@@ -6,7 +6,7 @@ import numpy as np
 
 from pp_cdf._core.network.limits import HARD, Limits
 from pp_cdf._core.network.network import Network
-from pp_cdf._core.network.point import Point, excess, limit_size
+from pp_cdf._core.network.point import Point, excess
 from pp_cdf._core.types import Array
 from pp_cdf._search.checks import WITHIN
 from pp_cdf._search.run import Answer
@@ -32,7 +32,7 @@ class Violations:
 def violations_at(answer: Answer, margin: float = 0.0, tolerance: float = WITHIN) -> Violations:
     """The limits that an answer breaks, with a relative margin added to each excess."""
     network = answer.network
-    over, size = excess(network, answer.point), limit_size(network)
+    over, size = excess(network, answer.point), network.limit_size
     broken = over > tolerance * size
     point = replace(answer.point, position=answer.position)
     return Violations(network.limits[broken], (over + margin * size)[broken], point)

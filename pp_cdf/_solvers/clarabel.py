@@ -53,8 +53,9 @@ def attempts(
 ) -> Iterator[Solution]:
     """Solve with fast settings, and again with careful ones if asked."""
     standard = _StandardForm(program)
-    for settings in _settings(program):
-        settings |= _within(1e-7) if rough else {}
+    for attempt, settings in enumerate(_settings(program)):
+        if rough and not attempt and not program.matrices:
+            settings |= _within(1e-7) | _UNREFINED
         yield standard.solve(standard.solver(settings | dict(options)), clock)
 
 
@@ -73,9 +74,12 @@ def minimise_each(
 class _StandardForm:
     def __init__(self, program: Program) -> None:
         fixed = program.lower == program.upper
+        is_floored = np.isfinite(program.lower) & ~fixed
+        for ccm in (block.v for block in program.cones if block.physical and block.v):
+            is_floored[ccm.columns] &= program.lower[ccm.columns] > 0  # the cone does that
         bounds = [
             _BoundRows.of(fixed, program.lower, 1),
-            _BoundRows.of(np.isfinite(program.lower) & ~fixed, program.lower, 1),
+            _BoundRows.of(is_floored, program.lower, 1),
             _BoundRows.of(np.isfinite(program.upper) & ~fixed, program.upper, -1),
         ]
         equations = [block for block in program.rows if block.tight]

@@ -10,7 +10,11 @@ from scipy import sparse
 
 from pp_cdf._core.program.affine import Affine, ranges
 from pp_cdf._core.program.program import Program
+from pp_cdf._core.program.solution import Solution, Status
 from pp_cdf._core.types import Array
+
+#: Inequalities are kept by this much, so that no result overshoots a limit.
+MARGIN = 2e-9
 
 
 class SmoothProblem:
@@ -157,6 +161,12 @@ class SmoothProblem:
     def jacobianstructure(self) -> tuple[Array, Array]:
         return self._jacobian_rows, self._jacobian_columns[self._gradient_count :]
 
+    def jacobian_matrix(self) -> sparse.csr_matrix:
+        """A matrix of the Jacobian's pattern, whose data are in the order of `jacobian`."""
+        (rows, columns), shape = self.jacobianstructure(), (len(self.tight), len(self.free))
+        starts = np.searchsorted(rows, np.arange(shape[0] + 1))
+        return sparse.csr_matrix((np.zeros(len(rows)), columns, starts), shape=shape)
+
     def jacobian(self, x: Array) -> Array:
         return self._first_derivatives(x)[1][self._gradient_count :]
 
@@ -175,3 +185,15 @@ class SmoothProblem:
         for s in self.program.substitutions:
             parts.append(s.hessian(self._y[s.arguments], on_y[s.outputs]).ravel())
         return np.bincount(self._hessian_target, np.concatenate(parts) * self._multiplicity)
+
+    def solution(
+        self, x: Array, duals: Array, solver: str, message: str, iterations: int
+    ) -> Solution:
+        """An optimum and its constraints' multipliers, in the program's terms."""
+        y, (rows, columns) = self.all_variables(x), self.jacobianstructure()
+        pull = np.bincount(columns, duals[rows] * self.jacobian(x), len(x))
+        reduced_costs = np.zeros(len(self.program))
+        reduced_costs[self.free] = self.gradient(x) - pull
+        for cones in self.program.cones:
+            duals[cones.duals] = cones.duals_at(y, duals[cones.duals])[0]
+        return Solution(Status.SOLVED, solver, message, iterations, y, duals, reduced_costs)

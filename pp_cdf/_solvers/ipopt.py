@@ -9,16 +9,13 @@ from typing import Any
 import numpy as np
 
 from pp_cdf._core.clock import Clock
-from pp_cdf._core.program.program import Program
 from pp_cdf._core.program.solution import Solution, Status
 from pp_cdf._core.types import Array
-from pp_cdf._solvers.derivatives import SmoothProblem
+from pp_cdf._solvers.derivatives import MARGIN, SmoothProblem
 from pp_cdf._solvers.options import BadOption
 
 _INFINITY = 2e19
 _CONVERGED = (0, 1, 6)  # optimal, acceptable, or the one feasible point of a square problem
-#: Inequalities are kept by this much, so that no result overshoots a limit.
-_MARGIN = 2e-9
 _OPTIONS: dict[str, Any] = {
     "print_level": 0,
     "sb": "yes",
@@ -58,10 +55,17 @@ def _library() -> Any:
             del os.environ["RUST_LOG"]
 
 
-class _Callbacks(SmoothProblem):
-    def __init__(self, program: Program, clock: Clock, most: int) -> None:
-        super().__init__(program)
+class _Callbacks:
+    """The problem's own functions, and the call between iterations."""
+
+    def __init__(self, problem: SmoothProblem, clock: Clock, most: int) -> None:
         self.clock, self.iterations, self.most = clock, -1, most
+        for name in ("objective", "gradient", "constraints", "jacobian", "hessian"):
+            setattr(self, name, getattr(problem, name))
+        self.jacobianstructure, self.hessianstructure = (
+            problem.jacobianstructure,
+            problem.hessianstructure,
+        )
 
     def intermediate(self, *_: object, **__: object) -> bool:
         self.iterations += 1
@@ -69,19 +73,20 @@ class _Callbacks(SmoothProblem):
         return not self.clock.should_stop() and self.iterations <= self.most
 
 
-def solve_local(
-    program: Program, start: Array, near: bool, options: Mapping[str, Any], clock: Clock
+def solve(
+    problem: SmoothProblem, first: Array, near: bool, options: Mapping[str, Any], clock: Clock
 ) -> Solution:
     """Seek a local optimum from a start, which is `near` one or merely plausible."""
-    library, problem = _library(), _Callbacks(program, clock, {**_OPTIONS, **options}["max_iter"])
+    library, program = _library(), problem.program
+    callbacks = _Callbacks(problem, clock, {**_OPTIONS, **options}["max_iter"])
     lower, upper = program.lower[problem.free], program.upper[problem.free]
     solver = library.Problem(
         n=len(lower),
         m=program.dual_count,
-        problem_obj=problem,
+        problem_obj=callbacks,
         lb=lower.clip(min=-_INFINITY),
         ub=upper.clip(max=_INFINITY),
-        cl=np.where(problem.tight, 0, _MARGIN),
+        cl=np.where(problem.tight, 0, MARGIN),
         cu=np.where(problem.tight, 0, _INFINITY),
     )
     settings = _OPTIONS | (_NEAR_START if near else {})
@@ -92,7 +97,6 @@ def solve_local(
             solver.add_option(name, value)
         except TypeError as error:  # cyipopt checks options here, and POUNCE when it solves
             raise BadOption(f"solver_options: {name}: {error}") from error
-    first = _with_slacks(problem, start[problem.free].clip(lower, upper))
     with clock.stage("local solver"), clock.deferring_interrupt(), np.errstate(all="ignore"):
         try:
             x, info = solver.solve(first)
@@ -103,47 +107,8 @@ def solve_local(
     message = os.fsdecode(info["status_msg"]).replace("_", " ").lower()  # cyipopt's is bytes
     if info["status"] not in _CONVERGED:
         clock.check()
-        message = "too many iterations" if problem.iterations > problem.most else message
-        return Solution(Status.STALLED, library.__name__, message, problem.iterations)
-
-    y, duals = problem.all_variables(x), -np.array(info["mult_g"])
-    rows, columns = problem.jacobianstructure()
-    reduced_costs = np.zeros(len(program))
-    reduced_costs[problem.free] = problem.gradient(x) - np.bincount(
-        columns, duals[rows] * problem.jacobian(x), len(x)
+        message = "too many iterations" if callbacks.iterations > callbacks.most else message
+        return Solution(Status.STALLED, library.__name__, message, callbacks.iterations)
+    return problem.solution(
+        x, -np.array(info["mult_g"]), library.__name__, message, callbacks.iterations
     )
-    for cones in program.cones:
-        duals[cones.duals] = cones.duals_at(y, duals[cones.duals])[0]
-    return Solution(
-        Status.SOLVED, library.__name__, message, problem.iterations, y, duals, reduced_costs
-    )
-
-
-def check_options(options: Mapping[str, Any]) -> None:
-    """Refuse a bad option, also in a call that turns out to need no local solve."""
-    if options:
-        program = Program()
-        x = program.variables(1)
-        program.equal("trivial", x)
-        program.minimise(x, x)
-        solve_local(program, np.zeros(1), False, {**options, "print_level": 0}, Clock())
-
-
-def _with_slacks(problem: SmoothProblem, x: Array) -> Array:
-    """Raise each slack until the rows that it eases hold."""
-    if not any(map(len, problem.program.slacks)):
-        return x
-    slacks = np.concatenate([slack.columns for slack in problem.program.slacks])
-    rows, columns = problem.jacobianstructure()
-    is_slack = np.isin(problem.free[columns], slacks)
-    for _ in range(3):  # Newton's method, for the rows that are not linear in their slack
-        slope, rise = problem.jacobian(x), np.zeros(len(x))
-        eases = is_slack & (slope > 0)
-        lacking = -problem.constraints(x)[rows[eases]]
-        np.maximum.at(
-            rise,
-            columns[eases],
-            np.minimum(lacking / slope[eases], np.sqrt(abs(lacking)) + lacking),
-        )
-        x = x + rise
-    return x

@@ -23,10 +23,11 @@ class SolverChoice:
     gurobi: Mapping[str, Any] = field(default_factory=dict)
     ipopt: Mapping[str, Any] = field(default_factory=dict)
     gurobi_env: Any = None
+    local_defaults: Mapping[str, Any] = field(default_factory=dict)
 
     def with_local_defaults(self, **defaults: Any) -> "SolverChoice":
         """The same, with options for the local solver that the caller's own override."""
-        return replace(self, ipopt={**defaults, **self.ipopt})
+        return replace(self, local_defaults={**defaults, **self.local_defaults})
 
 
 def choose_solver(

@@ -14,7 +14,7 @@ from pp_cdf._powermodels.write.result import failure_dictionary, result_dictiona
 from pp_cdf._search.optimise import optimise
 from pp_cdf._search.run import NoAnswer, Run
 from pp_cdf._solvers.gurobi_licence import Unavailable, session
-from pp_cdf._solvers.ipopt import check_options
+from pp_cdf._solvers.local import check_options
 from pp_cdf._solvers.options import choose_solver
 
 

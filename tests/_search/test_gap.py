@@ -190,9 +190,9 @@ def test_an_executor_changes_no_number(broken):
     with ThreadPoolExecutor(2) as executor:
         if broken:
             executor.shutdown()
-        spread = pp_cdf.runopp(net, target_gap=1e-3, executor=executor)
+        spread = pp_cdf.runopp(net, target_gap=1e-5, executor=executor)
         assert broken or executor._threads
-    assert spread.lower_bound == pp_cdf.runopp(net, target_gap=1e-3).lower_bound
+    assert spread.lower_bound == pp_cdf.runopp(net, target_gap=1e-5).lower_bound
 
 
 def test_a_worker_gets_the_time_that_is_left():

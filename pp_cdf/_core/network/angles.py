@@ -1,10 +1,10 @@
 """Bus angles from the angle differences that a relaxation gives."""
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import splu
 
+from pp_cdf._core.network.graph import adjacency
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import STIFF, wrapped
 from pp_cdf._core.network.table import sum_by
@@ -21,11 +21,14 @@ def bus_angles(network: Network, difference: Array) -> Array:
         return angle
     weight = 1 / np.maximum(np.abs(branches.z) * network.power_scale, STIFF)
     ends, signed = np.r_[branches.fr, branches.to], np.r_[weight, -weight]
-    entries = (
-        np.r_[signed, -signed],
-        (np.r_[ends, ends], np.r_[np.tile(branches.fr, 2), np.tile(branches.to, 2)]),
-    )
-    laplacian = sparse.csc_matrix(entries, shape=(len(free), len(free)))[:, free][free]
+    rows, columns = np.tile(ends, 2), np.concatenate([branches.fr] * 2 + [branches.to] * 2)
+    kept, number = free[rows] & free[columns], np.cumsum(free) - 1
+    laplacian = adjacency(
+        number[-1] + 1,
+        number[rows[kept]],
+        number[columns[kept]],
+        np.concatenate([signed, -signed])[kept],
+    ).T
     pull = sum_by(ends, signed * np.r_[error, error], len(free))
     factors = splu(laplacian, permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True})
     angle[free] += factors.solve(pull[free])
@@ -39,9 +42,7 @@ def angles_along_tree(network: Network, difference: Array) -> Array:
     parents = np.r_[branches.fr, branches.to, np.full(len(fixed), root)]
     children = np.r_[branches.to, branches.fr, fixed]
     steps = np.r_[-difference, difference, network.buses.angle[fixed]]
-    graph = sparse.csr_matrix(
-        (np.ones(len(steps)), (parents, children)), shape=(root + 1, root + 1)
-    )
+    graph = adjacency(root + 1, parents, children, np.ones(len(steps)))
     parent = breadth_first_order(graph, root)[1]
     parent[parent < 0] = root
     angle, in_tree = np.zeros(root + 1), parent[children] == parents

@@ -92,7 +92,10 @@ class Expressions:
     def by_quantity(self) -> list[tuple[Quantity, Terms]]:
         """The terms, split by the quantity that they read."""
         kinds = self.terms.quantity
-        return [(Quantity(kind), self.terms[kinds == kind]) for kind in np.unique(kinds)]
+        return [
+            (Quantity(kind), self.terms[kinds == kind])
+            for kind in np.flatnonzero(np.bincount(kinds))
+        ]
 
     def value(self, values: Values) -> Array:
         """The expressions at given values of the quantities."""

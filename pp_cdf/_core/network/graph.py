@@ -7,16 +7,29 @@ from scipy.sparse import csgraph
 from pp_cdf._core.types import Array
 
 
+def adjacency(count: int, fr: Array, to: Array, weight: Array) -> sparse.csr_matrix:
+    """The matrix of some directed edges. From triplets, scipy takes three times as long."""
+    order, starts = np.argsort(fr, kind="stable"), np.zeros(count + 1, np.int32)
+    np.cumsum(np.bincount(fr, minlength=count), out=starts[1:])
+    matrix = sparse.csr_matrix(
+        (weight[order], to[order].astype(np.int32), starts), shape=(count, count)
+    )
+    matrix.sum_duplicates()
+    return matrix
+
+
 def components(count: int, fr: Array, to: Array) -> Array:
     """For each node, a number that it shares with those that the edges join it to."""
-    graph = sparse.csr_matrix((np.ones(len(fr)), (fr, to)), shape=(count, count))
-    return np.asarray(csgraph.connected_components(graph, directed=False)[1])
+    graph = adjacency(
+        count, np.concatenate([fr, to]), np.concatenate([to, fr]), np.ones(2 * len(fr))
+    )
+    return np.asarray(csgraph.connected_components(graph, connection="strong")[1])
 
 
 def distances(count: int, fr: Array, to: Array, length: Array, sources: Array) -> Array:
     """The shortest path from each node to any source. Parallel edges add like impedances."""
     ends = (np.concatenate([fr, to]), np.concatenate([to, fr]))
-    graph = sparse.csr_matrix((np.tile(1 / length.clip(min=1e-30), 2), ends), shape=(count, count))
+    graph = adjacency(count, *ends, np.tile(1 / length.clip(min=1e-30), 2))
     graph.data = 1 / graph.data
     return np.asarray(csgraph.dijkstra(graph, indices=sources, min_only=True))
 

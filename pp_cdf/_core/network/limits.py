@@ -1,6 +1,7 @@
 """Every limit of a problem in one table, each row with its origin in the user's data."""
 
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -64,16 +65,26 @@ class Limits(Table):
 
     def hard_range(self, quantity: Quantity, size: int) -> "Range":
         """The tightest hard limits on each row of a quantity."""
-        hard = (self.quantity == quantity) & (self.price == HARD)
-        return Range(self._tightest(hard, LOWER, size), self._tightest(hard, UPPER, size))
+        known = _ranges.setdefault(self, {})
+        if (quantity, size) not in known:
+            hard = np.flatnonzero((self.quantity == quantity) & (self.price == HARD))
+            sides = (self._tightest(hard, side, size) for side in (LOWER, UPPER))
+            known[quantity, size] = Range(*sides)
+        return known[quantity, size]
 
     def _tightest(self, among: Array, side: int, size: int) -> "Bound":
-        found = np.flatnonzero(among & (self.side == side))
+        found = among[self.side[among] == side]
         tightest_last = found[np.argsort(side * self.bound[found], kind="stable")[::-1]]
-        value, owner = np.full(size, side * np.inf), np.full(size, -1)
-        value[self.row[tightest_last]] = self.bound[tightest_last]
-        owner[self.row[tightest_last]] = tightest_last
+        value, owner, rows = (
+            np.full(size, side * np.inf),
+            np.full(size, -1),
+            self.row[tightest_last],
+        )
+        value[rows], owner[rows] = self.bound[tightest_last], tightest_last
         return Bound(value, owner, np.full(size, side))
+
+
+_ranges: "WeakKeyDictionary[Limits, dict[object, Range]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)

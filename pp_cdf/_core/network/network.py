@@ -8,8 +8,8 @@ import numpy as np
 
 from pp_cdf._core.network.expressions import Expressions, Objective, Quantity, Values
 from pp_cdf._core.network.graph import distances
-from pp_cdf._core.network.limits import HARD, Limits
-from pp_cdf._core.network.table import Table, column, interleave, median, quantile, sum_by
+from pp_cdf._core.network.limits import Limits
+from pp_cdf._core.network.table import Table, column, interleave, is_among, median, quantile, sum_by
 from pp_cdf._core.types import Array
 
 FROM_TAP, TO_TAP, SHUNT = 0, 1, 2
@@ -185,18 +185,12 @@ class Network:
 
     def _capacities(self, quantity: Quantity, unlimited: float) -> Array:
         """The sizes of the limits of the units that are not at a slack, in rising order."""
-        limits = self.limits.priced(np.full(len(self.limits), HARD)).hard_range(
-            quantity, len(self.units)
-        )
-        sizes = np.abs([limits.lower.value, limits.upper.value])[
-            :, ~self.buses.is_slack[self.units.bus]
-        ]
-        sizes = (
-            sizes[np.isfinite(sizes) & (sizes > 0)]
-            if sizes[np.isfinite(sizes)].any()
-            else sizes[sizes > 0]
-        )
-        return np.sort(np.where(np.isfinite(sizes), sizes, unlimited))
+        limits, is_free = self.limits, ~self.buses.is_slack[self.units.bus]
+        own = np.flatnonzero(limits.quantity == quantity)
+        sizes = np.abs(limits.bound[own[is_free[limits.row[own]]]])
+        if sizes.any():
+            return np.sort(sizes[sizes > 0])
+        return np.full(int(len(sizes) < 2 * np.count_nonzero(is_free)), unlimited)
 
     def _circulation(self) -> float:
         """A share of what unequal set points or ratios can drive round a cycle without any load."""
@@ -210,13 +204,37 @@ class Network:
         """The unit of each bus's balance: at a weak bus, a typical flow would be far too much."""
         return 1 / np.maximum(1 / self.power_scale, self.slack_impedance)
 
+    @cached_property
+    def limit_size(self) -> Array:
+        """For each limit, the magnitude against which its excess counts as large or small."""
+        limits = self.limits
+        least = np.where(limits.quantity == Quantity.RATING, 1e-3, 1) * self.power_scale
+        at_end = np.flatnonzero(is_among(limits.quantity, (Quantity.CURRENT, Quantity.APPARENT)))
+        least[at_end] = 1e-3 * self.bus_scale[self.branches.end_bus[limits.row[at_end]]]
+        size = np.where(
+            is_among(limits.quantity, (Quantity.VM, Quantity.ANGLE)),
+            1.0,
+            np.maximum(np.abs(limits.bound), least),
+        )
+        size.setflags(write=False)
+        return size
+
     def objective_value(self, values: Values) -> float:
         """The weighted sum of the objectives."""
         return sum((part.weight * part.value(values) for part in self.objectives), 0.0)
 
     def priced(self, price: Array) -> "Network":
         """The same problem with other prices on its limits."""
-        return replace(self, limits=self.limits.priced(price))
+        return self.with_limits(self.limits.priced(price))
+
+    def with_limits(self, limits: Limits) -> "Network":
+        """The same problem, in the same scales, with other limits."""
+        twin, kept = (
+            replace(self, limits=limits),
+            ("demand", "slack_impedance", "power_scale", "bus_scale"),
+        )
+        vars(twin).update({name: getattr(self, name) for name in kept})
+        return twin
 
     def at_positions(self, position: Array) -> "Network":
         """The network with its controls fixed at these positions; NaN leaves one a decision."""

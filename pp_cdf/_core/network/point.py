@@ -1,6 +1,7 @@
 """An operating point, and its measurement against the AC equations and the limits."""
 
 from dataclasses import dataclass, field, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -81,6 +82,17 @@ def with_ac_flows(network: Network, point: Point) -> Point:
 
 def mismatch(network: Network, point: Point) -> Array:
     """The error in each bus's AC power balance, or in its flows if the balances hide that."""
+    known = _mismatches.get(point)
+    if known is None or known[0] is not network:
+        known = _mismatches[point] = network, _mismatch(network, point)
+    return known[1]
+
+
+# An answer is checked, summed up and reported, each time by its mismatch.
+_mismatches: WeakKeyDictionary[Point, tuple[Network, Array]] = WeakKeyDictionary()
+
+
+def _mismatch(network: Network, point: Point) -> Array:
     buses, units, vm = network.buses, network.units, point.vm
     follows = units.follows_voltage
     injection, driven = point.injection, ac_flows(network, point)
@@ -150,18 +162,7 @@ def excess(network: Network, point: Point) -> Array:
         Quantity.EXPRESSION: network.expressions.value(point.values),
     }
     value = np.empty(len(limits))
-    for quantity in np.unique(limits.quantity):
+    for quantity in np.flatnonzero(np.bincount(limits.quantity)):
         chosen = limits.quantity == quantity
         value[chosen] = measured[Quantity(quantity)][limits.row[chosen]]
     return limits.side * (value - limits.bound)
-
-
-def limit_size(network: Network) -> Array:
-    """For each limit, the magnitude against which its excess counts as large or small."""
-    limits = network.limits
-    rated = np.isin(limits.quantity, (Quantity.CURRENT, Quantity.APPARENT, Quantity.RATING))
-    least = np.where(rated, 1e-3, 1) * network.power_scale
-    at_end = np.flatnonzero(rated & (limits.quantity != Quantity.RATING))
-    least[at_end] = 1e-3 * network.bus_scale[network.branches.end_bus[limits.row[at_end]]]
-    size = np.maximum(np.abs(limits.bound), least)
-    return np.where(np.isin(limits.quantity, (Quantity.VM, Quantity.ANGLE)), 1.0, size)

@@ -29,27 +29,34 @@ class Table:
 
     def __post_init__(self) -> None:
         for values in vars(self).values():
-            values.setflags(write=False)
+            values.setflags(False)  # read-only
 
     @classmethod
     def of(cls: type[T], **given: ArrayLike) -> T:
         """Build a table as long as the first column given; scalars are repeated."""
         size = np.size(next(iter(given.values()))) if given else 0
+        if not size:
+            return cls._none()
         columns: dict[str, Array] = {}
         for name, dtype, default in _layout(cast(Any, cls)):
-            columns[name] = np.empty(size, dtype)
-            if size:
-                columns[name][:] = given[name] if default is None else given.get(name, default)
+            columns[name] = values = np.empty(size, dtype)
+            values[:] = given[name] if default is None else given.get(name, default)
         if unknown := given.keys() - columns.keys():
             raise TypeError(f"{cls.__name__} has no column {', '.join(unknown)}")
         return cls(**columns)
 
     @classmethod
+    @cache
+    def _none(cls: type[T]) -> T:
+        return cls(**{name: np.empty(0, dtype) for name, dtype, _ in _layout(cast(Any, cls))})
+
+    @classmethod
     def join(cls: type[T], parts: Iterable[T]) -> T:
         """The rows of all parts, in order."""
-        filled = [vars(part) for part in parts if len(part)]
-        if not filled:
-            return cls.of()
+        kept = [part for part in parts if len(part)]
+        if len(kept) < 2:
+            return kept[0] if kept else cls.of()
+        filled = [vars(part) for part in kept]
         return cls(**{name: np.concatenate([part[name] for part in filled]) for name in filled[0]})
 
     def __len__(self) -> int:
@@ -84,3 +91,11 @@ def quantile(ascending: Array, share: float) -> float:
 def median(values: Array) -> float:
     """The middle value."""
     return quantile(np.sort(values), 0.5)
+
+
+def is_among(values: Array, choices: Iterable[object]) -> Array:
+    """`np.isin` for a few choices, at a tenth of its cost on a small net."""
+    found = np.zeros(len(values), bool)
+    for choice in choices:
+        found |= values == choice
+    return found

@@ -122,10 +122,17 @@ class Affine:
 
     def matrix(self, variable_count: int, by_column: bool = False) -> Any:
         """A, with like terms merged and zeros left out."""
-        triplets = (self.coefficients, (self.rows, self.columns))
-        matrix = (sparse.csc_matrix if by_column else sparse.csr_matrix)(
-            triplets, shape=(len(self), variable_count)
+        kind, shape = (
+            sparse.csc_matrix if by_column else sparse.csr_matrix,
+            (len(self), variable_count),
         )
+        major, minor = (self.columns, self.rows) if by_column else (self.rows, self.columns)
+        order, starts = np.argsort(major, kind="stable"), np.zeros(shape[by_column] + 1, np.int32)
+        np.cumsum(np.bincount(major, minlength=shape[by_column]), out=starts[1:])
+        matrix = kind(
+            (self.coefficients[order], minor[order].astype(np.int32), starts), shape=shape
+        )
+        matrix.sum_duplicates()
         matrix.eliminate_zeros()
         return matrix
 

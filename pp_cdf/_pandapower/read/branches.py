@@ -104,10 +104,13 @@ def _transformers(
     columns |= {column: sheet.numbers(column, value) for column, value in schema.defaults.items()}
     columns |= {f"{label}_bus": ends[k, :, end] for label, k, end in TERMINALS[sheet.name]}
     columns |= _tap_columns(sheet) | _spline_values(tables, sheet, used) | {"in_service": used}
-    table = tables["trafo_characteristic_table"]
-    listed = [c for c in table.frame if c in _CHARACTERISTICS or str(c).startswith("vk")]
-    frames = {sheet.name: pd.DataFrame({name: values[used] for name, values in columns.items()})}
-    if columns["tap_dependency_table"][used].any():
+    frames: dict[str, Any] = {sheet.name: {name: values[used] for name, values in columns.items()}}
+    is_tabular = columns["tap_dependency_table"][used].any()
+    if is_tabular or sheet.name == "trafo3w":  # for the others, pandapower takes plain columns
+        frames[sheet.name] = pd.DataFrame(frames[sheet.name])
+    if is_tabular:
+        table = tables["trafo_characteristic_table"]
+        listed = [c for c in table.frame if c in _CHARACTERISTICS or str(c).startswith("vk")]
         frames[table.name] = pd.DataFrame({column: table.numbers(column) for column in listed})
     try:
         found = private.transformer_branches(sheet.name, frames, kv, options)

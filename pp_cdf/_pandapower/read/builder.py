@@ -30,7 +30,9 @@ def stated_limits(
         return _NONE
     stated = sheet.numbers(column) if stated is None else stated
     element = np.flatnonzero((rows >= 0) & (np.abs(stated) < NO_LIMIT) & (np.asarray(scale) != 0))
-    scale = np.broadcast_to(scale, len(sheet))[element]
+    if not len(element):
+        return _NONE
+    scale = scale[element] if isinstance(scale, np.ndarray) else scale
     return Limits.of(
         row=rows[element],
         quantity=quantity,

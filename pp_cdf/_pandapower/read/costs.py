@@ -16,6 +16,7 @@ from pp_cdf._core.network.expressions import (
     without_noise,
 )
 from pp_cdf._core.network.limits import NO_LIMIT
+from pp_cdf._core.network.table import is_among
 from pp_cdf._core.sheet import Sheet, require_finite
 from pp_cdf._core.types import Array
 from pp_cdf._pandapower.read.units import Dispatch
@@ -50,7 +51,7 @@ def check_costs(tables: Tables) -> None:
     if not len(pwl):
         return
     kind = pwl.texts("power_type")
-    pwl.fault(~np.isin(kind, ("p", "q")), "power_type", "must be p or q")
+    pwl.fault(~is_among(kind, ("p", "q")), "power_type", "must be p or q")
     for power, (_, linear, quadratic) in _COEFFICIENTS.items():
         own = np.where(kind == power, keys["pwl_cost"], -1)
         varies = (poly.numbers(linear, 0.0) != 0) | (poly.numbers(quadratic, 0.0) != 0)
@@ -70,7 +71,7 @@ def check_costs(tables: Tables) -> None:
 def _priced_elements(tables: Tables, sheet: Sheet) -> Array:
     """One number for each priced element; -1 for a row that names none."""
     kind, key = sheet.texts("et"), np.full(len(sheet), -1)
-    sheet.fault(~np.isin(kind, list(_SIGNS)), "et", f"must be one of {', '.join(_SIGNS)}")
+    sheet.fault(~is_among(kind, list(_SIGNS)), "et", f"must be one of {', '.join(_SIGNS)}")
     for number, name in enumerate(_SIGNS):
         rows = kind == name
         if rows.any():

@@ -38,6 +38,8 @@ class Grid:
 
     def nodes(self, tables: Tables, name: str, column: str = "bus") -> Array:
         """Each element's node; -1 if the element is out of service or not supplied."""
+        if not len(tables[name]):
+            return np.zeros(0, int)
         return np.where(in_service(tables[name]), self.node_of_bus[tables.bus_of(name, column)], -1)
 
 

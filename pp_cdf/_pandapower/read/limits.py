@@ -23,6 +23,8 @@ def add_voltage_limits(builder: NetworkBuilder) -> None:
     node_of_bus = grid.node_of_bus.copy()
     for name in ("ext_grid", "gen", "xward"):
         sheet, unit = tables[name], builder.dispatch.of[name]
+        if not len(sheet):
+            continue
         held = (unit >= 0) & (True if name == "xward" else ~controllable(sheet))
         node = np.where(held, builder.dispatch.units.bus[unit], -1)
         builder.add_set_point(sheet, "vm_pu", Quantity.VM, node, sheet.numbers("vm_pu"))
@@ -34,6 +36,8 @@ def add_voltage_limits(builder: NetworkBuilder) -> None:
 
 
 def _check_set_points_agree(tables: Tables, set_points: Limits, node_count: int) -> None:
+    if len(set_points) <= 2:  # the two sides of one
+        return
     held = set_points.hard_range(Quantity.VM, node_count)
     clash = set_points[
         (held.lower.value > held.upper.value)[set_points.row] & (set_points.side == UPPER)

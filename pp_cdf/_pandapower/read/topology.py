@@ -70,7 +70,9 @@ def build_topology(tables: Tables, options: PowerFlowOptions) -> Topology:
 
     links = np.concatenate([ends[name][closed[name]] for name in ends])
     island = components(len(nodes.base_kv), *links.T)
-    supplied = np.isin(island, island[node_of_bus[slack_buses(tables)]])
+    supplied = (
+        np.bincount(island[node_of_bus[slack_buses(tables)]], minlength=len(island))[island] > 0
+    )
     live = {name: closed[name] & supplied[ends[name][:, :, 0]] for name in ends}
     return Topology(node_of_bus, nodes.base_kv, supplied, ends, live)
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pp_cdf._core.errors import Fault
+from pp_cdf._core.network.table import is_among
 from pp_cdf._core.sheet import Sheet, require_finite
 from pp_cdf._core.types import Array
 from pp_cdf._pandapower.schema import (
@@ -136,6 +137,8 @@ def _ranges_are_ordered(sheet: Sheet) -> None:
     if sheet.name in ("sgen", "load", "storage"):
         used = used & controllable(sheet)
     for quantity in _RANGES.get(sheet.name, ()):
+        if f"min_{quantity}" not in sheet and f"max_{quantity}" not in sheet:
+            continue
         low, high = sheet.numbers(f"min_{quantity}"), sheet.numbers(f"max_{quantity}")
         sheet.fault(used & (low > high), f"min_{quantity}", f"exceeds max_{quantity}")
         sheet.fault(used & (low == np.inf), f"min_{quantity}", "is +inf")
@@ -167,14 +170,11 @@ def _transformers(tables: Tables, sheet: Sheet) -> None:
         )
         sheet.fault(used & too_large, f"vkr{part}_percent", f"exceeds vk{part}_percent")
     tabular = sheet.flags("tap_dependency_table", False)
-    known = np.isin(
-        sheet.numbers("id_characteristic_table"),
-        tables["trafo_characteristic_table"].numbers("id_characteristic"),
-    )
-    sheet.fault(
-        used & tabular & ~known, "id_characteristic_table", "is not in trafo_characteristic_table"
-    )
-    for tap in ("tap", "tap2"):
+    if (used & tabular).any():
+        listed = tables["trafo_characteristic_table"].numbers("id_characteristic")
+        unknown = used & tabular & ~np.isin(sheet.numbers("id_characteristic_table"), listed)
+        sheet.fault(unknown, "id_characteristic_table", "is not in trafo_characteristic_table")
+    for tap in (tap for tap in ("tap", "tap2") if f"{tap}_changer_type" in sheet):
         ideal = (
             used
             & ~tabular
@@ -194,7 +194,7 @@ def _transformers(tables: Tables, sheet: Sheet) -> None:
 
 def _switches(tables: Tables, sheet: Sheet) -> None:
     kind = sheet.texts("et")
-    sheet.fault(~np.isin(kind, list(SWITCHED)), "et", f"must be one of {', '.join(SWITCHED)}")
+    sheet.fault(~is_among(kind, list(SWITCHED)), "et", f"must be one of {', '.join(SWITCHED)}")
     for code, name in SWITCHED.items():
         element, own = sheet.positions("element", tables[name]), kind == code
         refuse_references(sheet, "element", own & (element < 0), name)

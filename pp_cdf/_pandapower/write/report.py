@@ -1,10 +1,12 @@
 """Limits in the user's terms: tables of violated and binding ones, and their wording."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pp_cdf._core.errors import VIOLATION_COLUMNS
 from pp_cdf._core.network.limits import SET_POINT, Limits
 from pp_cdf._core.types import Array
 from pp_cdf._pandapower.tables import Tables
@@ -17,11 +19,19 @@ def violation_table(
     tables: Tables, limits: Limits, excess: Array, steps: pd.Index | None = None
 ) -> pd.DataFrame:
     """One row for each cell, with the value that it needs; the largest relative change first."""
+    if not len(limits) and steps is None:
+        return _no_violations().copy()
     change = excess * np.abs(limits.scale)
     order = np.argsort(-change / np.maximum(np.abs(limits.stated), 1e-9), kind="stable")
     order = order[np.sort(np.unique(limits[order].cells(), return_index=True)[1])]
     needed = limits.stated + limits.side * excess * limits.scale
     return _table(tables, limits[order], steps, needed=needed[order])
+
+
+@cache
+def _no_violations() -> pd.DataFrame:
+    kinds = zip(VIOLATION_COLUMNS, (object, int, object, object, float, float), strict=True)
+    return pd.DataFrame({name: np.zeros(0, kind) for name, kind in kinds})
 
 
 def binding_table(tables: Tables, limits: Limits, shadow: Array) -> pd.DataFrame:

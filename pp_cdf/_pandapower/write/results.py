@@ -1,6 +1,7 @@
 """A net's result tables."""
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,11 @@ def _result_tables(net: Net) -> list[str]:
     ]
 
 
+@cache
+def _labels(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(names)
+
+
 def clear_results(net: Net) -> None:
     """Leave no result of an earlier run that could be taken for this one's."""
     for name in [*_result_tables(net), *(["opf"] if "res_opf" in net else [])]:
@@ -35,7 +41,9 @@ def write_results(
     """Replace every result table."""
     frames = {
         name: pd.DataFrame(
-            np.array(list(columns.values())).T, index=net[name].index.copy(), columns=list(columns)
+            np.array(list(columns.values())).T,
+            index=net[name].index.copy(),
+            columns=_labels(tuple(columns)).copy(),
         )
         for name, columns in results.items()
     }

@@ -15,7 +15,7 @@ from pp_cdf._formulations.model import UNTIGHTENED, Tightening
 from pp_cdf._formulations.physics import MODELS, RELAXATIONS
 from pp_cdf._pandapower.options import ProblemOptions, read_options
 from pp_cdf._search.run import Run
-from pp_cdf._solvers.ipopt import check_options
+from pp_cdf._solvers.local import check_options
 from pp_cdf._solvers.options import choose_solver
 
 _PROBLEM_KEYWORDS = (
@@ -62,7 +62,8 @@ def read_request(net: Net, keywords: Mapping[str, Any]) -> Request:
         raise ValueError(f"model must be one of {', '.join(MODELS)}, not {model!r}")
     if limit is not None and not _is_positive(limit):
         raise ValueError(f"time_limit must be a positive number of seconds, not {limit!r}")
-    target, executor = keywords.get("target_gap"), keywords.get("executor")
+    target: Any = keywords.get("target_gap")
+    executor = keywords.get("executor")
     if target is not None and (
         isinstance(target, bool) or not (isinstance(target, Real) and 0 <= float(target) < 1)
     ):
@@ -93,7 +94,14 @@ def read_request(net: Net, keywords: Mapping[str, Any]) -> Request:
             )
     verbose, progress = (bool(keywords.get(name)) for name in ("verbose", "progress"))
     run = Run(
-        model, tightening, solvers, clock, verbose, target, executor, progress and not verbose
+        model,
+        tightening,
+        solvers,
+        clock,
+        verbose,
+        None if target is None else float(target),
+        executor,
+        progress and not verbose,
     )
     return Request(options, run, soft_limits, notes)
 

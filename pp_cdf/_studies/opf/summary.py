@@ -8,7 +8,7 @@ import pandas as pd
 
 from pp_cdf._core.errors import InexactRelaxationWarning
 from pp_cdf._core.network.limits import VM_CEILING
-from pp_cdf._core.network.point import excess, limit_size, mismatch
+from pp_cdf._core.network.point import excess, mismatch
 from pp_cdf._core.result import OPFResult
 from pp_cdf._core.warnings import inexact_note, warn
 from pp_cdf._formulations.objective import objective_scale
@@ -78,7 +78,7 @@ def violated_limits(
 def binding_limits(answer: Answer, tables: Tables) -> pd.DataFrame:
     """The limits that hold an answer back."""
     network, point = answer.network, answer.point
-    size = limit_size(network)
+    size = network.limit_size
     # At an interior-point solution, of a limit's price and its distance one is nearly zero.
     worth, distance = point.shadow * size / objective_scale(network), -excess(network, point) / size
     active = (worth > 1e-7) & ((worth > distance) & (distance < 1e-4) | (worth > 1e-3))

@@ -1,0 +1,111 @@
+"""The dispatch in which each unit does what is best for itself.
+
+Where the slacks' power costs nothing, as in curtailment, nothing is cheaper. So if its power flow
+meets the limits, it is the optimum, and no solver is needed for the answer or for the proof.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pp_cdf._core.network.expressions import Quantity
+from pp_cdf._core.network.limits import HARD
+from pp_cdf._core.network.network import Network
+from pp_cdf._core.network.point import STIFF, Point, with_ac_flows
+from pp_cdf._core.network.power_flow import FixedPointFlow
+from pp_cdf._core.network.table import sum_by
+from pp_cdf._core.types import Array
+
+_POWERS = (Quantity.P, Quantity.Q)
+
+
+def unconstrained_flow(network: Network) -> Point | None:
+    """That power flow, whatever limits it breaks; None if the problem is not of this kind."""
+    buses, units, limits = network.buses, network.units, network.limits
+    balancing = np.flatnonzero(~np.isnan(buses.angle[units.bus]))
+    prices = _prices(network)
+    if prices is None or prices[:, :, balancing].any() or not _is_plain(network, balancing):
+        return None
+    linear, quadratic = prices
+    ranges = [limits.hard_range(quantity, len(units)) for quantity in _POWERS]
+    vm = limits.hard_range(Quantity.VM, len(buses))
+    is_held = vm.lower.value == vm.upper.value
+    if (is_held != ~np.isnan(buses.angle)).any():
+        return None
+    with np.errstate(divide="ignore", invalid="ignore"):
+        wish = np.where(linear == 0, 0, -linear / (2 * quadratic))
+    power = wish.clip([own.lower.value for own in ranges], [own.upper.value for own in ranges])
+    if not np.isfinite(power).all():
+        return None
+    power[:, balancing] = 0
+    injection = sum_by(units.bus, power[0] + 1j * power[1], len(buses)) - network.demand
+    try:
+        flow = FixedPointFlow.of(network)
+    except RuntimeError:  # a resonance makes Y singular
+        return None
+    held = np.where(is_held, vm.upper.value, 0) * np.exp(1j * np.nan_to_num(buses.angle))
+    if (voltage := flow.voltages(held, injection)) is None:
+        return None
+    rest = (voltage * (flow.admittance @ voltage).conj() - injection)[units.bus[balancing]]
+    power[:, balancing] = rest.real, rest.imag
+
+    slope, shadow = linear + 2 * quadratic * power, np.zeros(len(limits) + 1)
+    for own, rise in zip(ranges, np.where(power == wish, 0, slope), strict=True):
+        shadow[own.lower.owner], shadow[own.upper.owner] = rise.clip(min=0), (-rise).clip(min=0)
+    none = np.zeros(0)
+    values = dict(zip(_POWERS, power, strict=True)) | {
+        Quantity.SHORTFALL: none,
+        Quantity.ENERGY: none,
+    }
+    values |= dict.fromkeys((Quantity.FLOW_P, Quantity.FLOW_Q), np.zeros(2 * len(network.branches)))
+    magnitude = np.where(is_held, vm.upper.value, np.abs(voltage))
+    point = Point(
+        magnitude, np.angle(voltage), values, np.zeros(len(buses), complex), shadow[:-1], none
+    )
+    point = with_ac_flows(network, point)
+    return replace(
+        point, current_squared=np.abs(point.flow / voltage[network.branches.end_bus]) ** 2
+    )
+
+
+def _is_plain(network: Network, balancing: Array) -> bool:
+    """Whether the units are free of each other, and each slack's bus has one to balance it."""
+    is_slack = ~np.isnan(network.buses.angle)
+    return bool(
+        not (
+            len(network.equations)
+            or len(network.breakpoints)
+            or len(network.controls)
+            or network.store_count
+        )
+        and np.array_equal(np.sort(network.units.bus[balancing]), np.flatnonzero(is_slack))
+        and not is_slack.all()
+        and not network.buses.voltage_dependent.any()
+        and (network.limits.price == HARD).all()
+        and np.abs(network.branches.z).min() * network.power_scale > STIFF
+    )
+
+
+def _prices(network: Network) -> Array | None:
+    """c1 and c2 of each unit's P and Q, if that is the whole objective: shape (2, 2, units)."""
+    count = len(network.units)
+    prices = np.zeros((2, 2 * count))
+    for part in (part for part in network.objectives if part.weight):
+        terms, poly = part.expressions.terms, part.polynomials
+        is_single = np.array_equal(terms.expression, np.arange(len(part.expressions)))
+        if (
+            len(part.lines)
+            or not is_single
+            or not ((terms.quantity == Quantity.P) | (terms.quantity == Quantity.Q)).all()
+        ):
+            return None
+        factor, constant = (
+            terms.coefficient[poly.expression],
+            part.expressions.constant[poly.expression],
+        )
+        place = (terms.row + count * (terms.quantity == Quantity.Q))[poly.expression]
+        prices[0] += part.weight * sum_by(
+            place, (poly.c1 + 2 * poly.c2 * constant) * factor, 2 * count
+        )
+        prices[1] += part.weight * sum_by(place, poly.c2 * factor**2, 2 * count)
+    return prices.reshape(2, 2, count)

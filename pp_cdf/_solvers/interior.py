@@ -1,0 +1,199 @@
+"""Mehrotra's predictor-corrector method with Gondzio's correctors, for a smooth problem.
+
+It has no line search and no restoration, which makes it quick from a start near an optimum, and
+unreliable from far away. It gives up early, and the caller then asks POUNCE.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from pp_cdf._core.clock import Clock
+from pp_cdf._core.types import Array
+from pp_cdf._solvers.derivatives import MARGIN, SmoothProblem
+from pp_cdf._solvers.newton import NewtonSystem
+
+_TOLERANCE, _DUAL_TOLERANCE, _ROUGH = 1e-8, 1e-6, 1e-6
+_CORRECTORS, _SHORT_STEP = 2, 0.6
+#: It gives up if the constraints' error has not halved in this many iterations.
+_PATIENCE = 15
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """A point, and a guess of the equations' multipliers."""
+
+    x: Array
+    duals: Array
+    #: The first barrier, and how far the point is moved inside its bounds.
+    doubt: float = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """An optimum, with the multipliers of the constraints."""
+
+    iterations: int
+    x: Array
+    duals: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Iterate:
+    """Inequalities and bounds together are `g(x) - slack = 0`, with multipliers z."""
+
+    x: Array
+    y: Array
+    slack: Array
+    z: Array
+
+    def lengths(self, step: "_Iterate", share: float) -> tuple[float, float]:
+        """The longest primal and dual steps, up to 1, that take a share of any positive value."""
+        primal, dual = (step.slack / self.slack).min(initial=0), (step.z / self.z).min(initial=0)
+        return share / max(-primal, share), share / max(-dual, share)
+
+    def products(self, step: "_Iterate", primal: float, dual: float) -> Array:
+        return (self.slack + primal * step.slack) * (self.z + dual * step.z)
+
+
+@dataclass(frozen=True, eq=False)
+class _Errors:
+    dual: Array
+    equation: Array
+    inequality: Array
+
+
+def solve_smooth(
+    problem: SmoothProblem, start: Start, most: int, clock: Clock, rough: bool = False
+) -> Outcome | None:
+    """An optimum within `most` iterations, or None."""
+    lower, upper = problem.program.lower[problem.free], problem.program.upper[problem.free]
+    with clock.deferring_interrupt(), suppress(RuntimeError):  # qdldl's, at a zero pivot
+        return _InteriorPoint(problem, lower, upper, rough).solve(start, most, clock)
+    return None
+
+
+class _InteriorPoint:
+    """One problem between bounds. A `rough` solution meets its constraints to 1e-6, either way."""
+
+    def __init__(
+        self, problem: SmoothProblem, lower: Array, upper: Array, rough: bool = False
+    ) -> None:
+        self.rough = rough
+        self.problem, self.lower, self.upper = problem, lower, upper
+        fixed, tight = lower == upper, problem.tight
+        self.moves = 1.0 - fixed
+        self.equations, self.inequalities = np.flatnonzero(tight), np.flatnonzero(~tight)
+        below, above = (np.flatnonzero(np.isfinite(side) & ~fixed) for side in (lower, upper))
+        self.bounded = np.concatenate([below, above])
+        self.sign = np.repeat([1.0, -1.0], [len(below), len(above)])
+        self.bound = np.concatenate([lower[below], upper[above]])
+        self.jacobian = problem.jacobian_matrix()
+        self.transposed = self.jacobian.T
+        self.system = NewtonSystem(
+            problem.hessianstructure(), problem.jacobianstructure(), tight, fixed
+        )
+
+    def solve(self, start: Start, most: int, clock: Clock) -> Outcome | None:
+        problem, split = self.problem, len(self.inequalities)
+        push = start.doubt * np.minimum(1, self.upper - self.lower)
+        x = start.x.clip(self.lower + push, self.upper - push)
+        slack = self._values(x)[1]
+        slack[:split] = np.maximum(slack[:split], start.doubt)
+        at, history = (
+            _Iterate(x, start.duals[self.equations], slack, start.doubt / slack),
+            list[float](),
+        )
+        while True:
+            (equation, room), duals = self._values(at.x), self._by_row(at.y, at.z)
+            self.jacobian.data[:] = problem.jacobian(at.x)
+            dual = self.moves * (problem.gradient(at.x) - self._pull(duals, at.z))
+            errors = _Errors(dual, equation, room - at.slack)
+            size = max(1.0, (np.abs(at.y).sum() + at.z.sum()) / (100 * (len(at.y) + len(at.z))))
+            # What a row is short of its slack only matters as far as the row has a price.
+            short = np.maximum(-room, np.abs(errors.inequality) * np.minimum(at.z, 1))
+            broken = max(np.abs(equation).max(initial=0), short.max(initial=0))
+            unpaired, unsteady = (at.slack * at.z).max(initial=0) / size, np.abs(dual).max() / size
+            if self.rough:
+                is_solved = max(broken, unsteady / 100) < _ROUGH and unpaired < 3 * _TOLERANCE
+            else:
+                is_solved = max(broken, unpaired) < _TOLERANCE and unsteady < _DUAL_TOLERANCE
+                is_solved = is_solved and room.min(initial=0) > -MARGIN / 2
+            if is_solved:
+                return Outcome(len(history), at.x, duals)
+            is_stuck = len(history) > _PATIENCE and min(history[-_PATIENCE:]) > max(
+                min(history[:-_PATIENCE]) / 2, 0.01
+            )
+            if (
+                is_stuck
+                or not broken + unsteady < 1e10
+                or len(history) >= most
+                or clock.should_stop()
+            ):
+                return None
+            history.append(broken)
+            weight = at.z / at.slack
+            diagonal = np.bincount(self.bounded, weight[split:], len(x))
+            self.system.factorise(
+                problem.hessian(at.x, -duals, 1.0), diagonal, self.jacobian.data, weight
+            )
+            at = self._next(at, errors, least_barrier=_TOLERANCE * size / 5)
+
+    def _next(self, at: _Iterate, errors: _Errors, least_barrier: float) -> _Iterate:
+        mean = float(at.slack @ at.z) / max(len(at.z), 1)
+        predictor = self._direction(at, errors, 0.0, refined=False)
+        lengths = at.lengths(predictor, 1.0)
+        reached = at.products(predictor, *lengths).sum() / max(mean * len(at.z), 1e-300)
+        barrier = max(mean * min(max(reached**3, 1e-3), 0.9), least_barrier)
+        share, refined = min(max(0.9, 1 - barrier), 0.99999), mean < 1e-5
+        target = barrier - min(lengths) * predictor.slack * predictor.z
+        step = self._direction(at, errors, target, refined)
+        primal, dual = at.lengths(step, share)
+        for _ in range(_CORRECTORS):
+            if min(primal, dual) > _SHORT_STEP:
+                break
+            # Aim further, and pull the products that would then stand out back towards the barrier.
+            far = at.products(step, min(1, 1.5 * primal + 0.2), min(1, 1.5 * dual + 0.2))
+            target = target + np.maximum(far.clip(0.1 * barrier, 10 * barrier) - far, -10 * barrier)
+            other = self._direction(at, errors, target, refined)
+            lengths = at.lengths(other, share)
+            if sum(lengths) < 1.02 * (primal + dual) or lengths[0] < 0.9 * primal:
+                break
+            step, (primal, dual) = other, lengths
+        return _Iterate(
+            at.x + primal * step.x,
+            at.y + dual * step.y,
+            at.slack + primal * step.slack,
+            at.z + dual * step.z,
+        )
+
+    def _direction(
+        self, at: _Iterate, errors: _Errors, target: Array | float, refined: bool
+    ) -> _Iterate:
+        """Newton's step towards `slack * z = target`."""
+        shift = (target - at.z * errors.inequality) / at.slack - at.z
+        right = self.moves * self._pull(self._by_row(0.0, shift), shift) - errors.dual
+        step = self.system.solve(np.concatenate([right, -errors.equation]), refined)
+        dx = step[: len(at.x)]
+        rise = np.concatenate(
+            [(self.jacobian @ dx)[self.inequalities], self.sign * dx[self.bounded]]
+        )
+        return _Iterate(
+            dx, -step[len(dx) :], rise + errors.inequality, shift - at.z / at.slack * rise
+        )
+
+    def _values(self, x: Array) -> tuple[Array, Array]:
+        rows = self.problem.constraints(x)
+        room = self.sign * (x[self.bounded] - self.bound)
+        return rows[self.equations], np.concatenate([rows[self.inequalities] - MARGIN, room])
+
+    def _by_row(self, y: Array | float, z: Array) -> Array:
+        duals = np.empty(len(self.problem.tight))
+        duals[self.equations], duals[self.inequalities] = y, z[: len(self.inequalities)]
+        return duals
+
+    def _pull(self, duals: Array, z: Array) -> Array:
+        """`A'y + G'z`."""
+        of_bounds = self.sign * z[len(self.inequalities) :]
+        return self.transposed @ duals + np.bincount(self.bounded, of_bounds, len(self.moves))

@@ -1,0 +1,124 @@
+"""The condensed Newton system of an interior point method, on a pattern that is analysed once."""
+
+from typing import Any
+
+import numpy as np
+import qdldl
+from scipy import sparse
+
+from pp_cdf._core.program.affine import ranges
+from pp_cdf._core.types import Array
+
+#: With this on the diagonal, the factorisation needs no pivoting. Refinement takes it out again.
+#: An equation's share grows with the size of its row, or its pivot would swamp the Hessian.
+_REGULARISATION = 1e-9
+_REFINEMENTS, _ACCURACY = 3, 1e-6
+
+
+class NewtonSystem:
+    """`[[H + D + G' diag(weight) G, A'], [A, 0]]` for the rows A of equations and G of the others.
+
+    The Jacobian's entries must be sorted by row and column. A `fixed` variable does not move.
+    """
+
+    def __init__(
+        self,
+        hessian: tuple[Array, Array],
+        jacobian: tuple[Array, Array],
+        tight: Array,
+        fixed: Array,
+    ) -> None:
+        (rows, columns), count = jacobian, len(fixed)
+        size = self.size = count + int(np.count_nonzero(tight))
+        self._of_equations = np.flatnonzero(tight[rows] & ~fixed[columns])
+        self._of_hessian = np.flatnonzero(~fixed[hessian[0]] & ~fixed[hessian[1]])
+        others = np.flatnonzero(~tight[rows] & ~fixed[columns])
+        ends = np.cumsum(np.bincount(rows[others], minlength=len(tight)))[rows[others]]
+        first, second = ranges(np.arange(len(others)), ends - np.arange(len(others)))
+        self._first, self._second = others[first], others[second]
+        self._weight = (np.cumsum(~tight) - 1)[rows[self._first]]
+        equation = count + (np.cumsum(tight) - 1)[rows[self._of_equations]]
+        diagonal, self._equation = np.arange(size), equation
+        upper = np.concatenate(
+            [
+                diagonal,
+                hessian[1][self._of_hessian],
+                columns[self._first],
+                columns[self._of_equations],
+            ]
+        )
+        lower = np.concatenate(
+            [diagonal, hessian[0][self._of_hessian], columns[self._second], equation]
+        )
+        keys, self._target = np.unique(lower.astype(np.int64) * size + upper, return_inverse=True)
+        starts = np.searchsorted(keys, np.arange(size + 1) * size).astype(np.int32)
+        self._matrix = sparse.csc_matrix(
+            (np.zeros(len(keys)), (keys % size).astype(np.int32), starts), shape=(size, size)
+        )
+        self._transposed, self._diagonal = self._matrix.T, self._target[:size]
+        self._fixed = fixed
+        self._factors: Any = None
+        self._static = self._surplus = np.zeros(size)
+        self._shift, self._local_shift, self._is_concave = 0.0, 0.0, np.zeros(count, bool)
+
+    def factorise(self, hessian: Array, diagonal: Array, jacobian: Array, weight: Array) -> None:
+        """Take new values, and shift the Hessian until it is convex along the equations."""
+        count = len(diagonal)
+        if self._factors is None:
+            norm = np.sqrt(
+                np.bincount(self._equation, jacobian[self._of_equations] ** 2, self.size)
+            )
+            self._static = _REGULARISATION * np.where(
+                np.arange(self.size) < count, 1, -norm.clip(min=1)
+            )
+        own = self._static.copy()
+        own[:count] += diagonal + self._fixed
+        products = jacobian[self._first] * jacobian[self._second] * weight[self._weight]
+        values = np.concatenate(
+            [own, hessian[self._of_hessian], products, jacobian[self._of_equations]]
+        )
+        self._matrix.data[:] = np.bincount(self._target, values)
+        unshifted = self._matrix.data[self._diagonal[:count]]
+
+        # In a large net, a shift on all variables for the sake of a few would slow all the others.
+        for shift in (
+            (self._local_shift / 3, self._local_shift * 3) if self._is_concave.any() else ()
+        ):
+            if self._is_convex_with(unshifted + shift * self._is_concave):
+                self._shift, self._local_shift = 0.0, shift
+                self._is_concave &= shift > 1e-4
+                return
+        self._shift = max(self._shift / 10 * (self._shift > 1e-6), 1e-3 * self._is_concave.any())
+        while not self._is_convex_with(unshifted + self._shift) and self._shift < 1e6:
+            self._shift = max(10 * self._shift, 1e-4)
+        if self._shift >= 1e-3:
+            self._local_shift = 6 * self._shift
+            self._is_concave |= self._flattest()
+
+    def _is_convex_with(self, diagonal: Array) -> bool:
+        self._matrix.data[self._diagonal[: len(diagonal)]] = diagonal
+        self._surplus = self._matrix.data[self._diagonal] + self._static
+        if self._factors is None:
+            self._factors = qdldl.Solver(self._matrix, upper=True)
+        else:
+            self._factors.update(self._matrix, upper=True)
+        return bool(np.count_nonzero(self._factors.factors()[1] > 0) == len(diagonal))
+
+    def _flattest(self) -> Array:
+        """The variables of the directions of least curvature, by inverse iteration."""
+        count, vector = len(self._fixed), np.sin(1e3 * np.arange(self.size))
+        for _ in range(4):
+            vector[count:] = 0
+            vector = self._factors.solve(vector)
+        return np.abs(vector[:count]) > 0.1 * np.abs(vector[:count]).max()
+
+    def solve(self, right: Array, refined: bool) -> Array:
+        """The step for a right side."""
+        step, error = self._factors.solve(right), np.inf
+        for _ in range(_REFINEMENTS if refined else 0):
+            residual = right - self._matrix @ step - self._transposed @ step + self._surplus * step
+            before, error = error, np.abs(residual).max()
+            if error < _ACCURACY * np.abs(right).max() or error > before:
+                break
+            step = step + self._factors.solve(residual)
+        return step
