@@ -27,13 +27,13 @@ INFEASIBLE = ("case57", "case89pegase", "case145", "case_illinois200", "case300"
 
 
 def against_pandapower() -> None:
-    """model="ac", bound included, on the nets that both solve."""
+    """model="ac", bound included, against warm pandapower with numba, on nets that both solve."""
     rows = []
     for name in SOLVABLE:
         net = getattr(pn, name)()
         ours = seconds(partial(pp_cdf.runopp, net), 5)
         try:
-            theirs = seconds(partial(pp.runopp, net, numba=False), 3)
+            theirs = seconds(partial(pp.runopp, net), 4)
         except pp.OPFNotConverged:
             print(f"pandapower.runopp does not solve {name}")
         else:

@@ -48,8 +48,8 @@ def steps() -> None:
         control.ConstControl(net, table, column, frame.columns, frame.columns, data)
     timeseries.OutputWriter(net, index, output_path=None)
     # With its transformers' phase shifts, pandapower.runopp does not converge on this grid.
-    options = {"calculate_voltage_angles": False, "numba": False, "verbose": False}
-    theirs = seconds(partial(timeseries.run_timeseries, net, index, run=pp.runopp, **options))
+    options = {"calculate_voltage_angles": False, "verbose": False}
+    theirs = seconds(partial(timeseries.run_timeseries, net, index, run=pp.runopp, **options), 2)
     per_step = {"pandapower_s": theirs / len(index), "pp_cdf_s": ours / len(index)}
     report([{"steps": len(index), **per_step, "ratio": theirs / ours}])
 

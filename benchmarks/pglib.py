@@ -7,16 +7,9 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import textbook
-from common import Net, pglib_path, pglib_table, report, run_parts, seconds, start
+from common import pglib_path, pglib_table, report, run_parts, seconds, start
 
 import pp_cdf
-from pp_cdf._core.network.flat import flat_point
-from pp_cdf._pandapower.options import ProblemOptions
-from pp_cdf._pandapower.read.problem import read_problem
-from pp_cdf._pandapower.tables import Tables
-from pp_cdf._search.local import run_local_solver
-from pp_cdf._search.run import Run
-from pp_cdf._solvers.options import SolverChoice
 
 FIVE = ("1354_pegase", "2869_pegase", "3375wp_k", "6495_rte", "9241_pegase")
 
@@ -42,31 +35,24 @@ def relaxation() -> None:
     report(rows, "ratio")
 
 
-def _flat_start(net: Net) -> tuple[float, float]:
-    """Seconds and cost of the same AC model with all limits, on the same linear solver settings."""
-    began = time.perf_counter()
-    network = read_problem(Tables(net), ProblemOptions(flow_limit="apparent")).network
-    run = Run("ac", solvers=SolverChoice(ipopt={"feral_scaling": "identity", "feral_refine": "no"}))
-    point = run_local_solver(network, run, flat_point(network), near=False)
-    return time.perf_counter() - began, network.objective_value(point.values)
-
-
 def ac() -> None:
-    """A whole call with model="ac", bound included, against a flat start without a bound."""
+    """A whole call with model="ac", bound included, against casadi with Ipopt, which has none."""
+    import casadi_peer
+
     rows = []
     for case in FIVE:
-        net = pp_cdf.from_mpc(pglib_path(case))
-        (flat, cost), result = _flat_start(net), pp_cdf.runopp(net, flow_limit="apparent")
-        total = result.timings["total"]
-        outside = total - result.timings["conic solver"] - result.timings["local solver"]
+        net, tables = pp_cdf.from_mpc(pglib_path(case)), casadi_peer.read(pglib_path(case))
+        began = time.perf_counter()
+        cost, theirs = casadi_peer.solve(tables), time.perf_counter() - began
+        result = pp_cdf.runopp(net, flow_limit="apparent")
+        ours = result.timings["total"]
         rows.append(
             {
                 "case": case,
-                "flat_s": flat,
-                "ac_s": total,
-                "ratio": flat / total,
+                "casadi_s": theirs,
+                "ac_s": ours,
+                "ratio": theirs / ours,
                 "cost_difference": result.cost / cost - 1,
-                "outside_solvers_percent": 100 * outside / total,
             }
         )
     report(rows, "ratio")

@@ -18,7 +18,7 @@ class OPFResult:
 
     Attributes:
         model: the equations that the result tables satisfy: "ac", "cdf", "soc" or "df".
-        solver: the conic solver that proved the bound: "gurobi" or "clarabel".
+        solver: the solver that gave the bound: "gurobi", "clarabel", "pp_cdf" or "none".
         cost: the value of the objective, without penalties.
         lower_bound: no AC-feasible dispatch has a lower objective.
         gap: ``(cost - lower_bound) / |cost|``; 0.01 is 1 %.

@@ -18,7 +18,7 @@ from pp_cdf._core.program.solution import Solution, Status
 from pp_cdf._formulations.model import Tightening, build_model
 from pp_cdf._search import local
 from pp_cdf._search.run import Stalled
-from pp_cdf._solvers import clarabel, gurobi, gurobi_licence, ipopt
+from pp_cdf._solvers import clarabel, conic, gurobi, gurobi_licence, ipopt
 
 
 @pytest.fixture
@@ -216,6 +216,43 @@ def test_cyipopt_stands_in_for_pounce(monkeypatch):
         pp_cdf.runopp(nets.limit(nets.feeder(), loading=1))
     with pytest.raises(ValueError, match="solver_options.*tolerance"):
         pp_cdf.runopp(net, solver_options={"tolerance": 1})
+
+
+@pytest.mark.parametrize("name", ["case9", "case30", "case118", "GBreducednetwork"])
+def test_our_method_agrees_with_pounce(name, capsys):
+    ours, theirs = nets.example(name), nets.example(name)
+    pp_cdf.runopp(ours, verbose=True)
+    assert "pp_cdf: solved" in capsys.readouterr().out
+    pp_cdf.runopp(theirs, solver_options={"ipopt": {"tol": 1e-9}}, verbose=True)
+    assert "pp_cdf:" not in capsys.readouterr().out
+    assert ours.res_cost == pytest.approx(theirs.res_cost, rel=1e-7)
+    np.testing.assert_allclose(ours.res_bus.lam_p, theirs.res_bus.lam_p, rtol=1e-4)
+
+
+@pytest.mark.parametrize("model", ["cdf", "soc"])
+def test_our_method_agrees_with_clarabel_and_leaves_it_the_proof_of_infeasibility(
+    model, monkeypatch
+):
+    net = nets.example("case118")
+    known = pp_cdf.runopp(net, model, flow_limit="apparent")
+    monkeypatch.setattr(conic, "_OWN_FROM", 0)
+    ours = pp_cdf.runopp(net, model, flow_limit="apparent")
+    assert (ours.solver, known.solver) == ("pp_cdf", "clarabel")
+    assert [ours.cost, ours.lower_bound] == pytest.approx([known.cost] * 2, rel=1e-6)
+    with pytest.raises(pp_cdf.OPFInfeasible):
+        pp_cdf.runopp(nets.example("case57"), model)
+
+
+def test_units_at_their_own_best_need_no_solver_and_get_the_solvers_answer():
+    net = nets.limit(nets.feeder(4, price=None), loading=100)
+    nets.add_unit(net, "sgen", 3, 0, 1.5, -2.0)
+    nets.add_unit(net, "load", 2, 0, 3, -4.0, cp2=1.0)
+    solved, direct = (pp_cdf.runopp(net, solver=name) for name in ("gurobi", "clarabel"))
+    assert direct.solver == "none" and direct.lower_bound == direct.cost == -3 - 4
+    assert direct.binding.query("column == 'max_p_mw'").shadow_price.tolist() == pytest.approx(
+        solved.binding.query("column == 'max_p_mw'").shadow_price.tolist(), rel=1e-4
+    )
+    assert_replays(net)
 
 
 def test_a_misspelt_local_option_is_refused_though_no_local_solve_is_needed():
