@@ -30,6 +30,11 @@ _HOMES = {
     "runpm_redispatch": "_studies.runpm.run",
     "runpm_storage_opf": "_studies.runpm.run",
     "runpm_vstab": "_studies.runpm.run",
+    "rundcopp": "_studies.opf.runopp",
+    "runpm_dc_opf": "_studies.runpm.run",
+    "runpm_pf": "_studies.runpm.run",
+    "runpm_multi_vstab": "_studies.runpm.run",
+    "runpm_multi_qflex": "_studies.runpm.run",
 }
 #: Pickles of format version 1 name these modules. Later ones name `pp_cdf` itself.
 _PICKLED_AS = {
@@ -51,10 +56,15 @@ if _typing.TYPE_CHECKING:
     from pp_cdf._pandapower.convert.to_net import from_mpc as from_mpc
     from pp_cdf._pandapower.write.setpoints import apply_setpoints as apply_setpoints
     from pp_cdf._studies.multiperiod.run import run_multiperiod as run_multiperiod
+    from pp_cdf._studies.opf.runopp import rundcopp as rundcopp
     from pp_cdf._studies.opf.runopp import runopp as runopp
     from pp_cdf._studies.runpm.run import runpm as runpm
     from pp_cdf._studies.runpm.run import runpm_ac_opf as runpm_ac_opf
+    from pp_cdf._studies.runpm.run import runpm_dc_opf as runpm_dc_opf
     from pp_cdf._studies.runpm.run import runpm_loading as runpm_loading
+    from pp_cdf._studies.runpm.run import runpm_multi_qflex as runpm_multi_qflex
+    from pp_cdf._studies.runpm.run import runpm_multi_vstab as runpm_multi_vstab
+    from pp_cdf._studies.runpm.run import runpm_pf as runpm_pf
     from pp_cdf._studies.runpm.run import runpm_ploss as runpm_ploss
     from pp_cdf._studies.runpm.run import runpm_qflex as runpm_qflex
     from pp_cdf._studies.runpm.run import runpm_redispatch as runpm_redispatch

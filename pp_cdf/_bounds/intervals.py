@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 
 from pp_cdf._bounds.propagation import Box, Propagator
+from pp_cdf._core.models import APPROXIMATIONS
 from pp_cdf._core.program.affine import Variables
 from pp_cdf._core.program.program import Program, Rows
 from pp_cdf._formulations.cdf import SeriesVariables, add_current_cone, voltage_drop
@@ -17,11 +18,13 @@ from pp_cdf._formulations.pairs import PairFlows, end_flows, end_voltages
 def first_box(model: Model) -> Box:
     """The variables' own bounds, and what the ratings and voltage limits allow each branch."""
     state, program = model.state, model.program
+    box = Box(program.lower.copy(), program.upper.copy()).extended(program)
+    if state.physics.model in APPROXIMATIONS:
+        return box
     pairs, ccm, high = state.physics.pairs, state.physics.series.ccm, state.vm_range.upper.value
     opposed = high[pairs.fr_level] / np.abs(pairs.tap) + high[pairs.to_level]
     with np.errstate(divide="ignore", invalid="ignore"):
         current = np.fmin(greatest_drop(state, secants=True), opposed) / np.abs(pairs.z)
-    box = Box(program.lower.copy(), program.upper.copy())
     box.upper[ccm.columns] = np.fmin(box.upper[ccm.columns], current**2 / ccm.coefficients)
     for cones in (block for block in program.cones if block.physical and block.v):
         u_high = high[pairs.fr_level] ** 2 / np.abs(pairs.tap) ** 2 + high[pairs.to_level] ** 2

@@ -1,6 +1,7 @@
 """A relaxation's outcome, believed only as far as its certificate is confirmed."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from pp_cdf._bounds.certificate import dual_bound, is_improving_ray
 from pp_cdf._bounds.intervals import Intervals, first_box
 from pp_cdf._bounds.propagation import Box
 from pp_cdf._core.clock import Clock
+from pp_cdf._core.models import APPROXIMATIONS
 from pp_cdf._core.program.program import Program
 from pp_cdf._core.program.solution import Solution, Status
 from pp_cdf._formulations.model import Model, convex_start
@@ -21,9 +23,8 @@ _NEGLIGIBLE, _TOLERABLE = 1e-7, 1e-3
 def solve_and_prove(model: Model, solvers: SolverChoice, clock: Clock, rough: bool) -> Solution:
     """The first outcome that checks out. Its `lower_bound` is ours and not the solver's."""
     box, best = first_box(model), None
-    for solution in conic_attempts(
-        model.program, solvers, clock, rough, start=lambda: convex_start(model)
-    ):
+    start = partial(convex_start, model) if model.state.physics.model in ("cdf", "soc") else None
+    for solution in conic_attempts(model.program, solvers, clock, rough, start):
         with clock.stage("proof"):
             checked = _checked(model, solution, box)
         if checked.status in (Status.INFEASIBLE, Status.UNBOUNDED):
@@ -70,7 +71,7 @@ def _best_bound(model: Model, solution: Solution, box: Box) -> float:
     if _loss(solution, bound) > (5 if solution.solver == "gurobi" else 100) * _NEGLIGIBLE:
         bound = max(bound, dual_bound(program, solution, box, polish=True))
     if _loss(solution, bound) > 100 * _NEGLIGIBLE:
-        narrow = Intervals(model).tighten(box)
+        narrow = _narrowed(model, box)
         if not narrow.is_empty:
             bound = max(bound, *(dual_bound(program, solution, narrow, noise=n) for n in (0, 1e-6)))
     if _loss(solution, bound) > 100 * _NEGLIGIBLE:
@@ -79,11 +80,15 @@ def _best_bound(model: Model, solution: Solution, box: Box) -> float:
     return min(bound, solution.lower_bound + 1e-6 * size)
 
 
+def _narrowed(model: Model, box: Box) -> Box:
+    return box if model.state.physics.model in APPROXIMATIONS else Intervals(model).tighten(box)
+
+
 def _proves_empty(model: Model, solution: Solution, box: Box) -> bool:
     margin = 1e-11 * np.abs(solution.duals).max(initial=0)
     if dual_bound(model.program, solution, box, objective=False) > margin:
         return True
-    narrow = Intervals(model).tighten(box)
+    narrow = _narrowed(model, box)
     return narrow.is_empty or dual_bound(model.program, solution, narrow, objective=False) > margin
 
 

@@ -38,7 +38,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add(
         "--model",
-        choices=("ac", "cdf", "soc", "df"),
+        choices=("ac", "cdf", "soc", "df", "dc"),
         default="ac",
         help="the equations that the result satisfies (default: ac)",
     )

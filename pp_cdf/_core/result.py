@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from pp_cdf._core.models import APPROXIMATIONS
 from pp_cdf._core.types import public
 
 #: The fields of `OPFResult` that are single values.
@@ -17,10 +18,11 @@ class OPFResult:
     """The summary of a solved OPF. The operating point itself is in the net's result tables.
 
     Attributes:
-        model: the equations that the result tables satisfy: "ac", "cdf", "soc" or "df".
+        model: the equations that the result tables satisfy: "ac", "cdf", "soc", "df" or "dc".
         solver: the solver that gave the bound: "gurobi", "clarabel", "pp_cdf" or "none".
         cost: the value of the objective, without penalties.
-        lower_bound: no AC-feasible dispatch has a lower objective.
+        lower_bound: no AC-feasible dispatch has a lower objective. In an approximation such as
+            "dc", it bounds that approximation's problem alone.
         gap: ``(cost - lower_bound) / |cost|``; 0.01 is 1 %.
         exact: whether the result satisfies the AC equations.
         max_mismatch_mva: the largest error in any bus's AC power balance.
@@ -53,7 +55,8 @@ class OPFResult:
             "model": self.model,
             "solver": self.solver,
             "cost": f"{self.cost:.7g}",
-            "lower_bound": f"{self.lower_bound:.7g}",
+            "lower_bound": f"{self.lower_bound:.7g}"
+            + (f" (of the {self.model} problem)" if self.model in APPROXIMATIONS else ""),
             "gap": f"{100 * self.gap:.3f} %",
             "exact": f"{self.exact}"
             + ("" if self.exact else f" (mismatch {self.max_mismatch_mva:.3g} MVA)"),

@@ -6,7 +6,7 @@ import numpy as np
 
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import STIFF, wrapped
-from pp_cdf._core.program.affine import Variables
+from pp_cdf._core.program.affine import Affine, Variables
 from pp_cdf._core.program.program import Program
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.cdf import SeriesVariables, add_current_cone, series_flows
@@ -14,12 +14,19 @@ from pp_cdf._formulations.pairs import PairFlows, Pairs, end_voltages
 
 
 @dataclass(frozen=True, eq=False)
-class PolarVariables:
-    """Voltages, and explicit flows for the pairs whose impedance is too small to divide by."""
+class Voltages:
+    """The voltages of a model that states magnitudes and angles."""
 
     vm: Variables
+    va: Affine
+    angle: Affine  # over each pair's series impedance
+
+
+@dataclass(frozen=True, eq=False)
+class PolarVariables(Voltages):
+    """Voltages, and explicit flows for the pairs whose impedance is too small to divide by."""
+
     va: Variables
-    angle: Variables  # over each pair's series impedance
     stiff: Array
     series: SeriesVariables
 

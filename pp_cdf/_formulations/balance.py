@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pp_cdf._core.models import ACTIVE_POWER
 from pp_cdf._core.network.limits import Range
 from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.types import Array
@@ -16,7 +17,7 @@ class Balance:
 
     injection: Affine
     active: slice
-    reactive: slice
+    reactive: slice | None
 
 
 def add_power_balance(state: State, switched_shunts: Affine) -> Balance:
@@ -35,11 +36,10 @@ def add_power_balance(state: State, switched_shunts: Affine) -> Balance:
         reactive = _voltage_effect(state, demand.imag, state.q, state.q_range, *np.imag(shares))
         injection += active + 1j * reactive
     balance = (injection - state.physics.outflow) / network.bus_scale
-    return Balance(
-        injection,
-        state.program.equal("active balance", balance.real),
-        state.program.equal("reactive balance", balance.imag),
-    )
+    active_rows = state.program.equal("active balance", balance.real)
+    if state.physics.model in ACTIVE_POWER:
+        return Balance(injection, active_rows, None)
+    return Balance(injection, active_rows, state.program.equal("reactive balance", balance.imag))
 
 
 def _voltage_effect(

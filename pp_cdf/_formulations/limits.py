@@ -1,4 +1,4 @@
-"""Hard and soft limits, written once for all four models."""
+"""Hard and soft limits, written once for all models."""
 
 from dataclasses import dataclass, replace
 
@@ -8,7 +8,7 @@ from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.limits import HARD, IGNORED, Bound, Limits, Range
 from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.types import Array
-from pp_cdf._formulations.ac import PolarVariables, Squares
+from pp_cdf._formulations.ac import PolarVariables, Squares, Voltages
 from pp_cdf._formulations.state import State
 
 
@@ -53,9 +53,10 @@ def add_voltage_limits(state: State, slacks: LimitSlacks) -> None:
     variables, limits = state.physics.variables, slacks.limits
     soft = slacks.of(Quantity.VM) & limits.soft & (limits.bound > 0)
     if isinstance(variables, PolarVariables):
-        state.limit_rows.bound(variables.vm, state.vm_range)
         angle = state.network.buses.angle
         state.program.bound(variables.va, np.fmax(angle, -np.inf), np.fmin(angle, np.inf))
+    if isinstance(variables, Voltages):
+        state.limit_rows.bound(variables.vm, state.vm_range)
         add_linear_limits(state, slacks, variables.vm, soft)
         return
     state.limit_rows.bound(state.physics.w, state.vm_range, power=2)
@@ -116,6 +117,9 @@ def add_flow_limits(state: State, slacks: LimitSlacks) -> None:
     """`|S_ij| <= su` and `|I_ij|² <= iu²`; the second is linear in every model."""
     physics, limits = state.physics, slacks.limits
     _add_circles(state, slacks, physics.flow, slacks.of(Quantity.APPARENT))
+    for quantity in (Quantity.FLOW_P, Quantity.FLOW_Q):
+        if (chosen := slacks.of(quantity)).any():
+            add_linear_limits(state, slacks, state.quantity(quantity), chosen)
     current = slacks.of(Quantity.CURRENT)
     tapped = current.copy()
     tapped[current] = physics.pairs.end_level[limits.row[current]] >= len(state.network.buses)
@@ -188,7 +192,7 @@ def add_angle_limits(state: State, slacks: LimitSlacks, hard: Range, needed: Arr
     """Angle difference limits on the needed pairs; `slacks` holds the `pair_angle_limits`."""
     physics, limits = state.physics, slacks.limits
     chosen = slacks.of(Quantity.ANGLE)
-    if isinstance(physics.variables, PolarVariables):
+    if isinstance(physics.variables, Voltages):
         add_linear_limits(state, slacks, physics.variables.angle, chosen)
         return
     # Each side is a half-plane in W_ij, valid only if the other side is within 180 degrees.

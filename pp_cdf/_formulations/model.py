@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pp_cdf._core.models import ACTIVE_POWER, APPROXIMATIONS, RELAXATIONS
 from pp_cdf._core.network.angles import bus_angles
 from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.flat import flat_point
@@ -15,12 +16,14 @@ from pp_cdf._core.program.program import Program
 from pp_cdf._core.program.solution import Solution
 from pp_cdf._core.types import Array
 from pp_cdf._formulations import cuts, limits
-from pp_cdf._formulations.ac import PolarVariables
+from pp_cdf._formulations.ac import PolarVariables, Voltages
 from pp_cdf._formulations.balance import Balance, add_power_balance
 from pp_cdf._formulations.cdf import SeriesVariables
 from pp_cdf._formulations.devices import Settings, add_breakpoints, add_controls, positions
+from pp_cdf._formulations.envelopes import add_lpac_cosine, add_qc
 from pp_cdf._formulations.objective import add_objective, objective_scale
 from pp_cdf._formulations.physics import physics_of
+from pp_cdf._formulations.semidefinite import add_cliques
 from pp_cdf._formulations.state import State, new_state
 
 
@@ -55,10 +58,9 @@ class Model:
 
 
 def build_model(network: Network, model: str, tightening: Tightening) -> Model:
-    """State one of "ac", "cdf", "soc" and "df" for a network."""
-    state = new_state(
-        network, physics_of(network, model, model == "ac" or tightening.shared_products)
-    )
+    """State a model for a network. An approximation takes the network `as_approximated`."""
+    merge = model in ("ac", "lpac") or (model not in APPROXIMATIONS and tightening.shared_products)
+    state = new_state(network, physics_of(network, model, merge))
     settings = add_controls(state)
     balance = add_power_balance(state, settings.shunt_power)
     state.program.equal("coupling", state.expressions(network.equations) / network.power_scale)
@@ -69,20 +71,31 @@ def build_model(network: Network, model: str, tightening: Tightening) -> Model:
     limits.add_unit_limits(state, slacks)
     limits.add_flow_limits(state, slacks)
     limits.add_expression_limits(state, slacks)
-    convex = state.physics.convex
-    if convex and tightening.current_secants:
+    secants = model in RELAXATIONS and tightening.current_secants
+    if secants:
         cuts.add_current_secants(state)
-    if slacks.of(Quantity.ANGLE).any():
+    if slacks.of(Quantity.ANGLE).any() or model in ("qc", "qcls", "lpac"):
         by_pair = replace(slacks, limits=limits.pair_angle_limits(state))
         angle = by_pair.limits.hard_range(Quantity.ANGLE, len(state.physics.pairs))
-        needed = cuts.angle_can_bind(state, angle, secants=tightening.current_secants or not convex)
-        limits.add_angle_limits(state, by_pair, angle, needed)
-        if convex and tightening.lifted_cuts:
+        needed = cuts.angle_can_bind(state, angle, secants or not state.physics.convex)
+        limits.add_angle_limits(state, by_pair, angle, needed | (model in APPROXIMATIONS))
+        if model in RELAXATIONS and tightening.lifted_cuts:
             cuts.add_lifted_cuts(state, angle, needed)
+        if model in ("qc", "qcls"):
+            add_qc(state, angle, by_corners=model == "qcls")
+        if model == "lpac":
+            add_lpac_cosine(state, angle)
+    if model == "sdp":
+        reference = np.exp(1j * flat_point(network).va)
+        add_cliques(state, state.program, reference, len(state.physics.w), _any_value)
 
     scale = objective_scale(network)
     add_objective(state, slacks.penalty, scale)
     return Model(state, settings, balance, slacks.penalty, scale)
+
+
+def _any_value(expression: Affine) -> Array:
+    return np.outer([-np.inf, np.inf], np.ones(len(expression)))
 
 
 def read_point(model: Model, solution: Solution) -> Point:
@@ -92,10 +105,12 @@ def read_point(model: Model, solution: Solution) -> Point:
     buses = slice(len(network.buses))
     w, flow = physics.w.value(x), physics.flow.value(x)
     series_angle = np.append(np.angle(physics.product.value(x)), 0.0)
+    if isinstance(physics.variables, Voltages) and physics.convex:
+        series_angle[:-1] = physics.variables.angle.value(x)
     angle = np.where(
         pairs.of_branch < 0, 0, pairs.direction * series_angle[pairs.of_branch] + pairs.angle_offset
     )
-    if isinstance(physics.variables, PolarVariables):
+    if isinstance(physics.variables, Voltages):
         vm, va = physics.variables.vm.value(x), physics.variables.va.value(x)
     else:
         vm, va = np.sqrt(w.clip(min=0)), bus_angles(network, angle)
@@ -112,7 +127,8 @@ def read_point(model: Model, solution: Solution) -> Point:
         Quantity.ANGLE: angle,
     }
     active, reactive = (
-        solution.duals[rows] for rows in (model.balance.active, model.balance.reactive)
+        solution.duals[rows] if rows else 0.0
+        for rows in (model.balance.active, model.balance.reactive)
     )
     return Point(
         vm=vm.clip(state.vm_range.lower.value, state.vm_range.upper.value)[buses],
@@ -123,6 +139,7 @@ def read_point(model: Model, solution: Solution) -> Point:
         current_squared=physics.current_squared.value(x),
         position=positions(state, model.settings, x),
         penalty=max(float(model.penalty.value(x)[0]), 0.0),
+        is_active_only=physics.model in ACTIVE_POWER,
     )
 
 

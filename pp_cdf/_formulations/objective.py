@@ -1,4 +1,4 @@
-"""The objective, written once for all four models."""
+"""The objective, written once for all models."""
 
 from dataclasses import replace
 from weakref import WeakKeyDictionary

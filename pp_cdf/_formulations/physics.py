@@ -5,16 +5,15 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from pp_cdf._core.models import ACTIVE_POWER, APPROXIMATIONS, CONVEX
 from pp_cdf._core.network.network import Branches, Network
 from pp_cdf._core.program.affine import Affine, Variables
 from pp_cdf._core.program.program import Program
-from pp_cdf._formulations.ac import PolarVariables, add_ac
+from pp_cdf._formulations.ac import Voltages, add_ac
+from pp_cdf._formulations.approximations import add_active_power, add_linear_distflow, add_lpac
 from pp_cdf._formulations.cdf import SeriesVariables, add_distflow
 from pp_cdf._formulations.pairs import PairFlows, Pairs, bus_pairs, end_flows, voltage_product
 from pp_cdf._formulations.soc import ProductVariables, add_soc
-
-RELAXATIONS = ("cdf", "soc")
-MODELS = ("ac", "cdf", "soc", "df")
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,9 +21,10 @@ class Physics:
     """A program of branch equations alone, and the expressions that the other parts use."""
 
     program: Program
+    model: str
     convex: bool
     pairs: Pairs
-    variables: PolarVariables | SeriesVariables | ProductVariables
+    variables: Voltages | SeriesVariables | ProductVariables | None
     w: Variables  # per level
     series: PairFlows
     product: Affine  # W_ij / T, per pair
@@ -45,7 +45,7 @@ def physics_of(network: Network, model: str, merge: bool) -> Physics:
     key = (
         model,
         merge,
-        slacks,
+        network.buses.angle.tobytes() if model in APPROXIMATIONS else slacks,
         network.power_scale,
         controls.row.tobytes(),
         controls.kind.tobytes(),
@@ -59,18 +59,27 @@ def physics_of(network: Network, model: str, merge: bool) -> Physics:
 def _build(network: Network, model: str, merge: bool) -> Physics:
     program, pairs = Program(), bus_pairs(network, merge)
     w = program.variables(pairs.level_count)
-    variables: PolarVariables | SeriesVariables | ProductVariables
+    variables: Voltages | SeriesVariables | ProductVariables | None
     if model == "ac":
         variables, flows = add_ac(program, network, pairs, w)
-    elif model == "soc":
-        variables, flows = add_soc(program, pairs, w)
-    else:
+    elif model in ("cdf", "df"):
         variables, flows = add_distflow(program, pairs, w, convex=model == "cdf")
+    elif model in ACTIVE_POWER:
+        variables, flows = add_active_power(program, network, pairs, w, model)
+    elif model in APPROXIMATIONS:
+        add = add_lpac if model == "lpac" else add_linear_distflow
+        variables, flows = add(program, network, pairs, w)
+    else:
+        variables, flows = add_soc(program, pairs, w)
     flow, current_squared = end_flows(network, pairs, w, flows)
+    if model in ACTIVE_POWER:  # they leave out the branches' shunts
+        ends = np.r_[2 * pairs.lead, 2 * pairs.lead + 1]
+        flow = Affine.stack([flows.s_fr, flows.s_to]).sum_by(ends, len(flow))
     cycles = len(pairs) - np.count_nonzero(np.isnan(network.buses.angle))
     return Physics(
         program=program,
-        convex=model in RELAXATIONS,
+        model=model,
+        convex=model in CONVEX,
         pairs=pairs,
         variables=variables,
         w=w,
@@ -79,5 +88,5 @@ def _build(network: Network, model: str, merge: bool) -> Physics:
         flow=flow,
         current_squared=current_squared,
         outflow=flow.sum_by(network.branches.end_bus, len(network.buses)),
-        is_nearly_radial=cycles <= max(len(pairs) / 10, 1),
+        is_nearly_radial=bool(cycles <= max(len(pairs) / 10, 1)),
     )

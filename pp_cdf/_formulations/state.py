@@ -10,7 +10,7 @@ from pp_cdf._core.network.network import SHUNT, Network
 from pp_cdf._core.program.affine import Affine, Variables
 from pp_cdf._core.program.program import Program
 from pp_cdf._core.types import Array
-from pp_cdf._formulations.ac import PolarVariables
+from pp_cdf._formulations.ac import Voltages
 from pp_cdf._formulations.physics import Physics
 from pp_cdf._formulations.shadow import LimitRows
 
@@ -96,7 +96,7 @@ def _magnitudes(
     network: Network, physics: Physics, limit_rows: LimitRows, vm_range: Range
 ) -> Affine:
     """vm = sqrt(w), relaxed to lie between the root and its secant."""
-    if isinstance(physics.variables, PolarVariables):
+    if isinstance(physics.variables, Voltages):
         return physics.variables.vm
     needed = np.zeros(len(physics.w), bool)
     needed[: len(network.buses)] = network.buses.current_share != 0

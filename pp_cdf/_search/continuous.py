@@ -1,4 +1,4 @@
-"""One continuous problem in any of the four models."""
+"""One continuous problem in any of the models."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pp_cdf._bounds.proof import solve_and_prove
+from pp_cdf._core.models import APPROXIMATIONS, CONVEX
 from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.flat import flat_point
 from pp_cdf._core.network.network import Network
@@ -13,7 +14,6 @@ from pp_cdf._core.network.point import Point, with_ac_flows
 from pp_cdf._core.program.solution import Status
 from pp_cdf._formulations.model import build_model, read_point
 from pp_cdf._formulations.objective import objective_scale
-from pp_cdf._formulations.physics import RELAXATIONS
 from pp_cdf._search.checks import WITHIN, is_exact, is_feasible, on_floor
 from pp_cdf._search.local import local_optimum, local_optimum_from_flat
 from pp_cdf._search.run import Answer, Infeasible, Relaxed, Run, Stalled, Unbounded
@@ -24,7 +24,7 @@ _FAILURES = {Status.INFEASIBLE: Infeasible, Status.UNBOUNDED: Unbounded, Status.
 
 
 def relax(network: Network, run: Run) -> Relaxed:
-    """Solve the run's relaxation: SOC-E if it asks for that, and else CDF-E."""
+    """Solve the run's relaxation: its own model if that is convex, and else CDF-E."""
     relaxed = _relax(network, run)
     if not network.breakpoints.overlapping.any():
         return relaxed
@@ -38,15 +38,16 @@ def relax(network: Network, run: Run) -> Relaxed:
 
 
 def _relax(network: Network, run: Run) -> Relaxed:
-    name = "soc" if run.model == "soc" else "cdf"
+    name = run.model if run.model in CONVEX else "cdf"
     with run.clock.stage("build"):
         model = build_model(network, name, run.tightening)
     # On a meshed net the solution is only a start, which need not have the last digits.
     is_meshed = not model.state.physics.is_nearly_radial and len(model.program) > _ROUGH_FROM
-    rough = run.model not in RELAXATIONS and is_meshed
+    rough = run.model not in CONVEX and is_meshed
     solution = solve_and_prove(model, run.solvers, run.clock, rough)
+    title = name.upper() + ("" if name in APPROXIMATIONS else "-E")
     run.log(
-        f"{name.upper()}-E, {len(model.program)} variables, {solution.solver}: "
+        f"{title}, {len(model.program)} variables, {solution.solver}: "
         f"{solution.status.value} after {solution.iterations} iterations"
     )
     if solution.status is not Status.SOLVED:
@@ -64,7 +65,7 @@ def continuous_optimum(
 
     Only the optimum of this network's own relaxation, with its prices, can be that as it stands.
     """
-    if run.model in RELAXATIONS:
+    if run.model in CONVEX:
         return relaxed
     if is_optimal and not len(network.controls) and _is_physical_optimum(network, relaxed):
         run.log("that is a power flow already")
@@ -87,7 +88,7 @@ def continuous_optimum(
 
 def optimum_near(network: Network, run: Run, start: Point) -> Point:
     """An optimum of the run's model, given that of a similar problem."""
-    if run.model in RELAXATIONS:
+    if run.model in CONVEX:
         return relax(network, run).point
     return local_optimum(network, run, start)
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pp_cdf._core.clock import OutOfTime
+from pp_cdf._core.models import APPROXIMATIONS
 from pp_cdf._core.network.expressions import Expressions, Objective, Polynomials, Quantity
 from pp_cdf._core.network.limits import DEMAND, HARD, IGNORED, LOWER, SET_POINT, UPPER, Limits
 from pp_cdf._core.network.network import Loads, Network, Units
@@ -33,9 +34,12 @@ _MANY = 3
 
 def explain(network: Network, run: Run) -> Violations:
     """Few limits whose widening makes the network solvable; if none is found, load to shed."""
-    run, network = replace(run, model="ac"), _limits_alone(network)
+    network = _limits_alone(network)
     run.log("seeking the least violation of limits")
     elastic = _elastic(network)
+    if run.model in APPROXIMATIONS:
+        return violations_at(discrete_optimum(elastic, run, relax(elastic, run).point), MARGIN)
+    run = replace(run, model="ac")
     if found := _above_floor(elastic, run):
         return found
     limits_cannot_help = _is_infeasible_without_limits(elastic, run)

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from pp_cdf._core.clock import OutOfTime
+from pp_cdf._core.models import CONVEX
 from pp_cdf._core.network.network import Network
 from pp_cdf._formulations.objective import without_idle_penalties
-from pp_cdf._formulations.physics import RELAXATIONS
 from pp_cdf._search.caps import capped_at_once, disprove, with_caps
 from pp_cdf._search.checks import is_feasible
 from pp_cdf._search.continuous import relax
@@ -45,7 +45,7 @@ def optimise(network: Network, run: Run) -> Answer:
                 relaxed = capped(plain, run)
                 is_capped = relaxed is not plain
         except Stalled:
-            if run.model in RELAXATIONS:
+            if run.model in CONVEX:
                 raise
             # An answer without a bound is still an answer.
             answer = discrete_optimum(network, run, local_optimum_from_flat(network, run))
@@ -63,14 +63,14 @@ def optimise(network: Network, run: Run) -> Answer:
         answer = replace(
             answer, lower_bound=bound, solver=relaxed.solver, iterations=relaxed.iterations
         )
-    if run.model in RELAXATIONS or answer.cut_short:
+    if run.model in CONVEX or answer.cut_short:
         return answer
     return close_gap(network, run, answer, improve=True)
 
 
 def capped(relaxed: Relaxed, run: Run) -> Relaxed:
     """With current caps, if the run has them."""
-    if run.model in RELAXATIONS or not run.tightening.current_caps:
+    if run.model in CONVEX or not run.tightening.current_caps:
         return relaxed
     return with_caps(relaxed, run)
 
@@ -80,7 +80,7 @@ def _from_relaxed(network: Network, run: Run, relaxed: Relaxed, is_capped: bool)
     try:
         return discrete_optimum(network, run, relaxed.point, is_optimal=not is_capped)
     except Stalled:
-        if run.model in RELAXATIONS:
+        if run.model in CONVEX:
             raise
         if run.tightening.current_caps:
             disprove(relaxed, run)

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 
 from pp_cdf._core.clock import OutOfTime
+from pp_cdf._core.models import CONVEX
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point
-from pp_cdf._formulations.physics import RELAXATIONS
 from pp_cdf._search.explain import explain, feasible_from_flat
 from pp_cdf._search.gap import close_gap
 from pp_cdf._search.local import local_optimum
@@ -34,7 +34,7 @@ def rescue(network: Network, run: Run, failure: NoAnswer) -> Answer | Diagnosis:
         is_meshed = len(network.branches) >= len(network.buses)
         if len(found.limits) and is_meshed and not isinstance(failure, Infeasible):
             found = feasible_from_flat(network, run) or found
-        if len(found.limits) or run.model in RELAXATIONS:
+        if len(found.limits) or run.model in CONVEX:
             return Diagnosis(found)
         answer = _resume(network, run.staying_close(), found.point)
     except (NoAnswer, OutOfTime, Unavailable) as stop:

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from pp_cdf._core.clock import OutOfTime
+from pp_cdf._core.models import CONVEX
 from pp_cdf._core.network.limits import HARD
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import excess
 from pp_cdf._formulations.objective import objective_scale
-from pp_cdf._formulations.physics import RELAXATIONS
 from pp_cdf._search.checks import WITHIN
 from pp_cdf._search.continuous import relax
 from pp_cdf._search.gap import close_gap
@@ -47,7 +47,7 @@ def optimise_softly(network: Network, run: Run, soft_limits: bool | Mapping[str,
         return answer
     except OutOfTime:
         return replace(answer, cut_short=True)
-    return answer if run.model in RELAXATIONS else close_gap(widened, run, answer, improve=False)
+    return answer if run.model in CONVEX else close_gap(widened, run, answer, improve=False)
 
 
 def _as_wide_as(network: Network, answer: Answer) -> Network:

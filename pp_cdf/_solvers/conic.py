@@ -40,6 +40,8 @@ def conic_attempts(
         return
     if choice.conic != "clarabel":
         try:
+            if program.matrices:
+                raise Unavailable("Gurobi has no semidefinite cones; use solver='clarabel'")
             has_solved = False
             for solution in gurobi.attempts(program, choice, clock):
                 if solution.status in (Status.INFEASIBLE, Status.UNBOUNDED):

@@ -89,11 +89,17 @@ class Expressions:
         terms = replace(self.terms, expression=group[self.terms.expression])
         return Expressions(terms, sum_by(group, self.constant, size))
 
+    def among(self, kept: Array) -> "Expressions":
+        """Those where a mask is true."""
+        terms = self.terms[kept[self.terms.expression]]
+        renumbered = (np.cumsum(kept) - 1)[terms.expression]
+        return Expressions(replace(terms, expression=renumbered), self.constant[kept])
+
     def by_quantity(self) -> list[tuple[Quantity, Terms]]:
         """The terms, split by the quantity that they read."""
         kinds = self.terms.quantity
         return [
-            (Quantity(kind), self.terms[kinds == kind])
+            (Quantity(int(kind)), self.terms[kinds == kind])
             for kind in np.flatnonzero(np.bincount(kinds))
         ]
 

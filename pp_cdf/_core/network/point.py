@@ -30,6 +30,7 @@ class Point:
     current_squared: Array  # per branch end, as the model has it
     position: Array = field(default_factory=lambda: np.zeros(0))  # per control
     penalty: float = 0.0
+    is_active_only: bool = False  # its model knows no reactive power, and every voltage is 1 pu
 
     @property
     def injection(self) -> Array:
@@ -164,5 +165,5 @@ def excess(network: Network, point: Point) -> Array:
     value = np.empty(len(limits))
     for quantity in np.flatnonzero(np.bincount(limits.quantity)):
         chosen = limits.quantity == quantity
-        value[chosen] = measured[Quantity(quantity)][limits.row[chosen]]
+        value[chosen] = measured[Quantity(int(quantity))][limits.row[chosen]]
     return limits.side * (value - limits.bound)

@@ -118,5 +118,6 @@ def unstack(
             price=point.price[buses],
             shadow=np.zeros(0),
             current_squared=point.current_squared[rows[Quantity.CURRENT]],
+            is_active_only=point.is_active_only,
         )
         yield own, positions[step]

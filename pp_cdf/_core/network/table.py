@@ -39,8 +39,8 @@ class Table:
             return cls._none()
         columns: dict[str, Array] = {}
         for name, dtype, default in _layout(cast(Any, cls)):
-            columns[name] = values = np.empty(size, dtype)
-            values[:] = given[name] if default is None else given.get(name, default)
+            columns[name] = np.empty(size, dtype)
+            columns[name][:] = given[name] if default is None else given.get(name, default)
         if unknown := given.keys() - columns.keys():
             raise TypeError(f"{cls.__name__} has no column {', '.join(unknown)}")
         return cls(**columns)

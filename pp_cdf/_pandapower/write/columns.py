@@ -36,6 +36,9 @@ def result_columns(problem: Problem, point: Point, position: Array) -> dict[str,
         results["dcline"] = reader.dclines()
     if len(tables["switch"]):
         results["switch"] = reader.switches(results)
+    if point.is_active_only:  # as in `rundcpp`
+        for name in results.keys() & {*_AT_BUSES, "bus", "dcline"}:
+            results[name] |= {c: v * np.nan for c, v in results[name].items() if "mvar" in c}
     for name, values in reader.positions.items():
         if name in results:
             results[name][POSITION_COLUMNS[name]] = values

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pp_cdf._core.errors import InvalidNet
+from pp_cdf._core.models import ACTIVE_POWER
 from pp_cdf._core.sheet import Sheet
 from pp_cdf._core.types import Array, Net
 from pp_cdf._pandapower.options import PowerFlowOptions
@@ -20,7 +21,7 @@ def apply_setpoints(net: Net) -> None:
     Sets ``p_mw``, ``q_mvar`` and ``scaling`` of controllable elements, the voltage set points of
     gens, ext_grids and DC lines, ``dcline.p_mw``, and any optimised ``tap_pos`` and ``step``.
     After ``slack_angles="free"`` it also sets ``ext_grid.va_degree``, and a slack gen whose angle
-    has moved stops being a slack.
+    has moved stops being a slack. After the DC model, voltages and reactive powers stay.
 
     Raises:
         InvalidNet: if the net holds no OPF result, or elements were added or removed since.
@@ -39,6 +40,8 @@ def apply_setpoints(net: Net) -> None:
             raise InvalidNet(f"{name} has changed since the OPF; call pp_cdf.runopp again")
 
     changes = [change for name in names[1:] for change in _set_points(tables, tables[name])]
+    if tables["res_opf"].texts("model").tolist() in ([model] for model in ACTIVE_POWER):
+        changes = [change for change in changes if not change[1].endswith(("_pu", "_mvar"))]
     for name, column in POSITION_COLUMNS.items():
         if column in tables[f"res_{name}"]:
             position = tables[f"res_{name}"].numbers(column)

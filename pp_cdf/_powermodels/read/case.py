@@ -1,6 +1,6 @@
-"""From PowerModels data to a Network, and each model name's own feasible set."""
+"""From PowerModels data to a Network."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,18 +9,7 @@ from pp_cdf._core.network.limits import LOWER, NO_LIMIT, UPPER, Limits
 from pp_cdf._core.network.network import Branches, Buses, Loads, Network, Units
 from pp_cdf._core.network.table import sum_by
 from pp_cdf._core.types import Array
-from pp_cdf._formulations.model import UNTIGHTENED, Tightening
 from pp_cdf._powermodels.read.components import Components
-
-#: PowerModels' names, as our model and the inequalities that belong to the name.
-MODELS = {
-    "ACPPowerModel": ("ac", Tightening()),
-    "ACRPowerModel": ("ac", Tightening()),
-    "SOCWRPowerModel": ("soc", Tightening(current_secants=False)),
-    "SOCWRConicPowerModel": ("soc", Tightening(current_secants=False)),
-    "SOCBFPowerModel": ("cdf", UNTIGHTENED),
-    "SOCBFConicPowerModel": ("cdf", UNTIGHTENED),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,15 +21,8 @@ class Case:
     ids: dict[str, Array]
 
 
-def model_named(name: object) -> tuple[str, Tightening]:
-    """Look up a PowerModels model."""
-    if not isinstance(name, str) or name not in MODELS:
-        raise ValueError(f"the model {name!r} is not offered; these are: {', '.join(MODELS)}")
-    return MODELS[name]
-
-
-def build_case(parts: Components) -> Case:
-    """The active components as a Network."""
+def build_case(parts: Components, currents: bool = False) -> Case:
+    """The active components as a Network. PowerModels' OPF does not limit `currents`."""
     active = parts.active
     node = np.cumsum(active["bus"]) - 1
 
@@ -77,7 +59,7 @@ def build_case(parts: Components) -> Case:
             ]
         ),
         loads=Loads.of(bus=at("load", "load_bus"), power=power("load", "pd", "qd")),
-        limits=_limits(parts, dc_fr),
+        limits=_limits(parts, dc_fr, currents),
         objectives=(_cost(parts, np.r_[np.arange(gen_count), dc_fr]),),
         equations=Expressions.of(Quantity.P, dc_fr, kept)
         + Expressions.of(Quantity.P, dc_fr + 1)
@@ -99,7 +81,7 @@ def _references(parts: Components) -> Array:
     return fixed[parts.active["bus"]]
 
 
-def _limits(parts: Components, dc_fr: Array) -> Limits:
+def _limits(parts: Components, dc_fr: Array, currents: bool) -> Limits:
     found = []
 
     def add(
@@ -131,7 +113,8 @@ def _limits(parts: Components, dc_fr: Array) -> Limits:
     for end in (0, 1):
         ends = 2 * np.arange(parts.active["branch"].sum()) + end
         add("branch", "rate_a", Quantity.APPARENT, UPPER, ends)
-        add("branch", "c_rating_a", Quantity.CURRENT, UPPER, ends)
+        if currents:
+            add("branch", "c_rating_a", Quantity.CURRENT, UPPER, ends)
     return Limits.join(found)
 
 
@@ -155,34 +138,3 @@ def _cost(parts: Components, units: Array) -> Objective:
     return Objective(
         "cost", Expressions.of(Quantity.P, units, signs), polynomials, Lines.join(lines)
     )
-
-
-def with_branch_flow_limits(network: Network) -> Network:
-    """The limits as SOCBF states them.
-
-    The angle limits of parallel branches all fall on the first, and an MVA limit bounds the
-    current at the from end by its value at the lowest voltage.
-    """
-    limits, branches = network.limits, network.branches
-    _, first, pair = np.unique(
-        branches.fr * len(network.buses) + branches.to, return_index=True, return_inverse=True
-    )
-    row, angle = limits.row.copy(), limits.quantity == Quantity.ANGLE
-    row[angle] = first[pair[row[angle]]]
-    rated = limits[(limits.quantity == Quantity.APPARENT) & (limits.row % 2 == 0)]
-    lowest = limits.hard_range(Quantity.VM, len(network.buses)).lower.value[
-        branches.fr[rated.row // 2]
-    ]
-    rated, lowest = rated[lowest > 0], lowest[lowest > 0]
-    current = replace(
-        rated,
-        quantity=np.full(len(rated), Quantity.CURRENT),
-        bound=rated.bound / lowest,
-        scale=rated.scale * lowest,
-    )
-    return replace(network, limits=Limits.join([replace(limits, row=row), current]))
-
-
-def as_stated_by(name: str, network: Network) -> Network:
-    """The network with the limits that a PowerModels model states."""
-    return with_branch_flow_limits(network) if name.startswith("SOCBF") else network

@@ -40,7 +40,7 @@ _RANGES = {
 class Components:
     """The component tables, each in the order of its ids or, for buses, as given."""
 
-    def __init__(self, data: Data) -> None:
+    def __init__(self, data: Data, storage: bool = False) -> None:
         self.base = float(data["baseMVA"])
         self.faults: list[Fault] = []
         self.rows = {name: _ordered(name, data[name]) for name in COMPONENTS}
@@ -58,7 +58,7 @@ class Components:
                     self.bus_of(name, column) < 0, column, "refers to a bus that does not exist"
                 )
                 self.active[name] &= np.append(self.active["bus"], False)[self.bus_of(name, column)]
-        self._check()
+        self._check(storage)
 
     def __getitem__(self, name: str) -> Sheet:
         return self._sheets[name]
@@ -91,7 +91,7 @@ class Components:
         """Raise InvalidNet for all faults found so far."""
         self["bus"].raise_faults()
 
-    def _check(self) -> None:
+    def _check(self, storage: bool) -> None:
         if not self.active["bus"].any():
             self.faults.append(Fault("bus", [], "bus_type", "there is no active bus"))
         for name, columns in _REQUIRED.items():
@@ -109,12 +109,11 @@ class Components:
                     low,
                     f"exceeds {high}",
                 )
-        for name in ("storage", "switch"):
-            self[name].fault(
-                self.active[name],
-                "status",
-                f"{name} is not supported; offered are bus, gen, branch, load, shunt and dcline",
-            )
+        if not storage:
+            problem = "storage is solved only by solve_mn_opf_strg and solve_mn_opf_bf_strg"
+            self["storage"].fault(self.active["storage"], "status", problem)
+        self["switch"].fault(self.active["switch"], "status", 
+"switch is not supported; offered are bus, gen, branch, load, shunt, dcline and storage")
         self.raise_faults()
 
     def cost(self, name: str, position: int, row: Data) -> tuple[Array, Array]:

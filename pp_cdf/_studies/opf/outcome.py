@@ -7,9 +7,10 @@ import pandas as pd
 
 from pp_cdf._core.clock import OutOfTime
 from pp_cdf._core.errors import InvalidNet, OPFInfeasible, SolverFailed
+from pp_cdf._core.models import APPROXIMATIONS, CONVEX
 from pp_cdf._core.network.limits import DEMAND
 from pp_cdf._core.network.network import Network
-from pp_cdf._formulations.physics import RELAXATIONS
+from pp_cdf._formulations.approximations import as_approximated
 from pp_cdf._pandapower.read.problem import Problem
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._pandapower.write.report import describe, violation_table
@@ -25,6 +26,7 @@ def solve(
     network: Network, problems: Sequence[Problem], request: Request, steps: pd.Index | None = None
 ) -> Answer:
     """The answer for a network made of some problems, or the error that says why there is none."""
+    network = as_approximated(network, request.run.model)
     try:
         return optimise_softly(network, request.run, request.soft_limits)
     except Unavailable as refusal:
@@ -36,17 +38,17 @@ def solve(
     except OutOfTime as stop:
         raise SolverFailed(f"No answer: {stop}.") from None
     except NoAnswer as failure:
-        gave_up = isinstance(failure, Unfinished) or request.run.model in RELAXATIONS
+        gave_up = isinstance(failure, Unfinished) or request.run.model in CONVEX
         if gave_up and not isinstance(failure, Infeasible):
             raise SolverFailed(f"No answer: {failure}.", None, failure.lower_bound) from None
         outcome = rescue(network, request.run, failure)
         if isinstance(outcome, Answer):
             return outcome
-        raise _error(failure, outcome, problems[0].tables, steps) from None
+        raise _error(failure, outcome, problems[0].tables, steps, request.run.model) from None
 
 
 def _error(
-    failure: NoAnswer, diagnosis: Diagnosis, tables: Tables, steps: pd.Index | None
+    failure: NoAnswer, diagnosis: Diagnosis, tables: Tables, steps: pd.Index | None, model: str
 ) -> OPFInfeasible | SolverFailed:
     found, violations = diagnosis.violations, None
     advice = f"The search for a nearby power flow ended: {diagnosis.stop}."
@@ -65,13 +67,15 @@ def _error(
             if found.limits_cannot_help:
                 lead = "No wider limit would help: the grid cannot carry this power."
         advice = f"{lead}\n{describe(violations)}"
-    message = f"{_what_is_known(failure)} {advice}"
+    message = f"{_what_is_known(failure, model)} {advice}"
     if isinstance(failure, Infeasible):
         return OPFInfeasible(message, violations)
     return SolverFailed(message, violations, failure.lower_bound)
 
 
-def _what_is_known(failure: NoAnswer) -> str:
+def _what_is_known(failure: NoAnswer, model: str) -> str:
+    if model in APPROXIMATIONS:
+        return f"In the {model} approximation, no dispatch meets all limits."
     if isinstance(failure, Infeasible):
         return "No dispatch meets all limits; the relaxation proves it."
     if failure.lower_bound == -np.inf:

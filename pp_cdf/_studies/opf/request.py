@@ -9,10 +9,10 @@ import numpy as np
 
 from pp_cdf._core.clock import Clock
 from pp_cdf._core.executors import check_executor
+from pp_cdf._core.models import ACTIVE_POWER, CONVEX, MODELS
 from pp_cdf._core.network.limits import SOFT_KINDS
 from pp_cdf._core.types import Net
 from pp_cdf._formulations.model import UNTIGHTENED, Tightening
-from pp_cdf._formulations.physics import MODELS, RELAXATIONS
 from pp_cdf._pandapower.options import ProblemOptions, read_options
 from pp_cdf._search.run import Run
 from pp_cdf._solvers.local import check_options
@@ -58,7 +58,9 @@ class Request:
 def read_request(net: Net, keywords: Mapping[str, Any]) -> Request:
     """Check the keywords and start the clock."""
     model, limit = keywords.get("model", "ac"), keywords.get("time_limit")
-    if model not in MODELS:
+    tightening = keywords.get("tighten", True)
+    is_stand_in = isinstance(tightening, Tightening)  # those for `runpm` have further models
+    if model not in MODELS and not is_stand_in:
         raise ValueError(f"model must be one of {', '.join(MODELS)}, not {model!r}")
     if limit is not None and not _is_positive(limit):
         raise ValueError(f"time_limit must be a positive number of seconds, not {limit!r}")
@@ -79,11 +81,12 @@ def read_request(net: Net, keywords: Mapping[str, Any]) -> Request:
         keywords.get("solver"),
         keywords.get("solver_options"),
         keywords.get("gurobi_env"),
-        local=model not in RELAXATIONS,
+        local=model not in CONVEX,
     )
     check_options(solvers.ipopt)
-    tightening = keywords.get("tighten", True)
-    if not isinstance(tightening, Tightening):  # the stand-ins for `runpm` bring their own
+    if model in ACTIVE_POWER:
+        notes += _check_active_power(model, options)
+    if not is_stand_in:
         tightening = Tightening() if tightening else UNTIGHTENED
     clock = Clock(None if limit is None else float(limit))
     if executor is not None:
@@ -104,6 +107,23 @@ def read_request(net: Net, keywords: Mapping[str, Any]) -> Request:
         progress and not verbose,
     )
     return Request(options, run, soft_limits, notes)
+
+
+def _check_active_power(model: str, options: ProblemOptions) -> list[str]:
+    """Refuse decisions and constraints that such a model cannot see; warn of such objectives."""
+    if options.taps is not False or options.shunt_steps is not False:
+        raise ValueError(f"the {model} model has no voltages, so it cannot choose taps or steps")
+    for number, constraint in enumerate(options.constraints):
+        terms = constraint.get("terms") if isinstance(constraint, Mapping) else None
+        for term in terms if isinstance(terms, Mapping) else ():
+            if isinstance(term, tuple) and term and str(term[-1]).endswith(("_mvar", "_pu")):
+                raise ValueError(f"constraint {number}: the {model} model has no {term[-1]}")
+    named = options.objective if isinstance(options.objective, Mapping) else [options.objective]
+    return [
+        f"in the {model} model, no dispatch changes the {name}"
+        for name in ("losses", "voltage_deviation")
+        if name in named and (name, model) != ("losses", "dcpll")
+    ]
 
 
 def _is_positive(value: Any) -> bool:

@@ -44,7 +44,8 @@ def runopp(
     Args:
         net: the net. Its input tables are never changed.
         model: the equations that the result satisfies. "ac" is a power flow within all limits;
-            "cdf" and "soc" are the convex relaxations CDF-E and SOC-E; "df" is non-convex DistFlow.
+            "cdf" and "soc" are the convex relaxations CDF-E and SOC-E; "df" is non-convex DistFlow;
+            "dc" is the DC approximation of ``rundcpp``.
         solver: the conic solver: "gurobi", "clarabel", or "auto" for Gurobi whenever its licence
             takes the model. The default is the environment variable ``PP_CDF_SOLVER``, or "auto".
         flow_limit: whether ``max_loading_percent`` bounds "current" or "apparent" power.
@@ -81,6 +82,11 @@ def runopp(
         model, verbose = "ac", model
     keywords = {name: value for name, value in locals().items() if name not in ("net", "kwargs")}
     return solve_into(net, keywords | kwargs)
+
+
+def rundcopp(net: Net, verbose: bool = False, **kwargs: Any) -> OPFResult:
+    """:func:`runopp` with ``model="dc"``. Its ``lower_bound`` is of the DC problem."""
+    return runopp(net, "dc", verbose=verbose, **kwargs)
 
 
 def solve_into(

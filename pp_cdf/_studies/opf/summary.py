@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pp_cdf._core.errors import InexactRelaxationWarning
+from pp_cdf._core.models import APPROXIMATIONS, CONVEX
 from pp_cdf._core.network.limits import VM_CEILING
 from pp_cdf._core.network.point import excess, mismatch
 from pp_cdf._core.result import OPFResult
 from pp_cdf._core.warnings import inexact_note, warn
 from pp_cdf._formulations.objective import objective_scale
-from pp_cdf._formulations.physics import RELAXATIONS
 from pp_cdf._pandapower.read.problem import Problem
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._pandapower.write.columns import Columns
@@ -40,7 +40,7 @@ def figures(answer: Answer, run: Run) -> dict[str, Any]:
         "cost": cost,
         "lower_bound": bound,
         "gap": relative_gap(cost, bound, scale),
-        "exact": is_exact(network, point),
+        "exact": run.model not in APPROXIMATIONS and is_exact(network, point),
         "max_mismatch_mva": float(mismatch(network, point).max()),
         "penalty": point.penalty if len(violations_at(answer).limits) else 0.0,
     }
@@ -103,7 +103,7 @@ def search_notes(answer: Answer, run: Run) -> list[str]:
             if answer.cut_short
             else "nothing more was found to help"
         )
-        if run.model in RELAXATIONS:
+        if run.model in CONVEX:
             cause = f"the {run.model} model is not tightened"
         notes.append(
             f"the gap of {gap:.3%} is above the target_gap of {run.target_gap:.3%}: {cause}"
@@ -145,5 +145,5 @@ def warn_about(
     if result.lower_bound == -np.inf:
         notes.append("the relaxation was not solved to the end, so this result has no proven bound")
     warn(notes + unstated_limit_notes(result.violations, request))
-    if not result.exact:
+    if not result.exact and result.model not in APPROXIMATIONS:
         warn([inexact_note(result.model, result.max_mismatch_mva)], InexactRelaxationWarning)

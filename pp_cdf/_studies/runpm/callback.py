@@ -48,7 +48,7 @@ def edited_case(problem: Problem, callback: Callable[..., Any]) -> Case:
             "pp_to_pm_callback may not add buses, gens, branches or DC lines, or remove buses: "
             "the net has no rows for their results"
         )
-    case = build_case(parts)
+    case = build_case(parts, currents=True)
     unit = _unit_rows(case, problem, turned)
     network = _with_origins(case.network, problem, unit, case.ids["branch"] - 1)
     return replace(case, network=network, ids=case.ids | {"unit": unit})

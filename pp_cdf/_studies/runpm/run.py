@@ -1,6 +1,7 @@
 """The public stand-ins."""
 
 import copy
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pp_cdf._core.models import LOSSLESS
 from pp_cdf._core.result import OPFResult
 from pp_cdf._core.series_result import SeriesResult
 from pp_cdf._core.types import Net
@@ -15,7 +17,7 @@ from pp_cdf._core.warnings import warn
 from pp_cdf._pandapower.convert.to_data import export
 from pp_cdf._pandapower.read.problem import Problem, read_problem
 from pp_cdf._pandapower.tables import Tables
-from pp_cdf._powermodels.read.case import as_stated_by, model_named
+from pp_cdf._powermodels.read.models import as_stated_by, model_named
 from pp_cdf._search.run import Answer
 from pp_cdf._studies.multiperiod.rolling import Windows
 from pp_cdf._studies.multiperiod.run import solve_profiles
@@ -25,8 +27,15 @@ from pp_cdf._studies.opf.runopp import solve_into
 from pp_cdf._studies.opf.summary import summarise
 from pp_cdf._studies.runpm import objectives
 from pp_cdf._studies.runpm.callback import edited_case, in_problem_rows
-from pp_cdf._studies.runpm.storage import as_decisions, solved_copy, with_available_power
+from pp_cdf._studies.runpm.over_time import (
+    as_decisions,
+    solved_copies,
+    with_available_power,
+    with_held_power,
+)
+from pp_cdf._studies.runpm.power_flow import at_set_points
 from pp_cdf._studies.series.profiles import read_profiles
+from pp_cdf._studies.timeseries.run import solve_steps
 
 Callback = Callable[..., Any] | None
 #: Keywords that only concern Julia.
@@ -45,8 +54,9 @@ def _keywords(pm_model: str, given: Mapping[str, Any]) -> dict[str, Any]:
         raise ValueError(f"opf_flow_lim must be 'S' or 'I', not {limited!r}")
     seconds = (keywords.pop("pm_time_limits", None) or {}).get("pm_time_limit")
     defaults = {"flow_limit": "apparent", "trafo_loading": "power"} if limited == "S" else {}
-    model, tightening = model_named(pm_model)
-    return {**defaults, "time_limit": seconds, **keywords, "model": model, "tighten": tightening}
+    named = model_named(pm_model)
+    keywords |= {"model": named.model, "tighten": named.tightening}
+    return {**defaults, "time_limit": seconds, **keywords}
 
 
 def _run(net: Net, pm_model: str, callback: Callback, given: Mapping[str, Any]) -> OPFResult:
@@ -100,6 +110,43 @@ def runpm(
 def runpm_ac_opf(net: Net, pp_to_pm_callback: Callback = None, **kwargs: Any) -> OPFResult:
     """:func:`runpm` with the AC model."""
     return _run(net, "ACPPowerModel", pp_to_pm_callback, kwargs)
+
+
+def runpm_dc_opf(
+    net: Net, pp_to_pm_callback: Callback = None, *, pm_model: str = "DCMPPowerModel", **kwargs: Any
+) -> OPFResult:
+    """:func:`runpm` with the DC model that ``rundcpp`` confirms.
+
+    pandapower's default, ``pm_model="DCPPowerModel"``, takes other susceptances and no taps.
+    """
+    return _run(net, pm_model, pp_to_pm_callback, kwargs)
+
+
+def runpm_pf(
+    net: Net,
+    julia_file: None = None,
+    pp_to_pm_callback: None = None,
+    *,
+    pm_model: str = "ACPPowerModel",
+    **kwargs: Any,
+) -> OPFResult:
+    """The power flow at the net's set points, in one of PowerModels' models. No limit applies.
+
+    "ACPPowerModel" gives the result of ``runpp``, and "DCMPPowerModel" that of ``rundcpp``.
+    """
+    if julia_file not in (None, "run_powermodels_pf") or pp_to_pm_callback:
+        raise ValueError("runpm_pf supports neither julia_file nor pp_to_pm_callback")
+    work = at_set_points(net)
+    try:
+        # Least losses single out the solution at normal voltage, and make a relaxation tight.
+        objective = "none" if model_named(pm_model).model in LOSSLESS else "losses"
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*(has no m.._vm_pu|only its per-unit base)")
+            return _run(work, pm_model, None, kwargs | {"objective": objective})
+    finally:
+        net.update({name: work[name] for name in work if name.startswith("res_")})
+        net.pop("res_cost", None)
+        net.update(converged=bool(work.get("OPF_converged")), OPF_converged=False)
 
 
 def runpm_ploss(
@@ -176,7 +223,34 @@ def runpm_storage_opf(
     windows = Windows.of(time_elapsed, None, None, len(profiles))
     bounded = with_available_power(tables, profiles)
     out = solve_profiles(tables, bounded, request, windows, keep=None, progress=False)
-    net["res_ts_opt"] = {
-        str(step): solved_copy(net, profiles, out, row) for row, step in enumerate(steps)
-    }
+    net["res_ts_opt"] = solved_copies(net, steps, profiles, out)
+    return out
+
+
+def runpm_multi_vstab(net: Net, pp_to_pm_callback: None = None, **kwargs: Any) -> SeriesResult:
+    """:func:`runpm_vstab` for each step from ``from_time_step`` up to before ``to_time_step``.
+
+    The profiles are those of the ``ConstControl`` controllers, and an sgen holds the ``p_mw`` of
+    its profile. ``net.res_ts_opt`` maps each step, as a string, to a solved net.
+    """
+    return _run_steps(net, pp_to_pm_callback, kwargs | {"objective": objectives.VSTAB})
+
+
+def runpm_multi_qflex(net: Net, pp_to_pm_callback: None = None, **kwargs: Any) -> SeriesResult:
+    """:func:`runpm_qflex` over time, as :func:`runpm_multi_vstab`."""
+    return _run_steps(net, pp_to_pm_callback, kwargs | {"objective": objectives.QFLEX})
+
+
+def _run_steps(net: Net, callback: Callback, given: dict[str, Any]) -> SeriesResult:
+    span = [given.pop(name, None) for name in ("from_time_step", "to_time_step")]
+    if not all(isinstance(step, int | np.integer) for step in span):
+        raise ValueError("from_time_step and to_time_step must be given, as whole numbers")
+    if callback:
+        raise ValueError("pp_to_pm_callback can only be combined with the cost objective")
+    net.pop("res_ts_opt", None)
+    request = read_request(net, _keywords(given.pop("pm_model", "ACPPowerModel"), given))
+    tables, steps = Tables(net), list(range(*span))
+    profiles = read_profiles(tables, None, steps)
+    out = solve_steps(tables, with_held_power(profiles), request, None, None, progress=False)
+    net["res_ts_opt"] = solved_copies(net, steps, profiles, out)
     return out

@@ -11,6 +11,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from pp_cdf._core.errors import VIOLATION_COLUMNS, InexactRelaxationWarning
+from pp_cdf._core.models import APPROXIMATIONS
 from pp_cdf._core.network.flat import flat_point
 from pp_cdf._core.series_result import Key, SeriesResult
 from pp_cdf._core.types import Array
@@ -148,7 +149,7 @@ def collect(
     if unbounded := ((status == "solved") & (result.summary["lower_bound"] == -np.inf)).sum():
         warn([f"{unbounded} of {count} steps have no proven bound"])
     inexact = result.summary[(status == "solved") & ~result.summary["exact"]]
-    if len(inexact):
+    if len(inexact) and model not in APPROXIMATIONS:
         note = inexact_note(model, inexact["max_mismatch_mva"].max())
         warn([f"in {len(inexact)} of {count} steps, {note}"], InexactRelaxationWarning)
     return result

@@ -9,8 +9,8 @@ from pp_cdf._core.series_result import SeriesResult
 from pp_cdf._core.types import Net
 from pp_cdf._core.warnings import warn
 from pp_cdf._pandapower.tables import Tables
-from pp_cdf._studies.opf.request import read_request
-from pp_cdf._studies.series.profiles import read_profiles
+from pp_cdf._studies.opf.request import Request, read_request
+from pp_cdf._studies.series.profiles import Profiles, read_profiles
 from pp_cdf._studies.series.recording import Keep, Recorder, blank_results, collect, kept_keys
 from pp_cdf._studies.series.steps import essentials
 from pp_cdf._studies.timeseries.job import Job
@@ -47,7 +47,14 @@ def run_timeseries(
     """
     tables, request = Tables(net), read_request(net, kwargs)
     checked = read_profiles(tables, profiles, time_steps)
-    job = Job(essentials(net), checked[:1], request, [])
+    return solve_steps(tables, checked, request, executor, keep, progress)
+
+
+def solve_steps(
+    tables: Tables, checked: Profiles, request: Request, executor: Any, keep: Keep, progress: bool
+) -> SeriesResult:
+    """`run_timeseries` with checked arguments."""
+    job = Job(essentials(tables.net), checked[:1], request, [])
     job.keys = kept_keys(blank_results(job.problems.first), keep)
     warn(request.notes + tables.notes + job.problems.tables.notes)
     steps = enumerate(job.steps(checked)) if executor is None else spread(job, checked, executor)

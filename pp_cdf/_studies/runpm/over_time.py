@@ -1,4 +1,4 @@
-"""The inputs and outputs of pandapower's storage OPF."""
+"""The inputs and outputs of pandapower's OPF functions over time."""
 
 import copy
 from dataclasses import replace
@@ -47,7 +47,21 @@ def with_available_power(tables: Tables, profiles: Profiles) -> Profiles:
     return replace(profiles, parts=(*available, *profiles.parts))
 
 
-def solved_copy(net: Net, profiles: Profiles, out: SeriesResult, row: int) -> Net:
+def with_held_power(profiles: Profiles) -> Profiles:
+    """Let the `p_mw` profile of each sgen be both its limits."""
+    own = [part for part in profiles.parts if (part.table, part.column) == ("sgen", "p_mw")]
+    held = (replace(part, column=f"{end}_p_mw") for part in own for end in ("min", "max"))
+    return replace(profiles, parts=(*held, *profiles.parts))
+
+
+def solved_copies(net: Net, steps: list[int], profiles: Profiles, out: SeriesResult) -> dict[str, Net]:
+    """`net.res_ts_opt`."""
+    return {
+        str(step): _solved_copy(net, profiles, out, row) for row, step in enumerate(steps)
+    }
+
+
+def _solved_copy(net: Net, profiles: Profiles, out: SeriesResult, row: int) -> Net:
     """A net with one step's values and results. It shares the tables that do not vary."""
     twin, results = copy.copy(net), dict[str, dict[str, Any]]()
     at_step = profiles.laid_over(Tables(net), row)
@@ -66,4 +80,5 @@ def solved_copy(net: Net, profiles: Profiles, out: SeriesResult, row: int) -> Ne
         }
     summary = out.summary.iloc[row].drop(["status", "reason"]).to_dict()
     write_results(twin, results, summary["cost"], summary)
+    twin["OPF_converged"] = out.summary["status"].iloc[row] == "solved"
     return twin

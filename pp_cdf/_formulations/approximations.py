@@ -1,0 +1,130 @@
+"""Linear and quadratic approximations of the branch equations, and the limits that they know."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pp_cdf._core.models import ACTIVE_POWER, APPROXIMATIONS
+from pp_cdf._core.network.angles import angles_along_tree
+from pp_cdf._core.network.expressions import Expressions, Quantity
+from pp_cdf._core.network.limits import LOWER, UPPER, Limits
+from pp_cdf._core.network.network import Buses, Network
+from pp_cdf._core.network.point import wrapped
+from pp_cdf._core.network.table import is_among
+from pp_cdf._core.program.affine import Affine, Variables
+from pp_cdf._core.program.program import Program
+from pp_cdf._core.types import Array
+from pp_cdf._formulations.ac import Voltages
+from pp_cdf._formulations.cdf import SeriesVariables, series_flows, voltage_drop
+from pp_cdf._formulations.pairs import PairFlows, Pairs, end_voltages, voltage_product
+
+_REACTIVE = (Quantity.Q, Quantity.FLOW_Q)
+
+
+def fine_shift(pairs: Pairs) -> Array:
+    """Each pair's phase shift, unless it is a vector group's, which turns a whole voltage level."""
+    shift = np.angle(pairs.tap)
+    return np.where(np.abs(shift) > np.pi / 3, 0, shift)
+
+
+def add_angles(program: Program, network: Network, pairs: Pairs) -> tuple[Affine, Affine]:
+    """The bus angles, and the angle over each pair's series impedance."""
+    # Counted from the angles without any flow, no difference can be a whole turn out.
+    idle = angles_along_tree(network, np.angle(network.branches.tap))
+    free = np.flatnonzero(np.isnan(network.buses.angle))
+    moved = program.variables(len(free), 0.1).sum_by(free, len(idle))
+    offset = wrapped(idle[pairs.fr] - idle[pairs.to] - np.angle(pairs.tap))
+    return moved + idle, moved[pairs.fr] - moved[pairs.to] + offset
+
+
+def _linear_voltages(program: Program, network: Network, pairs: Pairs, w: Variables) -> Voltages:
+    """`w = 1 + 2 (vm - 1)`."""
+    vm = program.variables(len(w))
+    program.equal("linear square", w - 2 * vm + 1)
+    return Voltages(vm, *add_angles(program, network, pairs))
+
+
+def add_active_power(
+    program: Program, network: Network, pairs: Pairs, w: Variables, model: str
+) -> tuple[Voltages, PairFlows]:
+    """`P = angle / (x |T|)` in "dc", `P = -Im(1 / Z) (va_i - va_j)` in "dcp", any P in "nfa"."""
+    voltages = _linear_voltages(program, network, pairs, w)
+    p, loss = program.variables(len(pairs), pairs.scale), Affine.of(np.zeros(len(pairs)))
+    size = np.abs(pairs.z)
+    unit = (size * pairs.scale).clip(1e-4, 1)
+    if model == "dc":
+        program.equal("dc flow", (voltages.angle - pairs.z.imag * np.abs(pairs.tap) * p) / unit)
+    elif model != "nfa":
+        share = np.divide(pairs.z.imag, size, out=np.ones(len(size)), where=size > 0)
+        program.equal("dc flow", (share * (voltages.angle + fine_shift(pairs)) - size * p) / unit)
+    if model == "dcpll":  # loss >= r P²
+        squared = program.variables(len(pairs), pairs.scale**2, lower=0.0)
+        one = Affine.of(np.ones(len(pairs)))
+        program.cone("loss", [p / pairs.scale], one, squared / pairs.scale**2)
+        loss = pairs.z.real * squared
+    return voltages, PairFlows(s_fr=p, s_to=loss - p, ccm=0 * p)
+
+
+def add_linear_distflow(
+    program: Program, network: Network, pairs: Pairs, w: Variables
+) -> tuple[None, PairFlows]:
+    """DistFlow without series losses. As in PowerModels, the from end's shunt adds to the drop."""
+    p, q = (program.variables(len(pairs), pairs.scale) for _ in range(2))
+    w_fr, w_to = end_voltages(pairs, w)
+    s, ccm = p + 1j * q, 0 * p
+    whole = s + network.branches.y_fr[pairs.lead].conj() * w_fr
+    program.equal("voltage drop", voltage_drop(pairs.z, w_fr, w_to, whole, ccm))
+    return None, series_flows(pairs.z, s, ccm)
+
+
+def add_lpac(
+    program: Program, network: Network, pairs: Pairs, w: Variables
+) -> tuple[Voltages, PairFlows]:
+    """The linear part of LPAC: `Im W_ij = va_i - va_j`. Its cosine is among the envelopes."""
+    voltages = _linear_voltages(program, network, pairs, w)
+    series = SeriesVariables.add(program, pairs.scale, convex=False)
+    program.equal(
+        "voltage drop", voltage_drop(pairs.z, *end_voltages(pairs, w), series.s, series.ccm)
+    )
+    flows, shift = series_flows(pairs.z, series.s, series.ccm), fine_shift(pairs)
+    product = voltage_product(pairs, w, flows) * (np.abs(pairs.tap) * np.exp(1j * shift))
+    program.equal("sine", product.imag - voltages.angle - shift)
+    return voltages, flows
+
+
+def as_approximated(network: Network, model: str) -> Network:
+    """The network with the limits and costs that a model can state."""
+    if model not in APPROXIMATIONS:
+        return network
+    limits = network.limits
+    if model not in ACTIVE_POWER:  # without currents, a rating holds at nominal voltage
+        quantity = np.where(limits.quantity == Quantity.CURRENT, Quantity.APPARENT, limits.quantity)
+        return network.with_limits(replace(limits, quantity=quantity))
+    buses, units = np.arange(len(network.buses)), np.arange(len(network.units))
+    is_rating = is_among(limits.quantity, (Quantity.CURRENT, Quantity.APPARENT))
+    rated = replace(limits[is_rating], quantity=np.full(is_rating.sum(), Quantity.FLOW_P))
+    unknown = is_among(limits.quantity, (Quantity.VM, *_REACTIVE))
+    unknown |= (limits.quantity == Quantity.ANGLE) & (model == "nfa")
+    of_expression = limits.quantity == Quantity.EXPRESSION
+    unknown[of_expression] = _is_reactive(network.expressions)[limits.row[of_expression]]
+    stated = [
+        limits[~is_rating & ~unknown],
+        rated,
+        replace(rated, side=-rated.side, bound=-rated.bound, scale=-rated.scale),
+    ]
+    for side in (LOWER, UPPER):
+        stated.append(Limits.of(row=buses, quantity=Quantity.VM, side=side, bound=1.0))
+        stated.append(Limits.of(row=units, quantity=Quantity.Q, side=side, bound=0.0))
+    own = network.buses
+    return replace(
+        network,
+        buses=Buses.of(shunt=own.shunt, angle=own.angle, is_slack=own.is_slack),
+        limits=Limits.join(stated),
+        equations=network.equations.among(~_is_reactive(network.equations)),
+    )
+
+
+def _is_reactive(expressions: Expressions) -> Array:
+    terms = expressions.terms
+    reads = is_among(terms.quantity, (*_REACTIVE, Quantity.VM, Quantity.W))
+    return np.bincount(terms.expression[reads], minlength=len(expressions)) > 0

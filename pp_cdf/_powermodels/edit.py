@@ -1,0 +1,66 @@
+"""PowerModels' functions that make data from data."""
+
+import copy
+import math
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+from pp_cdf._core.errors import InvalidNet
+from pp_cdf._powermodels import Data
+from pp_cdf._powermodels.formats.files import checked, make_per_unit
+
+
+def replicate(data: Mapping[str, Any], count: int) -> dict[str, Any]:
+    """Multinetwork data of ``count`` copies, under ``"nw"`` with the ids "1", "2" and so on."""
+    if not isinstance(count, Integral) or count < 1:
+        raise ValueError(f"count must be a positive whole number, not {count!r}")
+    if data.get("multinetwork"):
+        raise InvalidNet("the data is a multinetwork already")
+    own = {name: value for name, value in data.items() if name not in ("per_unit", "multinetwork")}
+    return {
+        "multinetwork": True,
+        "name": f"{count} replicates of {data.get('name', 'anonymous')}",
+        "per_unit": data.get("per_unit", True),
+        "nw": {str(step + 1): copy.deepcopy(own) for step in range(count)},
+    }
+
+
+def networks_of(data: Mapping[str, Any]) -> dict[str, Data]:
+    """Each network of a multinetwork as per-unit data of its own, in the order of their ids."""
+    steps = data.get("nw")
+    if not data.get("multinetwork") or not isinstance(steps, Mapping) or not steps:
+        raise InvalidNet("this function needs multinetwork data; see replicate")
+    shared = {name: value for name, value in data.items() if name not in ("nw", "multinetwork")}
+    try:
+        return {str(k): make_per_unit(checked(shared | steps[k])) for k in sorted(steps, key=int)}
+    except InvalidNet:
+        raise
+    except (TypeError, ValueError):
+        raise InvalidNet("nw must map whole numbers to networks") from None
+
+
+def calc_thermal_limits(data: dict[str, Any]) -> None:
+    """Give every branch without a ``rate_a`` one, in place. The data must be in per unit.
+
+    That is what its widest angle can drive at the highest voltages, or its ``c_rating_a`` there.
+    """
+    if not data.get("per_unit", True):
+        raise InvalidNet("calc_thermal_limits needs data in per unit")
+    for network in data["nw"].values() if data.get("multinetwork") else [data]:
+        for name in ("branch", "ne_branch"):
+            for key, branch in (network.get(name) or {}).items():
+                try:
+                    if not (branch.get("rate_a") or 0) > 0:
+                        branch["rate_a"] = _thermal_limit(branch, network["bus"])
+                except (KeyError, TypeError) as error:
+                    raise InvalidNet(f"{name} {key}: missing or not a number: {error}") from None
+
+
+def _thermal_limit(branch: Data, buses: Data) -> float:
+    v_fr, v_to = (buses[str(branch[end])]["vmax"] for end in ("f_bus", "t_bus"))
+    widest = max(abs(branch["angmin"]), abs(branch["angmax"]))
+    drop = math.sqrt(v_fr**2 + v_to**2 - 2 * v_fr * v_to * math.cos(widest))
+    size = math.hypot(branch["br_r"], branch["br_x"])
+    current = min(drop / size if size else math.inf, branch.get("c_rating_a") or math.inf)
+    return float(max(v_fr, v_to) * current)
