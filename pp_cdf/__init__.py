@@ -21,6 +21,7 @@ _HOMES = {
     "run_multiperiod": "_studies.multiperiod.run",
     "SeriesResult": "_core.series_result",
     "from_mpc": "_pandapower.convert.to_net",
+    "from_psse": "_pandapower.convert.to_net",
     "to_powermodels": "_studies.runpm.run",
     "runpm": "_studies.runpm.run",
     "runpm_ac_opf": "_studies.runpm.run",
@@ -49,6 +50,7 @@ if _typing.TYPE_CHECKING:
     from pp_cdf._core.result import OPFResult as OPFResult
     from pp_cdf._core.series_result import SeriesResult as SeriesResult
     from pp_cdf._pandapower.convert.to_net import from_mpc as from_mpc
+    from pp_cdf._pandapower.convert.to_net import from_psse as from_psse
     from pp_cdf._pandapower.write.setpoints import apply_setpoints as apply_setpoints
     from pp_cdf._studies.multiperiod.run import run_multiperiod as run_multiperiod
     from pp_cdf._studies.opf.runopp import runopp as runopp

@@ -1,4 +1,4 @@
-"""From MATPOWER or PowerModels data to a pandapower net that states the same problem."""
+"""From MATPOWER, PSS/E or PowerModels data to a pandapower net that states the same problem."""
 
 import os
 from pathlib import Path
@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from pp_cdf._core.errors import InvalidNet
 from pp_cdf._core.types import Array, Net
 from pp_cdf._core.warnings import warn
 from pp_cdf._pandapower.convert.new_tables import fill_table
 from pp_cdf._pandapower.convert.to_net_branches import add_branches
+from pp_cdf._pandapower.convert.to_net_psse import restate_for_net
 from pp_cdf._pandapower.private import empty_net
 from pp_cdf._powermodels.formats.files import read_data
 from pp_cdf._powermodels.read.components import Components
@@ -18,17 +20,25 @@ _UNREAD = ("A", "l", "u", "N", "H", "Cw", "fparm", "if.map", "if.lims", "reserve
 
 
 def from_mpc(path: str | os.PathLike[str]) -> Net:
-    """Read a MATPOWER ``.m`` or PowerModels ``.json`` file as a pandapower net.
+    """Read a MATPOWER ``.m`` or ``.mat``, or a PowerModels ``.json`` file as a pandapower net.
 
     The net has the case's admittances, limits and costs, its angle limits and a free slack
     voltage. Its ratings are in MVA, so solve it with ``flow_limit="apparent"``. Buses keep their
-    numbers; the name of a gen or branch is its row number in the file.
+    numbers; the name of a gen or branch is its row number in the file. A ``.raw`` file is
+    read as by :func:`from_psse`.
 
     Raises:
         InvalidNet: if the file is not such a case, or has components that are not supported.
     """
     data = read_data(path)
-    parts, net = Components(data), empty_net()
+    if data.get("multinetwork"):
+        raise InvalidNet(f"{path} has multinetwork data, and a net holds one network")
+    suffix = Path(path).suffix.lower()
+    net = empty_net()
+    if suffix == ".raw":
+        net.f_hz = data["base_frequency"]
+        restate_for_net(data)
+    parts = Components(data)
     net.update(name=str(data.get("name", "")), sn_mva=parts.base)
     bus = parts["bus"]
     kv = np.where(bus.numbers("base_kv") > 0, bus.numbers("base_kv"), 1.0)
@@ -48,7 +58,7 @@ def from_mpc(path: str | os.PathLike[str]) -> Net:
     _add_demands(net, parts, kv)
     _add_gens(net, parts)
     add_branches(net, parts, kv)
-    _add_dclines(net, parts, is_matpower=Path(path).suffix.lower() == ".m")
+    _add_dclines(net, parts, is_matpower=suffix in (".m", ".mat"))
     _add_costs(net, parts)
     parts.raise_faults()
     unread = [f"mpc.{name}" for name in _UNREAD if data.get(name)]
@@ -59,6 +69,22 @@ def from_mpc(path: str | os.PathLike[str]) -> Net:
     return net
 
 
+def from_psse(path: str | os.PathLike[str]) -> Net:
+    """Read a PSS/E ``.raw`` file of version 32 to 35 as a pandapower net.
+
+    The records mean what they do in PowerModels, and every generator costs 1 per MW. Ratings are
+    in MVA, so solve the net with ``flow_limit="apparent"``. Buses keep their numbers, and each
+    three-winding transformer adds a star bus. What is left out or simplified gives a warning
+    with its line.
+
+    Raises:
+        InvalidNet: if the file is not such a case; the message names the line.
+    """
+    if Path(path).suffix.lower() != ".raw":
+        raise InvalidNet(f"{path}: the name of a PSS/E file must end in .raw")
+    return from_mpc(path)
+
+
 def _add_demands(net: Net, parts: Components, kv: Array) -> None:
     load, shunt, base = parts["load"], parts["shunt"], parts.base
     constant_power = {column: 0.0 for column in net.load if column.startswith("const_")}
@@ -66,6 +92,7 @@ def _add_demands(net: Net, parts: Components, kv: Array) -> None:
         net,
         "load",
         range(len(load)),
+        **({"name": load.texts("name")} if "name" in load else {}),
         bus=parts.bus_id("load", "load_bus"),
         p_mw=load.numbers("pd") * base,
         q_mvar=load.numbers("qd") * base,

@@ -1,4 +1,4 @@
-"""MATPOWER and PowerModels JSON files as per-unit data, exactly as they state it."""
+"""MATPOWER, PSS/E and PowerModels JSON files as per-unit data, exactly as they state it."""
 
 import json
 import math
@@ -9,9 +9,11 @@ from typing import Any
 
 from pp_cdf._core.errors import InvalidNet
 from pp_cdf._core.files import read_text
+from pp_cdf._core.warnings import warn
 from pp_cdf._powermodels import Data
 from pp_cdf._powermodels.formats.matlab import MatlabError, parse_case
 from pp_cdf._powermodels.formats.matpower import to_data
+from pp_cdf._powermodels.formats.psse import parse_psse
 
 COMPONENTS = ("bus", "gen", "branch", "load", "shunt", "dcline", "storage", "switch")
 _POWERS = {
@@ -25,29 +27,93 @@ _POWERS = {
     ),
     "switch": "psw qsw thermal_rating",
 }
-_ANGLES = {"bus": "va", "branch": "shift angmin angmax"}
+_POWERS["ne_branch"] = _POWERS["branch"]
+_ANGLES = {"bus": "va", "branch": "shift angmin angmax", "ne_branch": "shift angmin angmax"}
 
 
 def read_data(file: str | os.PathLike[str]) -> Data:
-    """Read a file whose name ends in .m or .json."""
+    """Read a file whose name ends in .m, .mat, .raw or .json."""
     path = Path(file)
-    if path.suffix.lower() not in (".m", ".json"):
-        raise InvalidNet(f"{path}: only MATPOWER .m and PowerModels .json files are read")
-    text = read_text(path)
+    suffix = path.suffix.lower()
+    if suffix not in (".m", ".mat", ".raw", ".json"):
+        raise InvalidNet(
+            f"{path}: only MATPOWER .m and .mat, PSS/E .raw and PowerModels .json files are read"
+        )
     try:
-        data = to_data(parse_case(text)) if path.suffix.lower() == ".m" else json.loads(text)
+        data = _parse(path, suffix)
         # As in PowerModels, a file that does not say otherwise is in MW and degrees.
-        return make_per_unit({"per_unit": False} | checked(data))
+        return make_per_unit(checked({"per_unit": False} | data if type(data) is dict else data))
     except (json.JSONDecodeError, RecursionError) as error:
         raise InvalidNet(f"{path} is truncated or not JSON: {error}") from None
     except (MatlabError, InvalidNet) as error:
-        raise InvalidNet(f"{path}: {error}") from None
+        named = str(error).startswith(str(path))
+        raise InvalidNet(str(error) if named else f"{path}: {error}") from None
+
+
+def _parse(path: Path, suffix: str) -> Any:
+    if suffix == ".json":
+        return json.loads(read_text(path))
+    if suffix == ".raw":
+        data, notes = parse_psse(read_text(path), path.stem)
+        warn(f"{path}: {note}" for note in notes)
+        return data
+    if suffix == ".mat":
+        from pp_cdf._powermodels.formats.mat import parse_mat
+
+        data = to_data(parse_mat(path))
+    else:
+        data = to_data(parse_case(read_text(path)))
+    if isinstance(data.get("ne_branch"), dict):
+        for row in data["ne_branch"].values():
+            _complete_candidate(row)
+    return data
+
+
+def _complete_candidate(row: Data) -> None:
+    """Give a row of MATPOWER's `ne_branch` the fields of a branch."""
+    row.update({"br_b": 0.0, "tap": 0.0, "shift": 0.0, "br_status": 1.0} | row)
+    whole = ("f_bus", "t_bus", "br_status")
+    for name in (*whole, "br_r", "br_x", "br_b", "tap", "shift"):
+        value = row.get(name)
+        if not isinstance(value, float) or (name in whole and not value.is_integer()):
+            raise InvalidNet(
+                f"mpc.ne_branch, row {row['index']}: {name} must be a {'whole ' * (name in whole)}"
+                "number, in a column that a %column_names% line names"
+            )
+    charging = row.pop("br_b") / 2
+    row.update({name: int(row[name]) for name in whole}, transformer=row["tap"] != 0)
+    row.update(tap=row["tap"] or 1.0, g_fr=0.0, g_to=0.0, b_fr=charging, b_to=charging)
+    row.setdefault("angmin", -360.0)
+    row.setdefault("angmax", 360.0)
+    for rating in ("rate_a", "rate_b", "rate_c"):
+        if row.get(rating) == 0:
+            del row[rating]
+
+
+def networks(data: Data) -> list[Data]:
+    """Each network of multinetwork data, or else the data itself."""
+    return list(data["nw"].values()) if data.get("multinetwork") else [data]
 
 
 def checked(data: Any) -> Data:
     """A copy of the data's tables and rows, if it has the shape of PowerModels data."""
-    if isinstance(data, Mapping) and data.get("multinetwork"):
-        raise InvalidNet("multinetwork data is not supported; see pp_cdf.run_multiperiod")
+    if not isinstance(data, Mapping) or not data.get("multinetwork"):
+        return _checked_network(data)
+    if not isinstance(data.get("nw"), Mapping) or not data["nw"]:
+        raise InvalidNet("multinetwork data must have nw, which maps each id to a network")
+    shared = {name: data[name] for name in ("baseMVA", "per_unit") if name in data}
+    copies = {}
+    for key, network in data["nw"].items():
+        try:
+            copies[str(key)] = _checked_network(
+                {**shared, **network} if isinstance(network, Mapping) else network
+            )
+        except InvalidNet as error:
+            raise InvalidNet(f"network {key} of the multinetwork data: {error}") from None
+    return {**data, "nw": copies}
+
+
+def _checked_network(data: Any) -> Data:
     if not isinstance(data, Mapping) or not all(
         name in data for name in ("baseMVA", "bus", "gen", "branch")
     ):
@@ -55,6 +121,8 @@ def checked(data: Any) -> Data:
     if not isinstance(data["baseMVA"], int | float) or not 0 < data["baseMVA"] < math.inf:
         raise InvalidNet("baseMVA must be a positive number")
     tables = {name: data.get(name) or {} for name in COMPONENTS}
+    if "ne_branch" in data:
+        tables["ne_branch"] = data["ne_branch"] or {}
     for name, table in tables.items():
         if not isinstance(table, Mapping) or not all(
             isinstance(row, dict) for row in table.values()
@@ -71,14 +139,21 @@ def checked(data: Any) -> Data:
 
 def make_per_unit(data: Data) -> Data:
     """Turn MW and degrees into per unit and radians, in place."""
-    if data.get("per_unit", True):
-        return data
+    for network in networks(data):
+        if not network.get("per_unit", True):
+            _rescale(network)
+    if "per_unit" in data:
+        data["per_unit"] = True
+    return data
+
+
+def _rescale(data: Data) -> None:
     base = data["baseMVA"]
     try:
         for columns, divisor in ((_POWERS, base), (_ANGLES, 180 / math.pi)):
             for table, names in columns.items():
                 for name in names.split():
-                    for row in data[table].values():
+                    for row in data.get(table, {}).values():
                         if row.get(name) is not None:
                             row[name] /= divisor
         for row in (*data["gen"].values(), *data["dcline"].values()):
@@ -87,7 +162,6 @@ def make_per_unit(data: Data) -> Data:
     except TypeError:
         raise InvalidNet("a power, angle or cost is not a number") from None
     data["per_unit"] = True
-    return data
 
 
 def _rescale_cost(row: Data, base: float) -> None:

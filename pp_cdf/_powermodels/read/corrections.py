@@ -4,29 +4,36 @@ import math
 
 from pp_cdf._core.errors import Fault, InvalidNet
 from pp_cdf._powermodels import Data
+from pp_cdf._powermodels.formats.files import networks
 
 #: What PowerModels puts for an angle limit that it cannot use: 60 degrees.
 ANGLE_PAD = 1.0472
 
 
 def correct(data: Data) -> Data:
-    """Apply them all, in place."""
+    """Apply them all, in place, to each network."""
+    for network in networks(data):
+        _correct_network(network)
+    return data
+
+
+def _correct_network(data: Data) -> None:
     seen: set[tuple[int, int]] = set()
-    for key, branch in data["branch"].items():
-        _correct_branch(key, branch)
-        if (branch["t_bus"], branch["f_bus"]) in seen:
-            _flip(branch)
-        seen.add((branch["f_bus"], branch["t_bus"]))
+    for table in ("branch", "ne_branch"):
+        for key, branch in data.get(table, {}).items():
+            _correct_branch(table, key, branch)
+            if (branch["t_bus"], branch["f_bus"]) in seen:
+                _flip(branch)
+            seen.add((branch["f_bus"], branch["t_bus"]))
     for dcline in data["dcline"].values():
         _correct_losses(dcline)
     _correct_bus_types(data)
     for row in (*data["gen"].values(), *data["dcline"].values()):
         row.pop("q_cost", None)
         _simplify_cost(row)
-    return data
 
 
-def _correct_branch(key: str, branch: Data) -> None:
+def _correct_branch(table: str, key: str, branch: Data) -> None:
     if not (branch.get("tap") or 0) > 0:
         branch["tap"] = 1.0
     branch.setdefault("shift", 0.0)
@@ -36,7 +43,7 @@ def _correct_branch(key: str, branch: Data) -> None:
     branch["angmax"] = ANGLE_PAD if unset or high >= math.pi / 2 else high
     for rating in ("rate_a", "rate_b", "rate_c", "c_rating_a", "c_rating_b", "c_rating_c"):
         if (branch.get(rating) or 0) < 0:
-            raise InvalidNet([Fault("branch", [key], rating, "must not be negative")])
+            raise InvalidNet([Fault(table, [key], rating, "must not be negative")])
         if not branch.get(rating):
             branch.pop(rating, None)
 
