@@ -8,7 +8,7 @@ from typing import Any
 
 from pp_cdf._core.errors import InvalidNet
 from pp_cdf._powermodels import Data
-from pp_cdf._powermodels.formats.files import checked, make_per_unit
+from pp_cdf._powermodels.formats.files import checked, make_per_unit, networks
 
 
 def replicate(data: Mapping[str, Any], count: int) -> dict[str, Any]:
@@ -28,16 +28,13 @@ def replicate(data: Mapping[str, Any], count: int) -> dict[str, Any]:
 
 def networks_of(data: Mapping[str, Any]) -> dict[str, Data]:
     """Each network of a multinetwork as per-unit data of its own, in the order of their ids."""
-    steps = data.get("nw")
-    if not data.get("multinetwork") or not isinstance(steps, Mapping) or not steps:
+    if not data.get("multinetwork"):
         raise InvalidNet("this function needs multinetwork data; see replicate")
-    shared = {name: value for name, value in data.items() if name not in ("nw", "multinetwork")}
-    try:
-        return {str(k): make_per_unit(checked(shared | steps[k])) for k in sorted(steps, key=int)}
-    except InvalidNet:
-        raise
-    except (TypeError, ValueError):
-        raise InvalidNet("nw must map whole numbers to networks") from None
+    steps = make_per_unit(checked(data))["nw"]
+    if not all(key.lstrip("-").isdecimal() for key in steps):
+        raise InvalidNet("the ids of nw must be whole numbers")
+    shared = {name: data[name] for name in ("time_elapsed",) if name in data}
+    return {key: shared | steps[key] for key in sorted(steps, key=int)}
 
 
 def calc_thermal_limits(data: dict[str, Any]) -> None:
@@ -47,7 +44,7 @@ def calc_thermal_limits(data: dict[str, Any]) -> None:
     """
     if not data.get("per_unit", True):
         raise InvalidNet("calc_thermal_limits needs data in per unit")
-    for network in data["nw"].values() if data.get("multinetwork") else [data]:
+    for network in networks(data):
         for name in ("branch", "ne_branch"):
             for key, branch in (network.get(name) or {}).items():
                 try:

@@ -88,7 +88,7 @@ def test_each_outcome_has_its_exit_code(tmp_path, capsys, monkeypatch):
     assert "violated limits" in run(capsys, tight, "--soft-limits")[1]
     assert run(capsys, "case9", "--time-limit", 1e-9)[0] == 5
     assert run(capsys, "case9", "-o", tmp_path / "no" / "out.json")[0] == 6
-    for arguments in (["-o", "out.csv"], ["--time-limit", "0"], ["--model", "dc"]):
+    for arguments in (["-o", "out.csv"], ["--time-limit", "0"], ["--model", "qc"]):
         with pytest.raises(SystemExit, match="2"):
             main(["case9", *arguments])
 

@@ -240,7 +240,7 @@ def test_no_solution_is_a_status_and_other_models_are_refused(tmp_path):
         {},
     )
     for function, model in (
-        (solve_opf, "QCRMPowerModel"),
+        (solve_opf, "SDPBFPowerModel"),
         (solve_opf, "SOCBFPowerModel"),
         (solve_opf_bf, "ACPPowerModel"),
     ):

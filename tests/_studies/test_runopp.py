@@ -204,7 +204,7 @@ def test_keywords_are_checked():
     with pytest.warns(UserWarning, match="'flow_limt'.*'flow_limit'"):
         pp_cdf.runopp(net, flow_limt="apparent")
     for keyword, value in {
-        "model": "dc",
+        "model": "qc",
         "solver": "mosek",
         "flow_limit": "S",
         "objective": "profit",

@@ -112,8 +112,11 @@ class Components:
         if not storage:
             problem = "storage is solved only by solve_mn_opf_strg and solve_mn_opf_bf_strg"
             self["storage"].fault(self.active["storage"], "status", problem)
-        self["switch"].fault(self.active["switch"], "status", 
-"switch is not supported; offered are bus, gen, branch, load, shunt, dcline and storage")
+        self["switch"].fault(
+            self.active["switch"],
+            "status",
+            "switch is not supported; offered are bus, gen, branch, load, shunt, dcline, storage",
+        )
         self.raise_faults()
 
     def cost(self, name: str, position: int, row: Data) -> tuple[Array, Array]:

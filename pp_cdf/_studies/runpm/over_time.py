@@ -54,11 +54,11 @@ def with_held_power(profiles: Profiles) -> Profiles:
     return replace(profiles, parts=(*held, *profiles.parts))
 
 
-def solved_copies(net: Net, steps: list[int], profiles: Profiles, out: SeriesResult) -> dict[str, Net]:
+def solved_copies(
+    net: Net, steps: list[int], profiles: Profiles, out: SeriesResult
+) -> dict[str, Net]:
     """`net.res_ts_opt`."""
-    return {
-        str(step): _solved_copy(net, profiles, out, row) for row, step in enumerate(steps)
-    }
+    return {str(step): _solved_copy(net, profiles, out, row) for row, step in enumerate(steps)}
 
 
 def _solved_copy(net: Net, profiles: Profiles, out: SeriesResult, row: int) -> Net:
