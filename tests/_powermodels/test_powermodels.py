@@ -84,14 +84,12 @@ def test_files_as_people_save_them(form, tmp_path):
 @pytest.mark.parametrize(
     "text, message",
     [
-        (CASE + "mpc.branch(:, 3) = mpc.branch(:, 3) / 12.1;\n", "line 34.*not plain"),
-        (CASE + "Vbase = 12660;\n", "not plain"),
+        (CASE + "mpc = ext2int(mpc);\n", "line 34.*not plain"),
         (CASE + "system('touch ran')\n", "not plain"),
-        (CASE.replace("0.92;\n];", "0.92;\n] / 1e3;"), "not plain"),
         (CASE.replace("0.92;\n];", "0.92;\n]';"), "not plain"),
-        (CASE.replace("= 50;", "= 50 * 2;"), "line 4.*not plain"),
-        (CASE.replace("\t110\t", "\t110/sqrt(3)\t"), "line 8.*not a number"),
-        (CASE.replace("\t60\t20", "\t70 - 10\t20"), "not a number"),
+        (CASE.replace("= 50;", "= 50 * base;"), "line 4.*not plain"),
+        (CASE.replace("\t110\t", "\t110/root(3)\t"), "line 8.*not a number"),
+        (CASE.replace("\t60\t20", "\t70 -10\t20"), "row 2: 14 columns"),
         (CASE[:700], "truncated"),
         (CASE.split("mpc.branch")[0], "mpc.branch is missing"),
         (CASE.replace("\t1.06", ""), "row 3: 12 columns"),

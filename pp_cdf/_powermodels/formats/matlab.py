@@ -1,31 +1,35 @@
-"""The subset of MATLAB in which a case is plain data. Nothing is executed.
+"""A MATPOWER case from the text of its .m file. No code is run.
 
 Parser libraries skip what they do not understand, and so misread files that convert their units
-with MATLAB statements. Here, anything but an assignment of literals is refused.
+with MATLAB statements. Here literals are read quickly, a few statements are evaluated, and
+anything else is refused.
 """
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-_TEXT = r"""(?<![\w\])}.'])'(?:[^'\n]|'')*'|"(?:[^"\n]|"")*\""""
-_NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?|Inf|inf|NaN|nan)")
-_NOISE = re.compile(rf"(?=['\"%#.])(?:({_TEXT})|[%#][^\n]*|(\.\.\.[^\n]*\n))")
-_BLOCK_COMMENT = re.compile(r"^[ \t]*%\{[ \t]*\n.*?^[ \t]*%\}[ \t]*$", re.MULTILINE | re.DOTALL)
-_COLUMN_NAMES = re.compile(r"%column_names%([^\n]*)\n\s*\w+\.(\w+)\s*=")
-_HEADER = re.compile(r"function\s+\[?\s*(\w+)\s*\]?\s*=\s*([^\s(;]+)[ \t]*(?:\(\s*\))?")
+from pp_cdf._powermodels.formats.statements import Statements
+from pp_cdf._powermodels.formats.tokens import JOINED, TEXT, line_of
+from pp_cdf._powermodels.formats.tokens import MatlabError as MatlabError
+from pp_cdf._powermodels.formats.workspace import Workspace
+
+_NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][+-]?\d+)?|Inf|inf|NaN|nan)")
+_NOISE = re.compile(rf"(?=['\"%#.])(?:({TEXT})|[%#][^\n]*|(\.\.\.[^\n]*\n?))")
+_BLOCK_MARK = re.compile(r"^[ \t]*%([{}])[ \t]*$", re.MULTILINE)
+_COLUMN_NAMES = re.compile(r"%column_names%([^\n]*)(?:\n\s*\w+\.(\w+)\s*=)?")
+_HEADER = re.compile(r"function\s+(?:\[\s*)?(\w+)\s*(?:\]\s*)?=\s*([^\s(;]+)[ \t]*(?:\(\s*\))?")
 _BETWEEN = re.compile(r"[\s;,]*")
 _CLOSING = re.compile(r"(?:(?:return|end|endfunction)\b[\s;,]*)*\Z")
 _ASSIGNMENT = re.compile(r"(\w+)\.([\w.]+)[ \t\v]*=[ \t\v]*")
+# A text ends at a quote that is not doubled; without that, backtracking takes exponential time.
+_WHOLE_TEXT = r"""'(?:[^'\n]|'')*'(?!')|"(?:[^"\n]|"")*"(?!")"""
 _VALUE = re.compile(
-    rf"(\[[^\]]*\]|\{{(?:{_TEXT}|[^}}'\"])*\}}|{_TEXT}|{_NUMBER.pattern})[ \t\v]*(?=[;,\n]|\Z)"
+    rf"(\[[^\]]*\]|\{{(?:{_WHOLE_TEXT}|[^}}'\"])*\}}|{TEXT}|{_NUMBER.pattern})"
+    r"[ \t\v]*(?=[;,\n]|\Z)"
 )
-_CELL = re.compile(rf"{_TEXT}|[;\n]|[^\s,;]+")
-_JOINED = "\v"  # stands for a line break after `...`, so that lines can still be counted
-
-
-class MatlabError(ValueError):
-    """The text is not a case of plain data."""
+_CELL = re.compile(rf"{TEXT}|[;\n]|[^\s,;]+")
 
 
 @dataclass
@@ -38,30 +42,32 @@ class Case:
 
 
 def parse_case(source: str) -> Case:
-    """Read `function mpc = name`, followed by assignments `mpc.field = literal`."""
-    case = Case(column_names={m[2]: m[1].split() for m in _COLUMN_NAMES.finditer(source)})
+    """Read `function mpc = name`, followed by assignments `mpc.field = literal` and statements."""
+    case = Case(column_names={m[2]: m[1].split() for m in _COLUMN_NAMES.finditer(source) if m[2]})
     if "%{" in source:
-        source = _BLOCK_COMMENT.sub(lambda found: "\n" * found[0].count("\n"), source)
-    text = _NOISE.sub(lambda found: found[1] or (_JOINED if found[2] else ""), source)
+        source = _without_block_comments(source)
+    text = _NOISE.sub(lambda found: found[1] or (JOINED if found[2] else ""), source)
     struct, at = "mpc", _skip(text, 0)
     if header := _HEADER.match(text, at):
         struct, case.name, at = header[1], header[2], _skip(text, header.end())
-    while not _CLOSING.match(text, at):
-        target = _ASSIGNMENT.match(text, at)
-        value = _VALUE.match(text, target.end()) if target and target[1] == struct else None
-        if not (target and value):
-            raise MatlabError(_refusal(text, at, target))
-        try:
-            case.fields[target[2]] = _literal(value[1])
-        except ValueError as error:
-            cell = error.args[0]
-            line = _line(text, text.index(cell, at))
-            raise MatlabError(
-                f"line {line}: {cell[:40]!r} in {struct}.{target[2]} is not a number; nothing "
-                "is computed"
-            ) from None
-        at = _skip(text, value.end())
+    workspace = Workspace(struct, case.fields)
+    statements = Statements(text, workspace)
+    while statements.open_blocks or not _CLOSING.match(text, at):
+        at = _skip(text, _assign_literal(text, at, workspace) or statements.evaluate(at))
+    workspace.store()
     return case
+
+
+def _without_block_comments(source: str) -> str:
+    """They nest. One that is never closed is taken for a comment of one line."""
+    kept, depth, opened, closed = [], 0, 0, 0
+    for mark in _BLOCK_MARK.finditer(source):
+        if mark[1] == "{":
+            opened, depth = opened if depth else mark.start(), depth + 1
+        elif depth and not (depth := depth - 1):
+            kept += [source[closed:opened], "\n" * source.count("\n", opened, mark.end())]
+            closed = mark.end()
+    return "".join([*kept, source[closed:]])
 
 
 def _skip(text: str, at: int) -> int:
@@ -69,21 +75,22 @@ def _skip(text: str, at: int) -> int:
     return found.end() if found else at
 
 
-def _line(text: str, at: int) -> int:
-    return 1 + text.count("\n", 0, at) + text.count(_JOINED, 0, at)
-
-
-def _refusal(text: str, at: int, target: re.Match[str] | None) -> str:
-    opening = text[target.end() : target.end() + 1] if target else ""
-    if target and opening in ("[", "{") and {"[": "]", "{": "}"}[opening] not in text[at:]:
-        return (
-            f"line {_line(text, at)}: {target[1]}.{target[2]} is not closed; is the file truncated?"
+def _assign_literal(text: str, at: int, workspace: Workspace) -> int | None:
+    """Where the statement ends, or None if it does not assign plain data to a field."""
+    target = _ASSIGNMENT.match(text, at)
+    if not target or target[1] != workspace.struct:
+        return None
+    if value := _VALUE.match(text, target.end()):
+        with suppress(ValueError):  # the cells may be expressions
+            workspace.set_literal(target[2], _literal(value[1]))
+            return value.end()
+    closing = {"[": "]", "{": "}"}.get(text[target.end() : target.end() + 1])
+    if closing and text.find(closing, at) < 0:
+        raise MatlabError(
+            f"line {line_of(text, at)}: {target[1]}.{target[2]} is not closed; is the file "
+            "truncated?"
         )
-    statement = text[at : at + 60].splitlines()[0]
-    return (
-        f"line {_line(text, at)}: {statement!r} is not plain MATPOWER (version 2) data. MATLAB "
-        "statements are not run; load the case in MATPOWER and write it out with savecase"
-    )
+    return None
 
 
 def _literal(text: str) -> Any:
@@ -95,7 +102,7 @@ def _literal(text: str) -> Any:
         try:
             return [row for line in lines if (row := list(map(float, line.split())))]
         except ValueError:
-            pass  # the general way reads rarer spellings, or names the cell
+            pass  # the general way reads rarer spellings
     rows: list[list[Any]] = [[]]
     for cell in _CELL.findall(body):
         if cell in ";\n":
