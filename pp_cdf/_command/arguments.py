@@ -32,8 +32,8 @@ def _parser() -> argparse.ArgumentParser:
         "net",
         metavar="NET",
         help=(
-            "a pandapower .json or .xlsx file, a MATPOWER .m or PowerModels .json file, or the "
-            "name of a net in pandapower.networks"
+            "a pandapower .json or .xlsx file, a MATPOWER .m or .mat, PSS/E .raw or PowerModels "
+            ".json file, or the name of a net in pandapower.networks"
         ),
     )
     add(

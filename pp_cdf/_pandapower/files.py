@@ -1,25 +1,28 @@
-"""The nets that the command reads and writes."""
+"""The nets that are read from and written to pandapower's files."""
 
 import difflib
 import inspect
 import json
-import zipfile
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import pandapower
 import pandapower.networks
 
 from pp_cdf._core.errors import InvalidNet
-from pp_cdf._core.files import check_size, read_text
+from pp_cdf._core.files import read_text
 from pp_cdf._core.types import Net
-from pp_cdf._pandapower.private import empty_net
-from pp_cdf._pandapower.schema import OPTIONAL_COLUMNS, SCHEMAS
+from pp_cdf._pandapower.json_net import holds_net, to_net
+from pp_cdf._pandapower.workbook import check_archive, read_workbook
 
-_SUFFIXES = (".json", ".xlsx", ".m")
+_SUFFIXES = (".json", ".xlsx", ".m", ".mat", ".raw")
 
 
 def load_net(source: str) -> Net | None:
-    """The net in a file or the example of that name; None for MATPOWER or PowerModels data."""
+    """The net in a file or the example of that name; None for what `from_mpc` reads."""
     path = Path(source)
     suffix = path.suffix.lower()
     if not path.is_file():
@@ -27,8 +30,41 @@ def load_net(source: str) -> Net | None:
     if suffix not in _SUFFIXES:
         raise InvalidNet(f"{path}: the name must end in one of {', '.join(_SUFFIXES)}")
     if suffix == ".xlsx":
-        return _from_excel(path)
-    return _from_json(path) if suffix == ".json" else None
+        return from_excel(path)
+    if suffix != ".json" or _holds_powermodels(content := _json_content(path)):
+        return None
+    return _json_net(path, content)
+
+
+def from_json(file: str | os.PathLike[str]) -> Net:
+    """Read a net that ``pandapower.to_json`` wrote, in version 1 or later.
+
+    Numbers and flags that are stored as text count as what they state.
+
+    Raises:
+        InvalidNet: the file holds no net, or a cell makes no sense.
+    """
+    path = Path(file)
+    if _holds_powermodels(content := _json_content(path)):
+        raise InvalidNet(f"{path} holds PowerModels data, which from_mpc reads")
+    return _json_net(path, content)
+
+
+def from_excel(file: str | os.PathLike[str]) -> Net:
+    """Read a workbook that ``pandapower.to_excel`` wrote, also after people have edited it.
+
+    A table may be offset and have a title, a row of units and decimal commas.
+
+    Raises:
+        InvalidNet: with the sheet and the cell that makes no sense or is ambiguous.
+    """
+    path = Path(file)
+    check_archive(path)
+    with _refusing(path, "it is not a net as pandapower.to_excel writes it"):
+        try:
+            return read_workbook(path)
+        except ImportError:
+            raise InvalidNet("reading Excel files needs openpyxl: pip install openpyxl") from None
 
 
 def _example(name: str) -> Net:
@@ -54,55 +90,34 @@ def _example(name: str) -> Net:
     return examples[name]()
 
 
-def _from_json(path: Path) -> Net | None:
-    """None if the file holds PowerModels data."""
+def _json_content(path: Path) -> Any:
     text = read_text(path)
     try:
-        content = json.loads(text)
+        return json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InvalidNet(f"{path} is truncated or not JSON: {error}") from None
-    if isinstance(content, dict) and ("baseMVA" in content or "nw" in content):
-        return None
-    if not isinstance(content, dict) or content.get("_class") != "pandapowerNet":
+
+
+def _holds_powermodels(content: Any) -> bool:
+    return isinstance(content, dict) and ("baseMVA" in content or "nw" in content)
+
+
+def _json_net(path: Path, content: Any) -> Net:
+    if not holds_net(content):
         raise InvalidNet(f"{path} holds neither a pandapower net nor PowerModels data")
+    with _refusing(path, "pandapower cannot read it"):
+        return to_net(content)
+
+
+@contextmanager
+def _refusing(path: Path, problem: str) -> Iterator[None]:
     try:
-        return pandapower.from_json_string(text, convert=True)
-    except Exception as error:  # pandapower's readers raise all kinds
-        raise InvalidNet(
-            f"{path}: pandapower cannot read it: {type(error).__name__}: {error}"
-        ) from None
-
-
-def _from_excel(path: Path) -> Net:
-    check_size(path, path.stat().st_size)
-    try:
-        with zipfile.ZipFile(path) as archive:
-            check_size(path, sum(member.file_size for member in archive.infolist()))
-    except zipfile.BadZipFile:
-        raise InvalidNet(f"{path} is truncated or not an Excel workbook") from None
-    try:
-        return _tidied(pandapower.from_excel(str(path)))
-    except ImportError:
-        raise InvalidNet("reading Excel files needs openpyxl: pip install openpyxl") from None
-    except Exception as error:  # pandapower's readers raise all kinds
-        raise InvalidNet(
-            f"{path} is not a net as pandapower.to_excel writes it: {type(error).__name__}: {error}"
-        ) from None
-
-
-def _tidied(net: Net) -> Net:
-    """Without the empty rows, and the capitals and spaces in headers, that editing leaves."""
-    empty = empty_net()
-    for name in (*SCHEMAS, "poly_cost", "pwl_cost"):
-        table = net[name]
-        # pandapower has turned the empty flags of such a row into True.
-        filled = table.index.notna() | table.select_dtypes("number").notna().any(axis=1)
-        known = {*empty[name], *OPTIONAL_COLUMNS.get(name, ())} - set(table)
-        plain = {column: str(column).strip().lower() for column in table}
-        net[name] = table[filled].rename(columns={k: v for k, v in plain.items() if v in known})
-        if not filled.all() and net[name].index.notna().all():
-            net[name].index = net[name].index.astype(int)
-    return net
+        yield
+    except InvalidNet as error:
+        error.args = (f"{path}: {error}",)  # and its faults stay
+        raise
+    except Exception as error:  # pandapower's and openpyxl's readers raise all kinds
+        raise InvalidNet(f"{path}: {problem}: {type(error).__name__}: {error}") from None
 
 
 def save_net(net: Net, path: Path) -> None:
