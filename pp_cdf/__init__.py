@@ -36,6 +36,8 @@ _HOMES = {
     "runpm_pf": "_studies.runpm.run",
     "runpm_multi_vstab": "_studies.runpm.run",
     "runpm_multi_qflex": "_studies.runpm.run",
+    "from_json": "_pandapower.files",
+    "from_excel": "_pandapower.files",
 }
 #: Pickles of format version 1 name these modules. Later ones name `pp_cdf` itself.
 _PICKLED_AS = {
@@ -56,6 +58,8 @@ if _typing.TYPE_CHECKING:
     from pp_cdf._core.series_result import SeriesResult as SeriesResult
     from pp_cdf._pandapower.convert.to_net import from_mpc as from_mpc
     from pp_cdf._pandapower.convert.to_net import from_psse as from_psse
+    from pp_cdf._pandapower.files import from_excel as from_excel
+    from pp_cdf._pandapower.files import from_json as from_json
     from pp_cdf._pandapower.write.setpoints import apply_setpoints as apply_setpoints
     from pp_cdf._studies.multiperiod.run import run_multiperiod as run_multiperiod
     from pp_cdf._studies.opf.runopp import rundcopp as rundcopp

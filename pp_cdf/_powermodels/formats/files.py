@@ -11,8 +11,10 @@ from pp_cdf._core.errors import InvalidNet
 from pp_cdf._core.files import read_text
 from pp_cdf._core.warnings import warn
 from pp_cdf._powermodels import Data
+from pp_cdf._powermodels.formats.mat import parse_mat
 from pp_cdf._powermodels.formats.matlab import MatlabError, parse_case
 from pp_cdf._powermodels.formats.matpower import to_data
+from pp_cdf._powermodels.formats.numbers import with_numbers
 from pp_cdf._powermodels.formats.psse import parse_psse
 
 COMPONENTS = ("bus", "gen", "branch", "load", "shunt", "dcline", "storage", "switch")
@@ -52,14 +54,12 @@ def read_data(file: str | os.PathLike[str]) -> Data:
 
 def _parse(path: Path, suffix: str) -> Any:
     if suffix == ".json":
-        return json.loads(read_text(path))
+        return with_numbers(json.loads(read_text(path)))
     if suffix == ".raw":
         data, notes = parse_psse(read_text(path), path.stem)
         warn(f"{path}: {note}" for note in notes)
         return data
     if suffix == ".mat":
-        from pp_cdf._powermodels.formats.mat import parse_mat
-
         data = to_data(parse_mat(path))
     else:
         data = to_data(parse_case(read_text(path)))
