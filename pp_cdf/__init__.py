@@ -38,6 +38,9 @@ _HOMES = {
     "runpm_multi_qflex": "_studies.runpm.run",
     "from_json": "_pandapower.files",
     "from_excel": "_pandapower.files",
+    "reconfigure": "_studies.reconfiguration.run",
+    "runpm_ots": "_studies.reconfiguration.run",
+    "runpm_tnep": "_studies.reconfiguration.run",
 }
 #: Pickles of format version 1 name these modules. Later ones name `pp_cdf` itself.
 _PICKLED_AS = {
@@ -64,6 +67,9 @@ if _typing.TYPE_CHECKING:
     from pp_cdf._studies.multiperiod.run import run_multiperiod as run_multiperiod
     from pp_cdf._studies.opf.runopp import rundcopp as rundcopp
     from pp_cdf._studies.opf.runopp import runopp as runopp
+    from pp_cdf._studies.reconfiguration.run import reconfigure as reconfigure
+    from pp_cdf._studies.reconfiguration.run import runpm_ots as runpm_ots
+    from pp_cdf._studies.reconfiguration.run import runpm_tnep as runpm_tnep
     from pp_cdf._studies.runpm.run import runpm as runpm
     from pp_cdf._studies.runpm.run import runpm_ac_opf as runpm_ac_opf
     from pp_cdf._studies.runpm.run import runpm_dc_opf as runpm_dc_opf

@@ -11,7 +11,9 @@ from pp_cdf._studies.powermodels import (
     solve_opf,
     solve_opf_bf,
     solve_opf_iv,
+    solve_ots,
     solve_pf,
+    solve_tnep,
 )
 
 __all__ = [
@@ -26,5 +28,7 @@ __all__ = [
     "solve_opf",
     "solve_opf_bf",
     "solve_opf_iv",
+    "solve_ots",
     "solve_pf",
+    "solve_tnep",
 ]

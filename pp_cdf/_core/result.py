@@ -1,7 +1,8 @@
 """What a solve returns."""
 
 import html
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -10,6 +11,13 @@ from pp_cdf._core.types import public
 
 #: The fields of `OPFResult` that are single values.
 FIGURES = ("model", "solver", "cost", "lower_bound", "gap", "exact", "max_mismatch_mva", "penalty")
+_NO_OPERATIONS = pd.DataFrame(columns=["table", "element", "name", "action"])
+
+
+def operations_table(rows: Iterable[tuple[object, ...]] = ()) -> pd.DataFrame:
+    """`OPFResult.operations`."""
+    listed = list(rows)
+    return pd.DataFrame(listed, columns=_NO_OPERATIONS.columns) if listed else _NO_OPERATIONS.copy()
 
 
 @public
@@ -34,6 +42,8 @@ class OPFResult:
             ``shadow_price``, by which the objective falls if the limit is widened by one unit of
             its column.
         violations: exceeded soft limits, with the columns of ``OPFInfeasible.violations``.
+        operations: after :func:`reconfigure`, each ``table``, ``element`` and ``name`` whose
+            ``action`` is to "close" or to "open".
     """
 
     model: str
@@ -49,6 +59,11 @@ class OPFResult:
     penalty: float
     binding: pd.DataFrame
     violations: pd.DataFrame
+    operations: pd.DataFrame = field(default_factory=operations_table)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """A pickle of format version 1 lacks the fields that have a default."""
+        vars(self).update({"operations": operations_table()} | state)
 
     def _rows(self) -> dict[str, str]:
         rows = {
@@ -66,6 +81,9 @@ class OPFResult:
         rows["binding"] = _count(self.binding)
         if len(self.violations):
             rows["violations"] = f"{_count(self.violations)}, penalty {self.penalty:.6g}"
+        if len(self.operations):
+            actions = self.operations["action"].value_counts(sort=False)
+            rows["operations"] = ", ".join(f"{name} {count}" for name, count in actions.items())
         return rows
 
     def __repr__(self) -> str:
@@ -78,6 +96,7 @@ class OPFResult:
         for title, table in (
             ("Binding limits", self.binding),
             ("Violated limits", self.violations),
+            ("Operations", self.operations),
         ):
             if len(table):
                 shown = f"{title} (first 10 of {len(table)})" if len(table) > 10 else title

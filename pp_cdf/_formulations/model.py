@@ -61,16 +61,7 @@ def build_model(network: Network, model: str, tightening: Tightening) -> Model:
     """State a model for a network. An approximation takes the network `as_approximated`."""
     merge = model in ("ac", "lpac") or (model not in APPROXIMATIONS and tightening.shared_products)
     state = new_state(network, physics_of(network, model, merge))
-    settings = add_controls(state)
-    balance = add_power_balance(state, settings.shunt_power)
-    state.program.equal("coupling", state.expressions(network.equations) / network.power_scale)
-    add_breakpoints(state)
-
-    slacks = limits.add_limit_slacks(state)
-    limits.add_voltage_limits(state, slacks)
-    limits.add_unit_limits(state, slacks)
-    limits.add_flow_limits(state, slacks)
-    limits.add_expression_limits(state, slacks)
+    settings, balance, slacks = add_common_parts(state)
     secants = model in RELAXATIONS and tightening.current_secants
     if secants:
         cuts.add_current_secants(state)
@@ -92,6 +83,22 @@ def build_model(network: Network, model: str, tightening: Tightening) -> Model:
     scale = objective_scale(network)
     add_objective(state, slacks.penalty, scale)
     return Model(state, settings, balance, slacks.penalty, scale)
+
+
+def add_common_parts(state: State) -> tuple[Settings, Balance, limits.LimitSlacks]:
+    """The devices, the balances, and all limits but those on angles."""
+    network = state.network
+    settings = add_controls(state)
+    balance = add_power_balance(state, settings.shunt_power)
+    state.program.equal("coupling", state.expressions(network.equations) / network.power_scale)
+    add_breakpoints(state)
+
+    slacks = limits.add_limit_slacks(state)
+    limits.add_voltage_limits(state, slacks)
+    limits.add_unit_limits(state, slacks)
+    limits.add_flow_limits(state, slacks)
+    limits.add_expression_limits(state, slacks)
+    return settings, balance, slacks
 
 
 def _any_value(expression: Affine) -> Array:

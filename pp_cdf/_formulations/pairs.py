@@ -46,13 +46,19 @@ class PairFlows:
     ccm: Affine  # series current squared
 
 
-def bus_pairs(network: Network, merge: bool) -> Pairs:
-    """Group the branches. With `merge`, parallel ones follow the one of least |Z|."""
+def bus_pairs(network: Network, merge: bool, own_levels: Array | None = None) -> Pairs:
+    """Group the branches. With `merge`, parallel ones follow the one of least |Z|.
+
+    Both ends of the branches in `own_levels` get a level for themselves.
+    """
     branches, base = network.branches, network.power_scale
     end_level = branches.end_bus
     taps = network.controls[network.controls.kind != SHUNT]
     level_count = len(network.buses) + len(taps)
     end_level[2 * taps.row + taps.kind] = np.arange(len(network.buses), level_count)
+    if own_levels is not None:
+        ends = interleave(2 * own_levels, 2 * own_levels + 1)
+        end_level[ends], level_count = level_count + np.arange(len(ends)), level_count + len(ends)
     fr_level, to_level = end_level[::2], end_level[1::2]
 
     size = np.abs(branches.z)

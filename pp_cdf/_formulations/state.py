@@ -58,7 +58,7 @@ class State:
 def new_state(network: Network, physics: Physics) -> State:
     """Add the variables that every model has to a copy of the branch equations."""
     program, base = physics.program.copy(), network.power_scale
-    limit_rows, vm_range = LimitRows(program), _vm_range(network)
+    limit_rows, vm_range = LimitRows(program), vm_range_of(network)
     return State(
         network=network,
         physics=physics,
@@ -75,7 +75,8 @@ def new_state(network: Network, physics: Physics) -> State:
     )
 
 
-def _vm_range(network: Network) -> Range:
+def vm_range_of(network: Network) -> Range:
+    """The hard range of each level's voltage."""
     stated = network.limits.hard_range(Quantity.VM, len(network.buses))
     lower, upper = stated.lower, stated.upper
     ceiling = np.maximum(VM_CEILING, lower.value)

@@ -1,7 +1,9 @@
 """Closing the gap between answer and bound to a target."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -62,16 +64,8 @@ def search_regions(
         margin = _CUTOFF * tolerance(network, merit, target) if is_begun and merit < np.inf else 0.0
         return regions.bound(region, parent, merit - margin)
 
-    with tqdm(desc="closing the gap", unit=" rounds", delay=3, disable=not run.progress) as bar:
-
-        def show(_: Node[Region], search: Search[Region]) -> Iterator[Answer]:
-            if np.isfinite(search.merit) and search.merit:
-                gap = (search.merit - search.lower_bound) / abs(search.merit)
-                bar.set_postfix_str(f"gap {gap:.3%}, target {target:.3%}", refresh=False)
-            bar.update()
-            yield from ()
-
-        budget = Budget(lambda merit: tolerance(network, merit, target), nodes, stalled=_Stall(run))
+    with progress_bar(run, "closing the gap", " rounds") as show:
+        budget = Budget(lambda merit: tolerance(network, merit, target), nodes, stalled=Stall(run))
         search = Search(
             Rules(below_best, regions.branch, [regions.solve_locally, show]), budget, best
         )
@@ -83,16 +77,33 @@ def search_regions(
     return search, min(search.lower_bound, regions.least_cutoff), regions.solvers.conic
 
 
-class _Stall:
+@contextmanager
+def progress_bar(run: Run, title: str, unit: str) -> Iterator[Callable[..., Iterator[Answer]]]:
+    """A heuristic that finds nothing, but shows the gap once a search takes a few seconds."""
+    with tqdm(desc=title, unit=unit, delay=3, disable=not run.progress) as bar:
+
+        def show(_: Node[Any], search: Search[Any]) -> Iterator[Answer]:
+            if np.isfinite(search.merit) and search.merit:
+                gap = (search.merit - search.lower_bound) / abs(search.merit)
+                bar.set_postfix_str(
+                    f"gap {gap:.3%}, target {run.target_gap or 0:.3%}", refresh=False
+                )
+            bar.update()
+            yield from ()
+
+        yield show
+
+
+class Stall:
     """Nothing more helps once a doubling of the work has closed too little of the gap."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, first: int = 32) -> None:
         self._least = 0.2 if run.clock.limit is None else 0.01
-        self._count, self._gap = 32, np.inf
+        self._first, self._count, self._gap = first, first, np.inf
 
-    def __call__(self, search: Search[Region]) -> bool:
+    def __call__(self, search: Search[Any]) -> bool:
         if search.node_count < self._count:
             return False
         before, self._gap = self._gap, search.merit - search.lower_bound
         self._count *= 2
-        return self._gap >= (1 - self._least) * before and search.node_count >= 64
+        return self._gap >= (1 - self._least) * before and search.node_count >= 2 * self._first

@@ -10,6 +10,7 @@ from pp_cdf._core.models import CONVEX
 from pp_cdf._core.network.limits import HARD
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import excess
+from pp_cdf._core.types import Array
 from pp_cdf._formulations.objective import objective_scale
 from pp_cdf._search.checks import WITHIN
 from pp_cdf._search.continuous import relax
@@ -24,23 +25,20 @@ _DEAR = 1e4
 
 def optimise_softly(network: Network, run: Run, soft_limits: bool | Mapping[str, float]) -> Answer:
     """With True, limits give way only if they must; with prices by kind, wherever it pays."""
-    limits = network.limits
-    if isinstance(soft_limits, Mapping):
-        price = np.array([soft_limits.get(kind, HARD) for kind in limits.kind], dtype=float)
-    else:
+    if not isinstance(soft_limits, Mapping):
         try:
             return optimise(network, run)
         except (Infeasible, Stalled) as failure:
             if not soft_limits or isinstance(failure, Unfinished):
                 raise
-        price = _DEAR * objective_scale(network) * violation_prices(network)
+    price = soft_prices(network, soft_limits)
     # The bound on cost and penalties together is not the one that is reported.
     uncapped = replace(run.tightening, current_caps=False)
     answer = optimise(network.priced(price), replace(run, tightening=uncapped, target_gap=None))
     answer = replace(answer, lower_bound=-np.inf)
     if answer.cut_short:
         return answer
-    widened = _as_wide_as(network, answer)
+    widened = as_wide_as(network, answer)
     try:
         answer = replace(answer, lower_bound=capped(relax(widened, run), run).lower_bound)
     except NoAnswer:
@@ -50,7 +48,14 @@ def optimise_softly(network: Network, run: Run, soft_limits: bool | Mapping[str,
     return answer if run.model in CONVEX else close_gap(widened, run, answer, improve=False)
 
 
-def _as_wide_as(network: Network, answer: Answer) -> Network:
+def soft_prices(network: Network, soft_limits: bool | Mapping[str, float]) -> Array:
+    """Each limit's price: that of its kind, or else one so high that it gives way last."""
+    if isinstance(soft_limits, Mapping):
+        return np.array([soft_limits.get(kind, HARD) for kind in network.limits.kind], dtype=float)
+    return _DEAR * objective_scale(network) * violation_prices(network)
+
+
+def as_wide_as(network: Network, answer: Answer) -> Network:
     """The network whose dispatches exceed no limit by more than the answer."""
     limits, size, scale = network.limits, network.limit_size, np.abs(network.limits.scale)
     over = excess(answer.network, answer.point)

@@ -53,6 +53,7 @@ class Search(Generic[Domain]):
     def __init__(self, rules: Rules[Domain], budget: Budget, best: Answer | None = None) -> None:
         self.rules, self.budget, self.best = rules, budget, best
         self.node_count, self.cut_short = 0, False
+        self.floor = -np.inf  # a bound over all choices that a heuristic has proven
         self._queue: list[tuple[float, int, Node[Domain]]] = []
         self._order = count()
         self._left_aside = self._in_hand = np.inf  # the least bound of nodes outside the queue
@@ -66,11 +67,13 @@ class Search(Generic[Domain]):
     def lower_bound(self) -> float:
         """Over all choices; infinite if every node is infeasible."""
         waiting = self._queue[0][0] if self._queue else np.inf
-        return min(waiting, self._left_aside, self._in_hand, self.merit)
+        return min(max(min(waiting, self._left_aside, self._in_hand), self.floor), self.merit)
 
     def is_promising(self, bound: float) -> bool:
         """Whether a bound leaves room for a better answer."""
-        return self.best is None or bound < self.merit - self.budget.tolerance(self.merit)
+        return self.best is None or max(bound, self.floor) < self.merit - self.budget.tolerance(
+            self.merit
+        )
 
     def run(self, root: Node[Domain]) -> "Search[Domain]":
         """Search below a node. At the time limit, an answer that has been found is kept."""

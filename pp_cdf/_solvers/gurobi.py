@@ -53,6 +53,35 @@ def attempts(program: Program, choice: SolverChoice, clock: Clock) -> Iterator[S
         yield solution
 
 
+def solve_integer(
+    program: Program, whole: Array, gap: float, choice: SolverChoice, clock: Clock
+) -> tuple[Array | None, float]:
+    """With some variables 0 or 1: the best solution, if any, and Gurobi's bound."""
+    own = choice.gurobi if choice.gurobi_env is not None else {}
+    with clock.stage("conic solver"), environment(choice, len(program)) as env:
+        import gurobipy
+
+        with gurobipy.Model(env=env) as model:
+            model.Params.OutputFlag = choice.gurobi.get("OutputFlag", 0)
+            variables = build(program, model, clock).variables
+            variables[whole].VType = "B"
+            fine = {"FeasibilityTol": 1e-8, "IntFeasTol": 1e-7, "MIPGap": gap, "NonConvex": 0}
+            _run(model, fine | dict(own), clock)
+            if model.Status == gurobipy.GRB.INTERRUPTED and clock.remaining > 0:
+                raise KeyboardInterrupt
+            if not model.SolCount:
+                return None, -np.inf
+            return variables.X[: len(program)], model.ObjBound
+
+
+def _run(model: Any, parameters: Mapping[str, Any], clock: Clock) -> None:
+    for name, value in parameters.items():
+        model.setParam(name, value)
+    model.Params.TimeLimit = min(model.Params.TimeLimit, max(clock.remaining, 0))
+    with clock.deferring_interrupt():
+        model.optimize(lambda own, _: own.terminate() if clock.should_stop() else None)
+
+
 def build(program: Program, model: Any, clock: Clock) -> Built:
     """State the program in an empty Gurobi model.
 
@@ -139,11 +168,7 @@ def _optimise(
 
     model = built.model
     ends = {GRB.INFEASIBLE: Status.INFEASIBLE, GRB.UNBOUNDED: Status.UNBOUNDED}
-    for name, value in parameters.items():
-        model.setParam(name, value)
-    model.Params.TimeLimit = min(model.Params.TimeLimit, max(clock.remaining, 0))
-    with clock.deferring_interrupt():
-        model.optimize(lambda own, _: own.terminate() if clock.should_stop() else None)
+    _run(model, parameters, clock)
     if model.Status == GRB.OPTIMAL and (solution := _read(program, built)):
         return solution
     clock.check()

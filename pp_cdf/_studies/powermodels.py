@@ -2,14 +2,17 @@
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from pp_cdf._core.clock import Clock, OutOfTime
 from pp_cdf._core.errors import InvalidNet, SolverFailed
-from pp_cdf._core.models import ACTIVE_POWER
+from pp_cdf._core.models import ACTIVE_POWER, LOSSLESS
 from pp_cdf._core.network.network import Network
+from pp_cdf._core.sheet import require_finite
+from pp_cdf._core.types import Array
 from pp_cdf._formulations.approximations import as_approximated
 from pp_cdf._powermodels import Data
 from pp_cdf._powermodels.edit import networks_of
@@ -20,9 +23,11 @@ from pp_cdf._powermodels.read.corrections import correct
 from pp_cdf._powermodels.read.models import MODELS, as_stated_by, model_named
 from pp_cdf._powermodels.read.power_flow import at_set_points
 from pp_cdf._powermodels.read.storage import coupled, with_storages
+from pp_cdf._powermodels.read.switching import on_or_off, with_candidates
 from pp_cdf._powermodels.write.result import failure_dictionary, result_dictionary, solutions
 from pp_cdf._search.optimise import optimise
 from pp_cdf._search.run import Answer, NoAnswer, Run, Unfinished
+from pp_cdf._search.switching.search import best_switching
 from pp_cdf._solvers.gurobi_licence import Unavailable, session
 from pp_cdf._solvers.local import check_options
 from pp_cdf._solvers.options import choose_solver
@@ -131,6 +136,37 @@ def solve_mn_opf_bf_strg(
     return Call(model, "_bf", solver, **kwargs).multinetwork(data_or_path, storage=True)
 
 
+def solve_ots(
+    data_or_path: Source, model: str, solver: str | None = None, **kwargs: Any
+) -> dict[str, Any]:
+    """As :func:`solve_opf`, with any branches switched off. Each gets a ``br_status``.
+
+    Offered for the AC, SOCWR, DCP, DCMP and NFA models. ``objective_lb`` is over all choices.
+    """
+    call, case = Call(model, "", solver, **kwargs), build_case(Components(data_of(data_or_path)))
+    return call.switched(case, np.arange(len(case.ids["branch"])), None, "br_status")
+
+
+def solve_tnep(
+    data_or_path: Source, model: str, solver: str | None = None, **kwargs: Any
+) -> dict[str, Any]:
+    """Build the rows of ``ne_branch`` that meet the limits at the least ``construction_cost``.
+
+    The solution's ``ne_branch`` says which are ``built``. The models are as for switching.
+    """
+    call, (data, ids) = Call(model, "", solver, **kwargs), with_candidates(data_of(data_or_path))
+    parts = Components(data)
+    is_new = np.isin(parts["branch"].index, [int(key) for key in ids])
+    require_finite(parts["branch"], ("construction_cost",), is_new & parts.active["branch"])
+    case, new = build_case(parts), np.flatnonzero(is_new[parts.active["branch"]])
+    cost = parts["branch"].numbers("construction_cost")[parts.active["branch"]][new]
+    result = call.switched(case, new, cost, "built")
+    if branches := result["solution"].get("branch"):
+        built = {ids[key]: branches.pop(key) for key in ids if key in branches}
+        result["solution"]["ne_branch"] = built
+    return result
+
+
 def data_of(source: Source) -> Data:
     """A checked copy of one network, in per unit."""
     data = source if isinstance(source, Mapping) else parse_file(source)
@@ -189,6 +225,26 @@ class Call:
 
         network = coupled([case.network for case in cases], parts, np.array(hours, float))
         return self.result(network, solution)
+
+    def switched(self, case: Case, rows: Array, cost: Array | None, key: str) -> Data:
+        """The result with some branches in or out, which `key` tells."""
+        if self.named.model not in ("ac", "soc", *LOSSLESS):
+            raise ValueError(f"{self.name} has no switching; AC, SOCWR, DCP, DCMP and NFA have")
+
+        def search(network: Network, run: Run) -> Answer:
+            # Parallel branches that may be out cannot share their voltage product.
+            tightening = replace(run.tightening, shared_products=run.model == "ac")
+            return best_switching(
+                on_or_off(network, rows, cost), replace(run, tightening=tightening)
+            )
+
+        def solution(answer: Answer) -> Data:
+            found = solutions([case], self.named, answer, duals=False)[0]
+            for row in rows:
+                found["branch"][str(case.ids["branch"][row])][key] = float(row in answer.choice)
+            return found
+
+        return self.result(case.network, solution, search)
 
     def result(
         self,

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -229,8 +230,12 @@ class Network:
 
     def with_limits(self, limits: Limits) -> "Network":
         """The same problem, in the same scales, with other limits."""
+        return self.in_same_scales(limits=limits)
+
+    def in_same_scales(self, **changes: Any) -> "Network":
+        """A network with the same loads and other tables, for which the scales still do."""
         twin, kept = (
-            replace(self, limits=limits),
+            replace(self, **changes),
             ("demand", "slack_impedance", "power_scale", "bus_scale"),
         )
         vars(twin).update({name: getattr(self, name) for name in kept})

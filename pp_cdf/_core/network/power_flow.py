@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 from pp_cdf._core.network.network import Branches, Network
 from pp_cdf._core.types import Array
 
-_MOST_ITERATIONS, _TOLERANCE = 40, 1e-12
+_MOST_ITERATIONS = 40
 
 
 def admittance_matrix(branches: Branches, shunt: Array) -> sparse.csc_matrix:
@@ -47,14 +47,14 @@ class FixedPointFlow:
             _flows[network.branches] = key, FixedPointFlow(network)
         return _flows[network.branches][1]
 
-    def voltages(self, held: Array, injection: Array) -> Array | None:
+    def voltages(self, held: Array, injection: Array, tolerance: float = 1e-12) -> Array | None:
         """For the slacks' voltages, which are read from one for each bus, and each bus's power."""
         voltage, power = np.where(self.is_free, 0, held), injection[self.is_free]
         free = idle = self._factors.solve(-(self.admittance @ voltage)[self.is_free])
         with np.errstate(all="ignore"):
             for _ in range(_MOST_ITERATIONS):
                 before, free = free, idle + self._factors.solve((power / free).conj())
-                if np.abs(free - before).max() < _TOLERANCE:
+                if np.abs(free - before).max(initial=0) < tolerance:
                     voltage[self.is_free] = free
                     return voltage
         return None

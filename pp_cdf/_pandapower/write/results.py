@@ -25,6 +25,10 @@ def _labels(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(names)
 
 
+def _forget_studies(net: Net) -> None:
+    net.pop("res_ne_line", None)
+
+
 def clear_results(net: Net) -> None:
     """Leave no result of an earlier run that could be taken for this one's."""
     for name in [*_result_tables(net), *(["opf"] if "res_opf" in net else [])]:
@@ -32,6 +36,7 @@ def clear_results(net: Net) -> None:
         if len(old):
             net[f"res_{name}"] = pd.DataFrame(np.nan, index=old.index, columns=old.columns)
     net.pop("res_cost", None)
+    _forget_studies(net)
     net["OPF_converged"] = net["converged"] = False
 
 
@@ -52,6 +57,7 @@ def write_results(
             frames[name] = pd.DataFrame(
                 np.nan, index=net[name].index.copy(), columns=net[f"res_{name}"].columns
             )
+    _forget_studies(net)
     frames["opf"] = pd.DataFrame({name: [value] for name, value in summary.items()})
     net.update({f"res_{name}": frame for name, frame in frames.items()})
     net.update(res_cost=np.float64(cost), OPF_converged=True, converged=False)

@@ -10,6 +10,7 @@ from pp_cdf._core.types import Array, Net
 from pp_cdf._pandapower.options import PowerFlowOptions
 from pp_cdf._pandapower.read.controls import POSITION_COLUMNS
 from pp_cdf._pandapower.read.demand import load_shares
+from pp_cdf._pandapower.read.switches import state_column, state_of
 from pp_cdf._pandapower.read.validation import controllable, in_service
 from pp_cdf._pandapower.schema import SCHEMAS
 from pp_cdf._pandapower.tables import Tables
@@ -20,6 +21,7 @@ def apply_setpoints(net: Net) -> None:
 
     Sets ``p_mw``, ``q_mvar`` and ``scaling`` of controllable elements, the voltage set points of
     gens, ext_grids and DC lines, ``dcline.p_mw``, and any optimised ``tap_pos`` and ``step``.
+    After switching it sets ``closed`` and ``in_service``, and after expansion it adds the lines.
     After ``slack_angles="free"`` it also sets ``ext_grid.va_degree``, and a slack gen whose angle
     has moved stops being a slack. After the DC model, voltages and reactive powers stay.
 
@@ -46,10 +48,34 @@ def apply_setpoints(net: Net) -> None:
         if column in tables[f"res_{name}"]:
             position = tables[f"res_{name}"].numbers(column)
             changes.append((name, column, ~np.isnan(position), position))
+    for name in ("switch", "line", "trafo"):
+        if (column := state_column(name)) in tables[f"res_{name}"]:
+            state = tables.result(name, column)
+            changes.append(
+                (name, column, ~np.isnan(state) & (state != state_of(tables[name])), state)
+            )
     for name, column, where, values in changes:
         if where.any():
             new = np.where(where, values, tables[name].numbers(column))
             net[name][column] = _in_own_type(net[name], column, new)
+    _build_lines(net, tables)
+
+
+def _build_lines(net: Net, tables: Tables) -> None:
+    """A built line is no longer a candidate. It takes its own row of `line`, or else a new one."""
+    built = (tables.result("ne_line", "built") == 1) & in_service(tables["ne_line"])
+    if not built.any():
+        return
+    line, ends = net["line"], ["from_bus", "to_bus"]
+    for index, row in net["ne_line"][built].iterrows():
+        is_listed = index in line.index and not line.at[index, "in_service"]
+        if is_listed and (line.loc[index, ends] == row[ends]).all():
+            line.loc[index, "in_service"] = True
+        else:
+            added = net["ne_line"].loc[[index], net["ne_line"].columns.drop("construction_cost")]
+            line = pd.concat([line, added.set_axis([max([-1, *line.index]) + 1])])
+    net["line"] = line
+    net["ne_line"]["in_service"] = in_service(tables["ne_line"]) & ~built
 
 
 def _in_own_type(frame: pd.DataFrame, column: str, values: Array) -> Array:

@@ -59,10 +59,7 @@ def _parse(path: Path, suffix: str) -> Any:
         data, notes = parse_psse(read_text(path), path.stem)
         warn(f"{path}: {note}" for note in notes)
         return data
-    if suffix == ".mat":
-        data = to_data(parse_mat(path))
-    else:
-        data = to_data(parse_case(read_text(path)))
+    data = to_data(parse_mat(path) if suffix == ".mat" else parse_case(read_text(path)))
     if isinstance(data.get("ne_branch"), dict):
         for row in data["ne_branch"].values():
             _complete_candidate(row)

@@ -1,6 +1,7 @@
 """The main entry point."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from pp_cdf._core.result import FIGURES, OPFResult
@@ -9,7 +10,7 @@ from pp_cdf._core.warnings import warn
 from pp_cdf._pandapower.options import FIXED_BY_DEFAULT
 from pp_cdf._pandapower.read.problem import Problem, read_problem
 from pp_cdf._pandapower.tables import Tables
-from pp_cdf._pandapower.write.columns import result_columns
+from pp_cdf._pandapower.write.columns import Columns, result_columns
 from pp_cdf._pandapower.write.results import clear_results, write_results
 from pp_cdf._search.run import Answer
 from pp_cdf._studies.opf.outcome import solve
@@ -89,25 +90,28 @@ def rundcopp(net: Net, verbose: bool = False, **kwargs: Any) -> OPFResult:
     return runopp(net, "dc", verbose=verbose, **kwargs)
 
 
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """An answer, the problem that it solves, and further flags for the result tables."""
+
+    problem: Problem
+    answer: Answer
+    result: OPFResult
+    flags: Mapping[str, Columns] = field(default_factory=dict)
+
+
 def solve_into(
-    net: Net,
-    keywords: Mapping[str, Any],
-    find: Callable[[Problem, Request], tuple[Answer, OPFResult]] | None = None,
+    net: Net, keywords: Mapping[str, Any], study: Callable[[Tables, Request], Solved] | None = None
 ) -> OPFResult:
-    """`runopp`, optionally with another way from the problem to its answer."""
+    """`runopp`, optionally with another way from the net to its answer."""
     tables = Tables(net)
     try:
         request = read_request(net, keywords)
-        run, clock = request.run, request.run.clock
-        with clock.stage("convert"):
-            problem = read_problem(tables, request.options)
-        warn(request.notes + tables.notes)
-        network = problem.network
-        run.log(
-            f"{len(network.buses)} nodes, {len(network.branches)} branches, "
-            f"{len(network.units)} units"
-        )
-        answer, result = (find or _answer)(problem, request)
+        warn(request.notes)
+        solved, clock = (study or _study)(tables, request), request.run.clock
+        problem, answer, result = solved.problem, solved.answer, solved.result
+        if problem.tables is not tables:
+            warn(problem.tables.notes)
         with clock.stage("results"):
             columns = result_columns(problem, answer.point, answer.position)
             summary = {name: getattr(result, name) for name in FIGURES}
@@ -120,17 +124,32 @@ def solve_into(
                 dispatch_cost(problem, answer, result.cost),
                 summary | {"time_s": clock.elapsed},
             )
+            for name, flags in solved.flags.items():
+                net[f"res_{name}"] = net[f"res_{name}"].assign(**flags)
     except BaseException:
         clear_results(net)
         raise
     result.timings["total"] = clock.elapsed
     warn_about(result, answer, problem, columns, request)
-    if run.verbose:
+    if request.run.verbose:
         print(result)
     return result
 
 
-def _answer(problem: Problem, request: Request) -> tuple[Answer, OPFResult]:
+def converted(tables: Tables, request: Request) -> Problem:
+    """The net's problem, with the warnings of reading it."""
+    with request.run.clock.stage("convert"):
+        problem = read_problem(tables, request.options)
+    warn(tables.notes)
+    network = problem.network
+    request.run.log(
+        f"{len(network.buses)} nodes, {len(network.branches)} branches, {len(network.units)} units"
+    )
+    return problem
+
+
+def _study(tables: Tables, request: Request) -> Solved:
+    problem = converted(tables, request)
     answer = solve(problem.network, [problem], request)
     with request.run.clock.stage("results"):
-        return answer, summarise(answer, problem, request.run)
+        return Solved(problem, answer, summarise(answer, problem, request.run))

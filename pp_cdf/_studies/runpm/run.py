@@ -15,18 +15,18 @@ from pp_cdf._core.series_result import SeriesResult
 from pp_cdf._core.types import Net
 from pp_cdf._core.warnings import warn
 from pp_cdf._pandapower.convert.to_data import export
-from pp_cdf._pandapower.read.problem import Problem, read_problem
+from pp_cdf._pandapower.read.problem import read_problem
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._powermodels.read.models import as_stated_by, model_named
-from pp_cdf._search.run import Answer
 from pp_cdf._studies.multiperiod.rolling import Windows
 from pp_cdf._studies.multiperiod.run import solve_profiles
 from pp_cdf._studies.opf.outcome import solve
 from pp_cdf._studies.opf.request import Request, read_request
-from pp_cdf._studies.opf.runopp import solve_into
+from pp_cdf._studies.opf.runopp import Solved, converted, solve_into
 from pp_cdf._studies.opf.summary import summarise
 from pp_cdf._studies.runpm import objectives
 from pp_cdf._studies.runpm.callback import edited_case, in_problem_rows
+from pp_cdf._studies.runpm.keywords import runpm_keywords
 from pp_cdf._studies.runpm.over_time import (
     as_decisions,
     solved_copies,
@@ -38,29 +38,11 @@ from pp_cdf._studies.series.profiles import read_profiles
 from pp_cdf._studies.timeseries.run import solve_steps
 
 Callback = Callable[..., Any] | None
-#: Keywords that only concern Julia.
-_WITHOUT_EFFECT = (
-    "correct_pm_network_data", "delete_buffer_file", "init_pq", "n_timesteps", "pdm_dev_mode",
-    "pm_file_path", "pm_log_level", "pm_mip_solver", "pm_nl_solver", "pm_solver", "pm_tol",
-    "silence",
-)  # fmt: skip
-
-
-def _keywords(pm_model: str, given: Mapping[str, Any]) -> dict[str, Any]:
-    """pandapower's `runpm` keywords as those of `runopp`."""
-    keywords = {name: value for name, value in given.items() if name not in _WITHOUT_EFFECT}
-    limited = keywords.pop("opf_flow_lim", "S")
-    if limited not in ("S", "I"):
-        raise ValueError(f"opf_flow_lim must be 'S' or 'I', not {limited!r}")
-    seconds = (keywords.pop("pm_time_limits", None) or {}).get("pm_time_limit")
-    defaults = {"flow_limit": "apparent", "trafo_loading": "power"} if limited == "S" else {}
-    named = model_named(pm_model)
-    keywords |= {"model": named.model, "tighten": named.tightening}
-    return {**defaults, "time_limit": seconds, **keywords}
 
 
 def _run(net: Net, pm_model: str, callback: Callback, given: Mapping[str, Any]) -> OPFResult:
-    def find(problem: Problem, request: Request) -> tuple[Answer, OPFResult]:
+    def study(tables: Tables, request: Request) -> Solved:
+        problem = converted(tables, request)
         case = edited_case(problem, callback) if callback else None
         answer = solve(
             as_stated_by(pm_model, case.network if case else problem.network), [problem], request
@@ -68,9 +50,9 @@ def _run(net: Net, pm_model: str, callback: Callback, given: Mapping[str, Any]) 
         result = summarise(answer, problem, request.run)
         if case:
             answer = replace(answer, point=in_problem_rows(case, problem, answer.point))
-        return answer, result
+        return Solved(problem, answer, result)
 
-    return solve_into(net, _keywords(pm_model, given), find)
+    return solve_into(net, runpm_keywords(pm_model, given), study)
 
 
 def to_powermodels(net: Net, **kwargs: Any) -> dict[str, Any]:
@@ -82,7 +64,7 @@ def to_powermodels(net: Net, **kwargs: Any) -> dict[str, Any]:
     Raises:
         InvalidNet: if the net has faults, or something that PowerModels cannot state.
     """
-    tables, request = Tables(net), read_request(net, _keywords("ACPPowerModel", kwargs))
+    tables, request = Tables(net), read_request(net, runpm_keywords("ACPPowerModel", kwargs))
     problem = read_problem(tables, request.options)
     data = export(problem, float(net["sn_mva"]))
     warn(request.notes + tables.notes)
@@ -217,7 +199,7 @@ def runpm_storage_opf(
     work = copy.copy(net)
     work["storage"] = as_decisions(net["storage"], charge_efficiency, discharge_efficiency)
     tables = Tables(work)
-    request = read_request(net, _keywords(pm_model, kwargs))
+    request = read_request(net, runpm_keywords(pm_model, kwargs))
     steps = np.arange(from_time_step, to_time_step).tolist()
     profiles = read_profiles(tables, None, steps)
     windows = Windows.of(time_elapsed, None, None, len(profiles))
@@ -248,7 +230,7 @@ def _run_steps(net: Net, callback: Callback, given: dict[str, Any]) -> SeriesRes
     if callback:
         raise ValueError("pp_to_pm_callback can only be combined with the cost objective")
     net.pop("res_ts_opt", None)
-    request = read_request(net, _keywords(given.pop("pm_model", "ACPPowerModel"), given))
+    request = read_request(net, runpm_keywords(given.pop("pm_model", "ACPPowerModel"), given))
     tables, steps = Tables(net), list(range(*span))
     profiles = read_profiles(tables, None, steps)
     out = solve_steps(tables, with_held_power(profiles), request, None, None, progress=False)

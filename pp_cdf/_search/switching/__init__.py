@@ -1,0 +1,1 @@
+"""Which branches to open: a quick answer first, and then the proof over all choices."""
