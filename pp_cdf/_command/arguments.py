@@ -50,9 +50,14 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--objective",
         choices=("cost", "none", "losses", "curtailment", "voltage_deviation", "redispatch"),
-        default="cost",
-        help="what to minimise (default: cost)",
+        help="what to minimise (default: cost, or losses with --reconfigure)",
     )
+    add(
+        "--reconfigure",
+        action="store_true",
+        help="choose the line switches, or in a net without any the lines, for a radial grid",
+    )
+    add("--max-operations", type=int, metavar="N", help="with --reconfigure: change at most N")
     add(
         "--flow-limit",
         choices=("current", "apparent"),
@@ -109,6 +114,9 @@ def read_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         parser.error("--time-limit must be positive")
     if given.target_gap is not None and not 0 <= given.target_gap < 1:
         parser.error("--target-gap must be a share from 0 to below 1")
+    if given.max_operations is not None and not (given.reconfigure and given.max_operations >= 0):
+        parser.error("--max-operations needs --reconfigure, and must not be negative")
+    given.objective = given.objective or ("losses" if given.reconfigure else "cost")
     outputs: list[tuple[Path | None, dict[str, tuple[str, ...]]]] = [
         (given.output, {".json": (), ".xlsx": ("openpyxl", "xlsxwriter")}),
         (given.plot, dict.fromkeys((".png", ".svg", ".pdf"), ("matplotlib",))),

@@ -54,7 +54,12 @@ def _run(given: argparse.Namespace) -> Outcome:
     try:
         net, flow_limit = _read(given.net)
         keywords = {name: getattr(given, name) for name in KEYWORDS}
-        result = pp_cdf.runopp(net, flow_limit=given.flow_limit or flow_limit, **keywords)
+        keywords["flow_limit"] = given.flow_limit or flow_limit
+        result = (
+            _reconfigured(given, net, keywords)
+            if given.reconfigure
+            else pp_cdf.runopp(net, **keywords)
+        )
     except (ValueError, OSError) as error:
         faults = error.faults.to_dict("records") if isinstance(error, pp_cdf.InvalidNet) else []
         report = {"status": "invalid", "message": str(error), "faults": faults}
@@ -62,6 +67,12 @@ def _run(given: argparse.Namespace) -> Outcome:
     except (pp_cdf.OPFInfeasible, pp_cdf.SolverFailed) as error:
         return _unsolved(given, net, error)
     return _solved(given, net, result)
+
+
+def _reconfigured(given: argparse.Namespace, net: Any, keywords: dict[str, Any]) -> Any:
+    stated = {name: value for name, value in keywords.items() if value is not None}
+    lines = None if "l" in list(net["switch"].get("et", ())) else net["line"].index
+    return pp_cdf.reconfigure(net, lines=lines, max_operations=given.max_operations, **stated)
 
 
 def _read(source: str) -> tuple[Any, str]:
@@ -94,7 +105,10 @@ def _solved(given: argparse.Namespace, net: Any, result: Any) -> Outcome:
 
     report: dict[str, Any] = {"status": "solved"}
     report |= {name: getattr(result, name) for name in (*FIGURES, "terms", "timings")}
-    report |= {name: getattr(result, name).to_dict("records") for name in ("binding", "violations")}
+    report |= {
+        name: getattr(result, name).to_dict("records")
+        for name in ("binding", "violations", "operations")
+    }
     try:
         if given.output:
             save_net(net, given.output)

@@ -27,6 +27,8 @@ def summary(given: argparse.Namespace, net: Any, result: Any) -> str:
             rows[table] = _moves(tables, table, column)
     lines = [f"{given.net}: solved in {result.timings['total']:.2f} s"]
     lines += repr(result).splitlines()[1:] + [f"  {name:12}{text}" for name, text in rows.items()]
+    if len(result.operations):
+        lines += ["", "operations:", result.operations.fillna({"name": ""}).to_string(index=False)]
     # Beside violations, the dearest binding limits are the violated ones again.
     title, limits = "largest violated", result.violations
     if not len(limits):

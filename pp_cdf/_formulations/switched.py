@@ -91,7 +91,7 @@ def _perspectives(
     pairs = bus_pairs(expanded, merge=False, own_levels=count + np.arange(len(closed)))
     every_w = program.variables(pairs.level_count + len(stub))
     share = program.variables(len(free))
-    levels = len(network.buses) + np.count_nonzero(network.controls.kind != SHUNT)
+    levels = len(network.buses) + int((network.controls.kind != SHUNT).sum())
     w = Variables(0, np.ones(levels))
     w_copy = Variables(levels, np.ones(len(every_w) - levels))
     slot = np.r_[interleave(2 * closed, 2 * closed + 1), 2 * stub + modes.state[stub]]

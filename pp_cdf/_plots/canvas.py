@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from pp_cdf._core.types import Array, Net
 from pp_cdf._pandapower.private import branch_collection
 from pp_cdf._pandapower.read.validation import in_service, slack_buses
-from pp_cdf._pandapower.schema import SCHEMAS, TERMINALS
+from pp_cdf._pandapower.schema import SCHEMAS, SWITCHED, TERMINALS
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._plots.geometry import coordinates, fused_buses, switched_open
 
@@ -95,6 +95,32 @@ class Canvas:
             self.legend[f"{word} {kind} limit"] = Line2D(
                 [], [], linestyle="", mfc="none", mec=colour, markersize=8, **style
             )
+
+    def operations(self, table: pd.DataFrame) -> None:
+        """Mark what is to be closed and opened. A switch lies a little way along its branch."""
+        for action, marker, colour in (("close", "P", "#00695c"), ("open", "X", "black")):
+            rows = table[table["action"] == action]
+            at = [self._place_of(row.table, row.element) for row in rows.itertuples()]
+            if at:
+                x, y = np.transpose(at)
+                self.ax.scatter(x, y, s=110, marker=marker, c=colour, edgecolors="white", zorder=5)
+                self.legend[action] = Line2D([], [], linestyle="", marker=marker, color=colour)
+
+    def _place_of(self, name: str, label: Any) -> Array:
+        sheet = self.tables[name]
+        if (row := sheet.find(np.array([label], float))[0]) < 0:
+            raise ValueError(f"the result is of another net: it names an unknown {name}")
+        if name != "switch":
+            ends = SCHEMAS["line" if name == "ne_line" else name].buses
+            return self.place[[self.tables.bus_of(name, end)[row] for end in ends]].mean(axis=0)
+        other, element = SWITCHED[sheet.texts("et")[row]], sheet.numbers("element")[row]
+        is_coupler = other == "bus"
+        far = (
+            self.place[self.tables.bus_of(name, "element")[row]]
+            if is_coupler
+            else self._place_of(other, element)
+        )
+        return (self.place[self.tables.bus_of(name)[row]] + far) / 2
 
     def _places(self, limits: pd.DataFrame) -> dict[str, Array]:
         places: dict[str, list[Array]] = {}

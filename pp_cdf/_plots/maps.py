@@ -26,7 +26,7 @@ def network_map(
 
     Args:
         net: a solved net. One without geodata is laid out from its topology.
-        result: the result, whose binding and violated limits are marked, or an
+        result: the result, whose binding and violated limits and operations are marked, or an
             :class:`~pp_cdf.OPFInfeasible` or :class:`~pp_cdf.SolverFailed` with its violations.
         ax: the axes to draw on.
     """
@@ -47,6 +47,8 @@ def network_map(
     ):
         if hasattr(result, name):
             canvas.mark(getattr(result, name), word, colour)
+    if isinstance(result, OPFResult):
+        canvas.operations(result.operations)
     return canvas.finish(title)
 
 

@@ -178,3 +178,11 @@ def test_a_tap_without_a_position_is_optimised(tmp_path, capsys):
     net.trafo = net.trafo.assign(tap_pos=None, tap_changer_type="Ratio")
     code, out, _ = run(capsys, saved(net, tmp_path / "in.json"), "--taps")
     assert code == 0 and "tap_pos of 0: nan to -2" in out
+
+
+def test_reconfigure_lists_and_draws_the_operations(capsys, tmp_path):
+    arguments = ["case33bw", "--reconfigure", "--max-operations", "2", "--plot", tmp_path / "a.png"]
+    assert main([*map(str, arguments), "--json"]) == 0
+    operations = json.loads(capsys.readouterr().out)["operations"]
+    assert [(row["action"], row["element"]) for row in operations] == [("close", 34), ("open", 7)]
+    assert (tmp_path / "a.png").stat().st_size

@@ -25,7 +25,7 @@ class Modes(Table):
     cost: Array = column(float, 0.0)
     #: In a radial grid, the end of a closed branch that it supplies; else -1.
     feeds: Array = column(int, -1)
-    label: Array = column(int, -1)  # the reader's own
+    label: Array = column(int, -1)  # the reader's own, for an answer to name; -1 for none
 
 
 @dataclass(frozen=True, eq=False)

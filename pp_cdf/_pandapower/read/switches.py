@@ -75,7 +75,8 @@ def picked(sheet: Sheet, labels: Any, keyword: str) -> Array:
 
 def changed(tables: Tables, changes: Iterable[Change]) -> Net:
     """A shallow copy of the net with some changes."""
-    net, states = copy.copy(tables.net), dict[str, Array]()
+    net: Net = copy.copy(tables.net)
+    states: dict[str, Array] = {}
     for table, position, value in changes:
         states.setdefault(table, state_of(tables[table]).copy())[position] = value
     for table, values in states.items():
@@ -86,7 +87,7 @@ def changed(tables: Tables, changes: Iterable[Change]) -> Net:
 def all_closed(tables: Tables, candidates: Candidates) -> Net:
     """A shallow copy of the net in which every candidate conducts, as a branch."""
     free, switch = candidates.free, tables["switch"]
-    net = changed(tables, (Change(t, k, True) for t in free for k in np.flatnonzero(free[t])))
+    net = changed(tables, (Change(t, int(k), True) for t in free for k in np.flatnonzero(free[t])))
     couplers = free.get("switch", False) & (switch.texts("et") == "b")
     if couplers.any():
         ohm = switch.numbers("z_ohm", 0.0)
@@ -120,7 +121,7 @@ def read_switching(
     tapped = network.controls.row[network.controls.kind != SHUNT]
     for name in ("trafo", "trafo3w"):
         own_branches = closed.grid.placements[name].branch
-        both = np.isin(own_branches, np.intersect1d(tapped, modes.branch)).any(axis=0)
+        both = np.nonzero(np.isin(own_branches, np.intersect1d(tapped, modes.branch)))[1]
         tables[name].fault(
             both, "tap_pos", "cannot be a decision while the transformer may be switched"
         )

@@ -28,7 +28,7 @@ def exchanged(switching: Switching, chosen: Array, dispatch: Point, clock: Clock
         branch, loop = found[position % len(found)]
         # Far from the optimum, and with few operations to spend, any point of a loop may be best.
         is_thorough = rating[0] > 0 or np.isfinite(switching.most_operations)
-        loop = sorted(loop, key=lambda other, flow=flow: flow[other])
+        loop = [loop[k] for k in np.argsort(flow[loop])]
         unimproved, position = unimproved + 1, position + 1
         for move in list(_moves(switching, chosen, branch, loop, None if is_thorough else _TRIED)):
             clock.check()

@@ -80,7 +80,8 @@ class _Switcher:
         if (key := chosen.tobytes()) not in self._known:
             try:
                 answer = optimise(self.switching.configured(chosen), self._quiet)
-                self._known[key] = replace(answer, choice=self.switching.modes.label[chosen])
+                labels = self.switching.modes.label[chosen]
+                self._known[key] = replace(answer, choice=labels[labels >= 0])
             except NoAnswer as failure:
                 self.run.clock.check()
                 self._known[key] = failure.with_traceback(None)

@@ -1,0 +1,190 @@
+"""Switching, against brute force by `runpp`."""
+
+import copy
+import itertools
+import pickle
+
+import nets
+import networkx as nx
+import numpy as np
+import pandapower as pp
+import pytest
+from pandapower.topology import create_nxgraph, unsupplied_buses
+from replay import assert_replays, assert_unchanged, inputs
+
+import pp_cdf
+from pp_cdf import powermodels
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+def grid(seed, feed_in=0.0):
+    """Seven buses, two slacks and three ties, with a switch at one end of some lines."""
+    random, net = np.random.default_rng(seed), nets.empty()
+    pp.create_buses(net, 7, 20.0)
+    pp.create_ext_grid(net, 0, vm_pu=1.02)
+    pp.create_ext_grid(net, 6, vm_pu=1.01)
+    for k, ends in enumerate([(0, 1), (1, 2), (2, 3), (1, 4), (6, 5), (3, 5), (4, 5), (2, 4)]):
+        pp.create_line(net, *ends, random.uniform(2, 12), nets.CABLE)
+        if k not in (0, 4):
+            pp.create_switch(net, ends[random.integers(2)], k, "l", closed=k < 5, name=f"S{k}")
+    pp.create_loads(net, range(1, 6), random.uniform(0.2, 2, 5), random.uniform(0, 0.5, 5))
+    pp.create_sgen(net, int(random.integers(2, 5)), feed_in)
+    return nets.limit(net, loading=100)
+
+
+def choices(net, switches=None, radial=True):
+    """Each choice that supplies every bus: its operations, losses, and highest voltage."""
+    net, found = copy.deepcopy(net), []
+    switches, shipped = net.switch.index if switches is None else switches, net.switch.closed.copy()
+    for closed in itertools.product((True, False), repeat=len(switches)):
+        net.switch.loc[switches, "closed"] = closed
+        graph = create_nxgraph(net)
+        graph.add_edges_from(itertools.pairwise(net.ext_grid.bus))
+        if not len(unsupplied_buses(net)) and (not radial or nx.is_forest(graph)):
+            nets.power_flow(net)
+            if net.res_line.loading_percent.max() <= 100:
+                lost = net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum()
+                found.append(((net.switch.closed != shipped).sum(), lost, net.res_bus.vm_pu.max()))
+    return np.array(found)
+
+
+def assert_best(net, best, **options):
+    before = inputs(net)
+    result = pp_cdf.reconfigure(net, **options)
+    assert_unchanged(net, before)
+    assert result.cost == pytest.approx(best, rel=1e-4)
+    assert best * (1 - 2e-4) <= result.lower_bound <= best * (1 + 1e-6)
+    assert_replays(net)
+    return result
+
+
+@pytest.mark.parametrize("solver", ["clarabel", "gurobi"])
+@pytest.mark.parametrize("seed", range(3))
+def test_least_losses(seed, solver):
+    if solver == "gurobi":
+        pytest.importorskip("gurobipy")
+    net = grid(seed, feed_in=3.0 * seed)
+    found = choices(net)
+    assert_best(net, found[:, 1].min(), solver=solver)
+    result = assert_best(net, found[found[:, 0] <= 2, 1].min(), solver=solver, max_operations=2)
+    assert len(result.operations) <= 2
+
+
+@pytest.mark.parametrize("seed", [3, 4, 5])
+def test_feed_in_against_a_voltage_limit(seed):
+    net = grid(seed, feed_in=9.0)
+    _, lost, highest = choices(net).T
+    assert highest.min() > 1.02
+    limit = (highest.min() + np.sort(highest)[2]) / 2
+    net.bus["max_vm_pu"] = limit
+    assert_best(net, lost[highest <= limit].min(), solver="clarabel")
+    net.bus["max_vm_pu"] = highest.min() - 1e-3
+    with pytest.raises(pp_cdf.OPFInfeasible, match="nearest choice") as failure:
+        pp_cdf.reconfigure(net)
+    assert set(failure.value.violations.column) == {"max_vm_pu"}
+    assert len(pp_cdf.reconfigure(net, soft_limits=True).violations)
+
+
+def test_a_meshed_grid():
+    net = grid(1)
+    net.ext_grid["vm_pu"] = 1.02
+    assert_best(net, choices(net, radial=False)[:, 1].min(), radial=False)
+
+
+def test_couplers_transformers_and_switches_that_stay():
+    net = grid(2)
+    net.switch.loc[3, "closed"] = True
+    high, low = pp.create_bus(net, 110.0), pp.create_bus(net, 20.0)
+    net.ext_grid.loc[1, "bus"] = high
+    pp.create_transformer(net, high, low, "25 MVA 110/20 kV")
+    free = [0, 1, 2, 3, pp.create_switch(net, low, 0, "t"), pp.create_switch(net, low, 6, "b")]
+    free.append(pp.create_switch(net, 5, 6, "l"))  # its line's other switch stays open
+    net.switch.loc[4, "bus"] = 4
+    nets.limit(net)
+    assert_best(net, choices(net, free)[:, 1].min(), switches=free)
+
+
+def test_supply_is_restored_and_the_operations_are_named():
+    net = grid(0)
+    net.line.loc[0, "in_service"] = False
+    result = assert_best(net, choices(net)[:, 1].min())
+    moved = net.switch[net.switch.closed != net.res_switch.closed]
+    assert sorted(result.operations.name) == sorted(moved.name)
+    assert pickle.loads(pickle.dumps(result)).operations.equals(result.operations)
+    with pytest.raises(pp_cdf.OPFInfeasible, match="max_operations=0"):
+        pp_cdf.reconfigure(net, max_operations=0)
+
+
+def test_the_dispatch_is_chosen_with_the_switches():
+    net = grid(4, feed_in=12.0)
+    nets.curtailable(nets.limit(net, high=1.03, loading=100))
+    result = pp_cdf.reconfigure(net, objective="curtailment", target_gap=1e-3)
+    assert_replays(net)
+    assert result.cost <= pp_cdf.runopp(net, objective="curtailment").cost + 1e-6
+    assert result.gap <= 1e-3
+
+
+def test_bad_candidates_leave_the_net_as_it_was():
+    net = grid(0)
+    net.switch["closed"] = True
+    before = inputs(net)
+    for options, error, message in (
+        ({"switches": [0, 99]}, pp_cdf.InvalidNet, "switch, index 99.*does not exist"),
+        ({"switches": [0]}, pp_cdf.InvalidNet, "no candidate can open"),
+        ({"switches": []}, pp_cdf.InvalidNet, "nothing may change"),
+        ({"lines": "all"}, ValueError, "list of indices"),
+        ({"max_operations": -1}, ValueError, "whole number"),
+    ):
+        with pytest.raises(error, match=message):
+            pp_cdf.reconfigure(net, **options)
+        assert_unchanged(net, before)
+
+
+@pytest.mark.parametrize("model", ["DCMPPowerModel", "ACPPowerModel"])
+def test_line_switching_is_the_best_of_all_choices(model):
+    net, costs = nets.example("case5"), []
+    for state in itertools.product((True, False), repeat=len(net.line)):
+        net.line["in_service"] = state
+        if not len(unsupplied_buses(net)):
+            try:
+                costs.append(pp_cdf.runpm(net, pm_model=model).cost)
+            except (pp_cdf.OPFInfeasible, pp_cdf.SolverFailed):
+                continue
+    net.line["in_service"] = True
+    result = pp_cdf.runpm_ots(net, pm_model=model)
+    assert result.lower_bound <= result.cost == pytest.approx(min(costs), rel=1e-6)
+    assert result.cost < 0.9 * costs[0]
+    assert not net.res_line.in_service.all()
+
+
+def test_expansion_builds_what_is_needed_and_no_more():
+    net = nets.feeder(load=20.0)
+    spare = pp.create_bus(net, 20.0, min_vm_pu=0.9, max_vm_pu=1.1)
+    net.line["max_loading_percent"] = 100.0
+    net["ne_line"] = net.line.loc[[0, 0, 0]].set_axis([5, 0, 9])
+    net.ne_line["construction_cost"], net.ne_line["to_bus"] = [7.0, 4.0, 1.0], [1, 1, spare]
+    result = pp_cdf.runpm_tnep(net)
+    assert net.res_ne_line.built.tolist() == [False, True, False]
+    assert (result.cost, result.lower_bound) == pytest.approx((4, 4), rel=1e-5)
+    assert result.operations[["table", "element"]].values.tolist() == [["ne_line", 0]]
+    loading = net.res_ne_line.loading_percent[0]
+    for _ in range(2):
+        pp_cdf.apply_setpoints(net)
+    assert nets.power_flow(net).res_line.loading_percent.tolist() == pytest.approx([loading] * 2)
+    net.ne_line.loc[5, "length_km"] = np.nan
+    with pytest.raises(pp_cdf.InvalidNet, match="ne_line, index 5, column length_km"):
+        pp_cdf.runpm_tnep(net)
+
+
+def test_powermodels_names_its_choices():
+    net = nets.feeder(load=20.0)
+    net.line["max_loading_percent"] = 100.0
+    data = pp_cdf.to_powermodels(net)
+    assert powermodels.solve_ots(data, "DCPPowerModel")["termination_status"] == "INFEASIBLE"
+    data["ne_branch"] = {
+        k: data["branch"]["1"] | {"construction_cost": c} for k, c in (("1", 3), ("2", 2))
+    }
+    found = powermodels.solve_tnep(data, "SOCWRPowerModel")
+    assert found["objective"] == pytest.approx(2)
+    assert [row["built"] for row in found["solution"]["ne_branch"].values()] == [0, 1]
