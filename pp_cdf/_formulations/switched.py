@@ -49,7 +49,7 @@ def build_switched(switching: Switching, allowed: Array, model: str) -> Switched
         left = switching.most_operations - modes.operations[allowed & ~is_free].sum()
         program.nonnegative("operations", left - (share * modes.operations[free]).total())
     if switching.group is not None:
-        _add_one_supply(program, switching, free, share, flow)
+        _add_one_supply(program, switching, allowed, free, share, flow)
 
     state, scale = new_state(network, physics), objective_scale(switching.network)
     slacks = add_common_parts(state)[2]
@@ -206,9 +206,9 @@ def _add_angle_limits(physics: Physics, network: Network, origin: Array) -> None
 
 
 def _add_one_supply(
-    program: Program, switching: Switching, free: Array, share: Affine, flow: Affine
+    program: Program, switching: Switching, allowed: Array, free: Array, share: Affine, flow: Affine
 ) -> None:
-    """One branch supplies each group, with at least its demand less all surplus elsewhere."""
+    """One branch supplies each group, with at least its demand less the surplus behind it."""
     assert switching.group is not None
     feeding = np.flatnonzero(switching.modes.feeds[free] >= 0)
     end = switching.modes.feeds[free][feeding]
@@ -216,11 +216,40 @@ def _add_one_supply(
     groups, own = np.unique(fed, return_inverse=True)
     program.equal("one supply", share[feeding].sum_by(own, len(groups)) - 1)
     demand = _least_demand(switching.network, switching.group)
-    surplus = (-demand[1:]).clip(min=0).sum()
-    if np.isfinite(surplus):
+    if np.isfinite(demand[1:]).all():
+        demand[0] = 0  # the slacks' own
+        behind = _surplus_behind(program, switching, allowed, free, share, (-demand).clip(min=0))
+        least = demand[fed].clip(min=0) * share[feeding] - behind[free[feeding]]
         received = -flow.real[2 * feeding + end]
-        least = (demand[fed].clip(min=0) - surplus) * share[feeding]
         program.nonnegative("supply", (received - least) / switching.network.power_scale)
+
+
+def _surplus_behind(
+    program: Program,
+    switching: Switching,
+    allowed: Array,
+    free: Array,
+    share: Affine,
+    surplus: Array,
+) -> Affine:
+    """For each mode, the surplus of the groups that it supplies: a flow towards the slacks."""
+    assert switching.group is not None
+    modes, total, base = switching.modes, surplus[1:].sum(), switching.network.power_scale
+    own = np.flatnonzero(allowed & (modes.feeds >= 0) & (total > 0))
+    fed, source = (
+        switching.group[switching.ends[end, own]]
+        for end in (modes.feeds[own], 1 - modes.feeds[own])
+    )
+    carried = program.variables(len(own), base)
+    program.imply(carried, np.zeros(len(own)), np.full(len(own), total))
+    if len(own):
+        passed = carried.sum_by(fed, len(surplus)) - carried.sum_by(source, len(surplus))
+        program.equal("surplus", ((passed - surplus) / base)[np.arange(1, len(surplus))])
+        undecided = np.flatnonzero(np.isin(own, free))
+        taken, part = share[np.searchsorted(free, own[undecided])], carried[undecided]
+        program.nonnegative("own surplus", (part - surplus[fed[undecided]] * taken) / base)
+        program.nonnegative("all surplus", taken - part / total)
+    return carried.sum_by(own, len(modes))
 
 
 def _least_demand(network: Network, group: Array) -> Array:
