@@ -10,7 +10,7 @@ import pp_cdf
 #: The arguments that go to `runopp` as they are.
 KEYWORDS = (
     "model", "solver", "objective", "soft_limits", "taps", "shunt_steps", "tighten", "time_limit",
-    "verbose", "target_gap",
+    "verbose", "target_gap", "nminus1_cases",
 )  # fmt: skip
 _EPILOG = """exit codes:
   0 solved, 2 wrong arguments, 3 invalid input, 4 proven infeasible, 5 no answer found,
@@ -56,6 +56,12 @@ def _parser() -> argparse.ArgumentParser:
         "--reconfigure",
         action="store_true",
         help="choose the line switches, or in a net without any the lines, for a radial grid",
+    )
+    add(
+        "--nminus1",
+        dest="nminus1_cases",
+        action="store_true",
+        help="stay within the limits after the outage of any one branch",
     )
     add("--max-operations", type=int, metavar="N", help="with --reconfigure: change at most N")
     add(

@@ -25,6 +25,8 @@ def summary(given: argparse.Namespace, net: Any, result: Any) -> str:
     for table, column in POSITION_COLUMNS.items():
         if column in net[f"res_{table}"]:
             rows[table] = _moves(tables, table, column)
+    if "res_nminus1" in net:
+        rows["outages"] = f"{net.res_nminus1['secure'].sum()} of {len(net.res_nminus1)} are secure"
     lines = [f"{given.net}: solved in {result.timings['total']:.2f} s"]
     lines += repr(result).splitlines()[1:] + [f"  {name:12}{text}" for name, text in rows.items()]
     if len(result.operations):
@@ -80,8 +82,13 @@ def save_plot(net: Any, result: Any, path: Path) -> None:
         figure = Figure(figsize=(9, 7), layout="constrained")
         plot.network_map(net, result, ax=figure.subplots())
     else:
-        figure = Figure(figsize=(14, 6), layout="constrained")
-        left, right = figure.subplots(1, 2, width_ratios=(3, 2))
+        has_outages = "res_nminus1" in net
+        figure = Figure(figsize=(14 + 6 * has_outages, 6), layout="constrained")
+        left, right, *more = figure.subplots(
+            1, 2 + has_outages, width_ratios=(3, 2, 2)[: 2 + has_outages]
+        )
+        if has_outages:
+            plot.worst_loading(net, ax=more[0])
         plot.network_map(net, result, ax=left)
         plot.voltage_profile(net, ax=right)
     figure.savefig(path, dpi=120)

@@ -120,3 +120,22 @@ OPTIONAL_COLUMNS = {
     "storage": (*_INVERTER, "charge_efficiency", "discharge_efficiency"),
     "dcline": ("min_p_mw",),
 }
+#: Each table, a limit's usual column, and those that replace it after an outage.
+NMINUS1_COLUMNS = (
+    *(("bus", f"{end}_vm_pu", (f"{end}_vm_nminus1_pu",)) for end in ("min", "max")),
+    *(
+        (
+            table,
+            "max_loading_percent",
+            ("max_loading_percent_nminus1", "max_loading_nminus1_percent"),
+        )
+        for table in TERMINALS
+    ),
+)
+OPTIONAL_COLUMNS |= {
+    table: (
+        *OPTIONAL_COLUMNS[table],
+        *(n for own, _, names in NMINUS1_COLUMNS if own == table for n in names),
+    )
+    for table, _, _ in NMINUS1_COLUMNS
+}

@@ -121,3 +121,21 @@ def unstack(
             is_active_only=point.is_active_only,
         )
         yield own, positions[step]
+
+
+def stack_points(points: Sequence[Point]) -> Point:
+    """The steps' points side by side, without shadow prices."""
+    vm, va, price, current = (
+        np.concatenate([getattr(point, name) for point in points])
+        for name in ("vm", "va", "price", "current_squared")
+    )
+    values = {kind: np.concatenate([p.values[kind] for p in points]) for kind in points[0].values}
+    return replace(
+        points[0],
+        vm=vm,
+        va=va,
+        values=values,
+        price=price,
+        shadow=np.zeros(0),
+        current_squared=current,
+    )

@@ -34,14 +34,16 @@ def _no_violations() -> pd.DataFrame:
     return pd.DataFrame({name: np.zeros(0, kind) for name, kind in kinds})
 
 
-def binding_table(tables: Tables, limits: Limits, shadow: Array) -> pd.DataFrame:
+def binding_table(
+    tables: Tables, limits: Limits, shadow: Array, steps: pd.Index | None = None
+) -> pd.DataFrame:
     """One row for each cell, with its shadow price per unit of the cell; the dearest first."""
     shown = (limits.table != "") & (limits.kind != SET_POINT)
     limits, shadow = limits[shown], shadow[shown]
     _, first, cell = np.unique(limits.cells(), return_index=True, return_inverse=True)
     price = np.bincount(cell, shadow / np.abs(limits.scale), len(first))
     order = np.argsort(-price, kind="stable")
-    return _table(tables, limits[first[order]], None, shadow_price=price[order].astype(float))
+    return _table(tables, limits[first[order]], steps, shadow_price=price[order].astype(float))
 
 
 def _table(tables: Tables, limits: Limits, steps: pd.Index | None, **values: Array) -> pd.DataFrame:
@@ -59,7 +61,9 @@ def _table(tables: Tables, limits: Limits, steps: pd.Index | None, **values: Arr
         "column": limits.column,
         "limit": limits.stated,
     }
-    return pd.DataFrame(columns | values | ({} if steps is None else {"step": steps[limits.step]}))
+    if steps is not None:  # time steps, or the base case and the outages
+        values["outage" if steps.name == "outage" else "step"] = steps[limits.step]
+    return pd.DataFrame(columns | values)
 
 
 def _whole(label: Any) -> Any:
@@ -79,6 +83,11 @@ def describe(violations: pd.DataFrame) -> str:
                 else ""
             )
             when = f" at step {row['step']}" if "step" in row else ""
+            when += (
+                f" after the outage of {row['outage']}"
+                if isinstance(row.get("outage"), str)
+                else ""
+            )
             lines.append(
                 f"  {table} {row['element']}{named}{when}: {column} is {row['limit']:.6g} but "
                 f"needs {row['needed']:.6g}"

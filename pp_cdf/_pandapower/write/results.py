@@ -26,7 +26,8 @@ def _labels(names: tuple[str, ...]) -> pd.Index:
 
 
 def _forget_studies(net: Net) -> None:
-    net.pop("res_ne_line", None)
+    for name in ("res_ne_line", "res_nminus1", "res_corrective"):
+        net.pop(name, None)
 
 
 def clear_results(net: Net) -> None:

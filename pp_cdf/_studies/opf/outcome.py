@@ -23,10 +23,15 @@ from pp_cdf._studies.opf.request import Request
 
 @session()
 def solve(
-    network: Network, problems: Sequence[Problem], request: Request, steps: pd.Index | None = None
+    network: Network,
+    problems: Sequence[Problem],
+    request: Request,
+    steps: pd.Index | None = None,
+    is_approximated: bool = False,
 ) -> Answer:
     """The answer for a network made of some problems, or the error that says why there is none."""
-    network = as_approximated(network, request.run.model)
+    if not is_approximated:
+        network = as_approximated(network, request.run.model)
     try:
         return optimise_softly(network, request.run, request.soft_limits)
     except Unavailable as refusal:

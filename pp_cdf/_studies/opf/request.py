@@ -9,11 +9,12 @@ import numpy as np
 
 from pp_cdf._core.clock import Clock
 from pp_cdf._core.executors import check_executor
-from pp_cdf._core.models import ACTIVE_POWER, CONVEX, MODELS
+from pp_cdf._core.models import ACTIVE_POWER, APPROXIMATIONS, CONVEX, MODELS
 from pp_cdf._core.network.limits import SOFT_KINDS
 from pp_cdf._core.types import Net
 from pp_cdf._formulations.model import UNTIGHTENED, Tightening
 from pp_cdf._pandapower.options import ProblemOptions, read_options
+from pp_cdf._pandapower.read.outages import Cases
 from pp_cdf._search.run import Run
 from pp_cdf._solvers.local import check_options
 from pp_cdf._solvers.options import choose_solver
@@ -38,6 +39,8 @@ _RUN_KEYWORDS = (
     "solver_options",
     "gurobi_env",
     "verbose",
+    "nminus1_cases",
+    "corrective",
 )
 
 
@@ -49,6 +52,12 @@ class Request:
     run: Run
     soft_limits: bool | Mapping[str, float]
     notes: list[str]
+    cases: Cases | None
+
+    def refuse_outages(self, study: str) -> None:
+        """For a study that cannot take them."""
+        if self.cases:
+            raise ValueError(f"nminus1_cases cannot be combined with {study}")
 
     def restarted(self) -> "Request":
         """The same request with a fresh clock."""
@@ -106,7 +115,10 @@ def read_request(net: Net, keywords: Mapping[str, Any]) -> Request:
         executor,
         progress and not verbose,
     )
-    return Request(options, run, soft_limits, notes)
+    cases = Cases.of(keywords.get("nminus1_cases"), keywords.get("corrective"))
+    if cases and model in APPROXIMATIONS and model != "dc":
+        raise ValueError(f"nminus1_cases is not offered in the {model} model")
+    return Request(options, run, soft_limits, notes, cases)
 
 
 def _check_active_power(model: str, options: ProblemOptions) -> list[str]:

@@ -1,8 +1,10 @@
 """The main entry point."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+import pandas as pd
 
 from pp_cdf._core.result import FIGURES, OPFResult
 from pp_cdf._core.types import Net
@@ -15,6 +17,7 @@ from pp_cdf._pandapower.write.results import clear_results, write_results
 from pp_cdf._search.run import Answer
 from pp_cdf._studies.opf.outcome import solve
 from pp_cdf._studies.opf.request import Request, read_request
+from pp_cdf._studies.opf.secure import secure_dispatch
 from pp_cdf._studies.opf.summary import dispatch_cost, summarise, warn_about
 
 
@@ -31,6 +34,8 @@ def runopp(
     shunt_steps: bool | Sequence[int] = False,
     constraints: Sequence[Mapping[str, Any]] = (),
     slack_angles: str = FIXED_BY_DEFAULT,
+    nminus1_cases: bool | Mapping[str, Mapping[str, Any]] | None = None,
+    corrective: Mapping[str, float] | None = None,
     target_gap: float | None = None,
     time_limit: float | None = None,
     executor: Any = None,
@@ -62,13 +67,17 @@ def runopp(
             ``{"terms": {("sgen", 0, "p_mw"): 1, ("sgen", 1, "p_mw"): 1}, "max": 5}``.
         slack_angles: with several slacks in an island, "fixed" keeps all their angles, as ``runpp``
             does, and "free" only the first, as ``pandapower.runopp`` does.
+        nminus1_cases: outages after which the limits must hold too, as in
+            ``pandapower.contingency``: ``{"line": {"index": [0, 1]}}``. True is every branch.
+        corrective: how many MW the controllable units of a table may move after an outage, as in
+            ``{"gen": 20}``. Without it, every set point stays.
         target_gap: go on tightening the bound and improving the answer until ``gap`` is at most
             this (0.001 is 0.1 %). If nothing more helps or ``time_limit`` passes, the answer comes
             with its best bound and a warning.
         time_limit: seconds for the whole call.
         executor: a ``concurrent.futures.Executor`` or a ``dask.distributed.Client`` for the
-            independent solves of ``target_gap``.
-        progress: show the gap while closing it takes more than a few seconds.
+            independent solves of ``target_gap`` and the screening of outages.
+        progress: show a bar while closing the gap or screening takes more than a few seconds.
         solver_options: options for Gurobi, Clarabel or the local solver, by their own names.
         gurobi_env: a ``gurobipy.Env``, which is left open, or a dict of licence settings.
         verbose: print each stage and a summary.
@@ -92,12 +101,13 @@ def rundcopp(net: Net, verbose: bool = False, **kwargs: Any) -> OPFResult:
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """An answer, the problem that it solves, and further flags for the result tables."""
+    """An answer, the problem that it solves, and further result columns and tables."""
 
     problem: Problem
     answer: Answer
     result: OPFResult
-    flags: Mapping[str, Columns] = field(default_factory=dict)
+    columns: Mapping[str, Columns] = field(default_factory=dict)
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
 
 
 def solve_into(
@@ -108,7 +118,7 @@ def solve_into(
     try:
         request = read_request(net, keywords)
         warn(request.notes)
-        solved, clock = (study or _study)(tables, request), request.run.clock
+        solved, clock = (study or dispatched)(tables, request), request.run.clock
         problem, answer, result = solved.problem, solved.answer, solved.result
         if problem.tables is not tables:
             warn(problem.tables.notes)
@@ -124,8 +134,9 @@ def solve_into(
                 dispatch_cost(problem, answer, result.cost),
                 summary | {"time_s": clock.elapsed},
             )
-            for name, flags in solved.flags.items():
-                net[f"res_{name}"] = net[f"res_{name}"].assign(**flags)
+            for name, further in solved.columns.items():
+                net[f"res_{name}"] = net[f"res_{name}"].assign(**further)
+            net.update({f"res_{name}": frame for name, frame in solved.tables.items()})
     except BaseException:
         clear_results(net)
         raise
@@ -148,8 +159,21 @@ def converted(tables: Tables, request: Request) -> Problem:
     return problem
 
 
-def _study(tables: Tables, request: Request) -> Solved:
+def dispatched(tables: Tables, request: Request) -> Solved:
+    """The plain OPF, or the one that is secure against the request's outages."""
     problem = converted(tables, request)
+    if request.cases:
+        found = secure_dispatch(problem, request)
+        warn(found.notes)
+        with request.run.clock.stage("results"):
+            (after, moves), result = found.results(), summarise(found.answer, problem, request.run)
+            result = replace(
+                result, binding=found.binding(), violations=found.violations, penalty=found.penalty
+            )
+        further = {"nminus1": after.cases} | (
+            {"corrective": moves} if request.cases.corrective else {}
+        )
+        return Solved(problem, found.answer, result, after.columns, further)
     answer = solve(problem.network, [problem], request)
     with request.run.clock.stage("results"):
         return Solved(problem, answer, summarise(answer, problem, request.run))

@@ -75,14 +75,14 @@ def violated_limits(
     return violation_table(tables, broken.limits, broken.excess, steps)
 
 
-def binding_limits(answer: Answer, tables: Tables) -> pd.DataFrame:
+def binding_limits(answer: Answer, tables: Tables, steps: pd.Index | None = None) -> pd.DataFrame:
     """The limits that hold an answer back."""
     network, point = answer.network, answer.point
     size = network.limit_size
     # At an interior-point solution, of a limit's price and its distance one is nearly zero.
     worth, distance = point.shadow * size / objective_scale(network), -excess(network, point) / size
     active = (worth > 1e-7) & ((worth > distance) & (distance < 1e-4) | (worth > 1e-3))
-    return binding_table(tables, network.limits[active], point.shadow[active])
+    return binding_table(tables, network.limits[active], point.shadow[active], steps)
 
 
 def dispatch_cost(problem: Problem, answer: Answer, objective: float) -> float:

@@ -47,6 +47,7 @@ def switch(
 ) -> Solved:
     """The best choice. The `reported` tables get their state as a result column."""
     run = request.run
+    request.refuse_outages("switching")
     if run.model not in SWITCHING_MODELS:
         raise ValueError(
             f"switching is offered in the AC, SOC, CDF and lossless DC models, not {run.model}"

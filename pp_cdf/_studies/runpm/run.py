@@ -22,7 +22,7 @@ from pp_cdf._studies.multiperiod.rolling import Windows
 from pp_cdf._studies.multiperiod.run import solve_profiles
 from pp_cdf._studies.opf.outcome import solve
 from pp_cdf._studies.opf.request import Request, read_request
-from pp_cdf._studies.opf.runopp import Solved, converted, solve_into
+from pp_cdf._studies.opf.runopp import Solved, converted, dispatched, solve_into
 from pp_cdf._studies.opf.summary import summarise
 from pp_cdf._studies.runpm import objectives
 from pp_cdf._studies.runpm.callback import edited_case, in_problem_rows
@@ -42,6 +42,9 @@ Callback = Callable[..., Any] | None
 
 def _run(net: Net, pm_model: str, callback: Callback, given: Mapping[str, Any]) -> OPFResult:
     def study(tables: Tables, request: Request) -> Solved:
+        if request.cases and not callback:
+            return dispatched(tables, request)
+        request.refuse_outages("pp_to_pm_callback")
         problem = converted(tables, request)
         case = edited_case(problem, callback) if callback else None
         answer = solve(

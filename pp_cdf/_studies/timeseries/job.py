@@ -14,6 +14,7 @@ from pp_cdf._pandapower.write.oversights import oversights
 from pp_cdf._solvers.options import BadOption
 from pp_cdf._studies.opf.outcome import solve
 from pp_cdf._studies.opf.request import Request
+from pp_cdf._studies.opf.secure import secure_dispatch
 from pp_cdf._studies.opf.summary import figures, search_notes, unstated_limit_notes, violated_limits
 from pp_cdf._studies.series.profiles import Profiles
 from pp_cdf._studies.series.recording import Step, pick
@@ -60,16 +61,20 @@ class Job:
 
     def _solved(self, problem: Problem) -> Step:
         request = self.request.restarted()
-        answer = solve(problem.network, [problem], request)
+        secure = secure_dispatch(problem, request) if request.cases else None
+        answer = secure.answer if secure else solve(problem.network, [problem], request)
         results = result_columns(problem, answer.point, answer.position)
         notes = self.problems.own_notes(problem) + search_notes(answer, request.run)
         notes += oversights(problem, results)
-        violations = None
-        if request.soft_limits or request.run.model != "ac":
+        violations, own = None, figures(answer, request.run)
+        if secure:
+            violations, own["penalty"] = secure.violations, secure.penalty
+            notes += [note.removesuffix("; see res_nminus1") for note in secure.notes]
+        elif request.soft_limits or request.run.model != "ac":
             violations = violated_limits(answer, problem.tables, request.run)
             notes += unstated_limit_notes(violations, request)
         values = pick(results, self.keys)
-        return Step("solved", "", figures(answer, request.run), values, violations, notes)
+        return Step("solved", "", own, values, violations, notes)
 
 
 def _ended(error: Exception) -> Step:

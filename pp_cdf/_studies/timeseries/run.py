@@ -8,6 +8,7 @@ import pandas as pd
 from pp_cdf._core.series_result import SeriesResult
 from pp_cdf._core.types import Net
 from pp_cdf._core.warnings import warn
+from pp_cdf._pandapower.read.outages import read_security
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._studies.opf.request import Request, read_request
 from pp_cdf._studies.series.profiles import Profiles, read_profiles
@@ -55,6 +56,8 @@ def solve_steps(
 ) -> SeriesResult:
     """`run_timeseries` with checked arguments."""
     job = Job(essentials(tables.net), checked[:1], request, [])
+    if request.cases:
+        read_security(job.problems.first, request.cases)
     job.keys = kept_keys(blank_results(job.problems.first), keep)
     warn(request.notes + tables.notes + job.problems.tables.notes)
     steps = enumerate(job.steps(checked)) if executor is None else spread(job, checked, executor)

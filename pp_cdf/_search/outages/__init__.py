@@ -1,0 +1,1 @@
+"""A dispatch that is secure: screen every outage, state the worst, and repeat."""
