@@ -41,6 +41,9 @@ _HOMES = {
     "reconfigure": "_studies.reconfiguration.run",
     "runpm_ots": "_studies.reconfiguration.run",
     "runpm_tnep": "_studies.reconfiguration.run",
+    "hosting_capacity": "_studies.connection.hosting",
+    "flexibility_area": "_studies.connection.flexibility",
+    "FlexibilityArea": "_core.result",
 }
 #: Pickles of format version 1 name these modules. Later ones name `pp_cdf` itself.
 _PICKLED_AS = {
@@ -57,6 +60,7 @@ if _typing.TYPE_CHECKING:
     from pp_cdf._core.errors import InvalidNet as InvalidNet
     from pp_cdf._core.errors import OPFInfeasible as OPFInfeasible
     from pp_cdf._core.errors import SolverFailed as SolverFailed
+    from pp_cdf._core.result import FlexibilityArea as FlexibilityArea
     from pp_cdf._core.result import OPFResult as OPFResult
     from pp_cdf._core.series_result import SeriesResult as SeriesResult
     from pp_cdf._pandapower.convert.to_net import from_mpc as from_mpc
@@ -64,6 +68,8 @@ if _typing.TYPE_CHECKING:
     from pp_cdf._pandapower.files import from_excel as from_excel
     from pp_cdf._pandapower.files import from_json as from_json
     from pp_cdf._pandapower.write.setpoints import apply_setpoints as apply_setpoints
+    from pp_cdf._studies.connection.flexibility import flexibility_area as flexibility_area
+    from pp_cdf._studies.connection.hosting import hosting_capacity as hosting_capacity
     from pp_cdf._studies.multiperiod.run import run_multiperiod as run_multiperiod
     from pp_cdf._studies.opf.runopp import rundcopp as rundcopp
     from pp_cdf._studies.opf.runopp import runopp as runopp

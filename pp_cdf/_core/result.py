@@ -109,3 +109,18 @@ class OPFResult:
 
 def _count(limits: pd.DataFrame) -> str:
     return f"{len(limits)} limit{'' if len(limits) == 1 else 's'}"
+
+
+@public
+@dataclass(frozen=True, eq=False)
+class FlexibilityArea:
+    """Two polygons, as DataFrames of ``p_mw`` and ``q_mvar`` in anticlockwise order.
+
+    Attributes:
+        points: corners that are power flows within the limits. The area need not be convex, so a
+            point between them need not be one.
+        outer: no power flow within the limits lies outside it.
+    """
+
+    points: pd.DataFrame
+    outer: pd.DataFrame

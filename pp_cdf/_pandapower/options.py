@@ -1,7 +1,7 @@
 """The keywords that decide which problem a net stands for."""
 
 import difflib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -51,7 +51,8 @@ class ProblemOptions:
 
     power_flow: PowerFlowOptions = field(default_factory=PowerFlowOptions)
     flow_limit: str = "current"
-    objective: str | Mapping[str, float] = "cost"
+    #: A study may bring its own, as a function from a `NetworkBuilder` to the parts.
+    objective: str | Mapping[str, float] | Callable[[Any], Any] = "cost"
     taps: Any = False
     shunt_steps: Any = False
     constraints: Sequence[Mapping[str, Any]] = ()

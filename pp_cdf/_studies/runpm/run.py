@@ -15,6 +15,7 @@ from pp_cdf._core.series_result import SeriesResult
 from pp_cdf._core.types import Net
 from pp_cdf._core.warnings import warn
 from pp_cdf._pandapower.convert.to_data import export
+from pp_cdf._pandapower.read.fixed import at_set_points
 from pp_cdf._pandapower.read.problem import read_problem
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._powermodels.read.models import as_stated_by, model_named
@@ -33,7 +34,6 @@ from pp_cdf._studies.runpm.over_time import (
     with_available_power,
     with_held_power,
 )
-from pp_cdf._studies.runpm.power_flow import at_set_points
 from pp_cdf._studies.series.profiles import read_profiles
 from pp_cdf._studies.timeseries.run import solve_steps
 

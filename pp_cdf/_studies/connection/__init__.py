@@ -1,0 +1,1 @@
+"""How much can be connected, and what a grid can offer at its connection point."""

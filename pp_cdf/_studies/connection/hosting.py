@@ -1,0 +1,159 @@
+"""The public function for hosting capacity."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from pp_cdf._core.errors import InvalidNet, SolverFailed
+from pp_cdf._core.executors import Pool, map_in_order
+from pp_cdf._core.types import Array, Net
+from pp_cdf._core.warnings import warn
+from pp_cdf._pandapower.read.fixed import without_decisions
+from pp_cdf._pandapower.read.switches import picked
+from pp_cdf._pandapower.read.validation import check_net, in_service
+from pp_cdf._pandapower.tables import Tables
+from pp_cdf._solvers.gurobi_licence import session
+from pp_cdf._studies.connection.extremes import refuse
+from pp_cdf._studies.connection.plants import Hosting, with_plants
+from pp_cdf._studies.opf.request import read_request
+from pp_cdf._studies.series.profiles import Profiles, read_profiles
+from pp_cdf._studies.series.steps import essentials
+
+_COLUMNS = ["p_mw", "upper_bound_mw", "table", "element", "column"]
+_BUSES_PER_TASK = 16
+
+
+@session()
+def hosting_capacity(
+    net: Net,
+    buses: Sequence[int] | None = None,
+    kind: str = "sgen",
+    power_factor: float = 1.0,
+    simultaneous: bool = False,
+    *,
+    controllable: bool = False,
+    profiles: Mapping[tuple[str, str], pd.DataFrame] | None = None,
+    target_gap: float | None = 0.005,
+    executor: Any = None,
+    progress: bool = True,
+    **kwargs: Any,
+) -> pd.DataFrame:
+    """The largest new plant or load at each bus that keeps the net within its limits.
+
+    Args:
+        net: the net. It is not changed.
+        buses: their indices. The default is every bus in service.
+        kind: "sgen" or "load".
+        power_factor: Q has the sign of P, or for a negative value the opposite one.
+        simultaneous: connect at all the buses at once, and maximise the sum. The upper bounds
+            then hold only for the sum.
+        controllable: let the net's controllable units help. Otherwise they hold their set points.
+        profiles: as for :func:`run_timeseries`. The result holds at every step, and its column
+            ``step`` names the worst.
+        target_gap: how close the upper bounds should be. None leaves them out, which is quicker.
+        executor: a ``concurrent.futures.Executor`` or a ``dask.distributed.Client``.
+        progress: show a progress bar.
+        kwargs: the keywords of :func:`runopp`, such as ``taps`` and ``nminus1_cases``, but not
+            ``model``, ``objective`` or ``soft_limits``. ``time_limit`` is for each solve.
+
+    Returns:
+        A DataFrame by bus: ``p_mw``, the proven ``upper_bound_mw``, and the ``table``,
+        ``element`` and ``column`` of the limit that stops it, with its ``outage`` if there are any.
+
+    Raises:
+        InvalidNet: the input has faults.
+        OPFInfeasible: the net breaks a limit before anything is connected.
+    """
+    refuse(kwargs, "hosting_capacity")
+    if kind not in ("sgen", "load"):
+        raise ValueError(f"kind must be 'sgen' or 'load', not {kind!r}")
+    if not (isinstance(power_factor, Real) and 0 < abs(float(power_factor)) <= 1):
+        raise ValueError(f"power_factor must be between -1 and 1, and not 0, not {power_factor!r}")
+    tables = Tables(net)
+    request = read_request(net, kwargs | {"target_gap": target_gap, "executor": executor})
+    check_net(tables)
+    chosen = _positions(tables, buses)
+    steps = (
+        Profiles(pd.RangeIndex(1), ())
+        if profiles is None
+        else read_profiles(tables, profiles, None)
+    )
+    count = len(chosen) if simultaneous else 1
+    work = with_plants(
+        essentials(net if controllable else without_decisions(net)), kind, count, power_factor
+    )
+    job = Hosting(work, steps, request, kind, count)
+    warn(request.notes + tables.notes + job.source.tables.notes)
+    is_live = np.any([problem.grid.node_of_bus[chosen] >= 0 for problem, _ in job.steps], axis=0)
+    groups = [chosen] if simultaneous else list(chosen[is_live, None])
+    wave, size = (1, 1) if executor is None else (Pool(executor).workers, _BUSES_PER_TASK)
+    tasks, rows = [groups[k : k + size] for k in range(0, len(groups), size)], []
+    with tqdm(total=len(groups), unit="bus", delay=1, disable=not progress) as bar:
+        for first in range(0, len(tasks), wave):
+            for found in map_in_order(partial(_rows, job), tasks[first : first + wave], executor):
+                rows += found
+                bar.update(len(found) // count)
+    further = ["outage"] * bool(request.cases) + ["step"] * (profiles is not None)
+    index = tables["bus"].index[chosen].rename("bus")
+    table = pd.DataFrame(
+        rows, index[is_live | simultaneous], _COLUMNS + further, dtype=object
+    ).reindex(index)
+    table = table.astype({"p_mw": float, "upper_bound_mw": float})
+    warn(_notes(table, is_live, target_gap))
+    return table
+
+
+def _positions(tables: Tables, buses: Sequence[int] | None) -> Array:
+    """In the order given, each once."""
+    sheet = tables["bus"]
+    labels = (
+        sheet.index[in_service(sheet)]
+        if buses is None
+        else [buses]
+        if isinstance(buses, Real)
+        else buses
+    )
+    labels = labels if isinstance(labels, str) or not np.iterable(labels) else list(labels)
+    if not picked(sheet, labels, "buses").any() and not tables.faults:
+        raise ValueError("buses names no bus")
+    tables.raise_faults()
+    return pd.unique(sheet.find(np.array(labels, float)))
+
+
+@session()
+def _rows(job: Hosting, groups: Sequence[Array]) -> list[dict[str, Any]]:
+    rows = []
+    for buses in groups:
+        try:
+            rows += job.rows(buses)
+        except InvalidNet:  # the net is sound, so the new power has no end
+            if len(buses) > 1:
+                raise InvalidNet("the sum has no end: leave out the buses of slacks") from None
+            rows.append({"p_mw": np.inf, "upper_bound_mw": np.inf})
+        except SolverFailed:
+            if len(buses) > 1:
+                raise
+            rows.append({})
+    return rows
+
+
+def _notes(table: pd.DataFrame, is_live: Array, target: float | None) -> list[str]:
+    power, bound = table["p_mw"], table["upper_bound_mw"]
+    kinds = {
+        "has no supply": ~is_live,
+        "was not solved": power.isna() & is_live,
+        "has no limit to stop it before the voltage collapses": np.isfinite(power)
+        & table["table"].isna(),
+    }
+    if target is not None:
+        kinds["has an upper bound beyond target_gap"] = bound > power * (1 + target + 1e-5) + 1e-6
+    return [
+        f"bus {', '.join(map(str, table.index[own][:8]))}{', ...' * int(own.sum() > 8)} {text}"
+        for text, own in kinds.items()
+        if own.any()
+    ]
