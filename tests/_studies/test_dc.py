@@ -93,6 +93,8 @@ def test_runpm_pf_in_dc_is_rundcpp():
     pp_cdf.runpm_pf(ours, pm_model="DCMPPowerModel")
     pp.rundcpp(theirs)
     np.testing.assert_allclose(ours.res_bus.va_degree, theirs.res_bus.va_degree, atol=1e-6)
+    with pytest.raises(ValueError, match="does not take enforce_q_lims"):
+        pp_cdf.runpm_pf(ours, enforce_q_lims=True)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -104,10 +106,12 @@ def test_every_model_comes_near_the_power_flow_of_a_net_with_vector_groups(model
     assert pp_cdf.runpm(net, pm_model=f"{model}PowerModel").cost == pytest.approx(known, rel=0.01)
 
 
+@pytest.mark.filterwarnings("ignore")
 def test_each_step_meets_its_set_point():
     net = nets.feeder(3, load=1.0)
     nets.add_unit(net, "sgen", 2, 0, 5, q=5.0)
     ConstControl(net, "sgen", "p_mw", [0], [0], DFData(pd.DataFrame({0: [0.0, 2.0, 3.0]})))
+    ConstControl(net, "load", "p_mw", [0], [0], DFData(pd.DataFrame({0: [1.0, 1.5, 0.5]})))
     net.bus["pm_param/setpoint_v"] = [np.nan, np.nan, 1.001]
     net.line["pm_param/setpoint_q"], net.line["pm_param/side"] = [0.5, np.nan], ["from", None]
     for run, table, column, row, value in (
@@ -118,5 +122,10 @@ def test_each_step_meets_its_set_point():
         steps = net.res_ts_opt
         assert [steps[k].res_sgen.p_mw[0] for k in ("1", "2")] == pytest.approx([2, 3])
         assert [s[table][column][row] for s in steps.values()] == pytest.approx([value] * 2, 1e-3)
+    pp_cdf.apply_setpoints(steps["1"])
+    assert steps["1"].sgen.q_mvar[0] != steps["2"].sgen.q_mvar[0] == net.sgen.q_mvar[0] == 0
+    pp_cdf.runpm_multi_vstab(net, from_time_step=1, to_time_step=2, pm_model="DCPPowerModel")
+    pp_cdf.apply_setpoints(net.res_ts_opt["1"])
+    assert net.res_ts_opt["1"].sgen.q_mvar[0] == 0
     with pytest.raises(ValueError, match="from_time_step"):
         pp_cdf.runpm_multi_vstab(net)

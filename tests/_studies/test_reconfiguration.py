@@ -188,3 +188,15 @@ def test_powermodels_names_its_choices():
     found = powermodels.solve_tnep(data, "SOCWRPowerModel")
     assert found["objective"] == pytest.approx(2)
     assert [row["built"] for row in found["solution"]["ne_branch"].values()] == [0, 1]
+
+
+@pytest.mark.parametrize("is_equal", [True, False])
+def test_a_built_line_takes_the_row_only_of_its_equal(is_equal):
+    net = nets.feeder()
+    net["ne_line"] = net.line.drop(columns="in_service").assign(construction_cost=1.0)
+    net.line["in_service"], net.line["length_km"] = False, 2.0 if is_equal else 50.0
+    pp_cdf.runpm_tnep(net)
+    vm = net.res_bus.vm_pu[1]
+    pp_cdf.apply_setpoints(net)
+    assert len(net.line) == 2 - is_equal
+    assert nets.power_flow(net).res_bus.vm_pu[1] == pytest.approx(vm)

@@ -62,18 +62,23 @@ def apply_setpoints(net: Net) -> None:
 
 
 def _build_lines(net: Net, tables: Tables) -> None:
-    """A built line is no longer a candidate. It takes its own row of `line`, or else a new one."""
+    """A built line is no longer a candidate. It takes its equal in `line`, or else a new row."""
     built = (tables.result("ne_line", "built") == 1) & in_service(tables["ne_line"])
     if not built.any():
         return
-    line, ends = net["line"], ["from_bus", "to_bus"]
-    for index, row in net["ne_line"][built].iterrows():
+    line, new = (
+        net["line"],
+        net["ne_line"].drop(columns="construction_cost").assign(in_service=True),
+    )
+    same = [
+        column for column in new if column in line and column not in ("in_service", "name", "geo")
+    ]
+    for index in new.index[built]:
         is_listed = index in line.index and not line.at[index, "in_service"]
-        if is_listed and (line.loc[index, ends] == row[ends]).all():
+        if is_listed and line.loc[index, same].equals(new.loc[index, same]):
             line.loc[index, "in_service"] = True
         else:
-            added = net["ne_line"].loc[[index], net["ne_line"].columns.drop("construction_cost")]
-            line = pd.concat([line, added.set_axis([max([-1, *line.index]) + 1])])
+            line = pd.concat([line, new.loc[[index]].set_axis([max([-1, *line.index]) + 1])])
     net["line"] = line
     net["ne_line"]["in_service"] = in_service(tables["ne_line"]) & ~built
 

@@ -96,6 +96,8 @@ def runopp(
 
 def rundcopp(net: Net, verbose: bool = False, **kwargs: Any) -> OPFResult:
     """:func:`runopp` with ``model="dc"``. Its ``lower_bound`` is of the DC problem."""
+    if kwargs.pop("model", "dc") != "dc":
+        raise ValueError("rundcopp solves the dc model; use runopp for the others")
     return runopp(net, "dc", verbose=verbose, **kwargs)
 
 

@@ -128,7 +128,8 @@ def _best(
     except (OPFInfeasible, SolverFailed) as error:
         steps = _operations(problem.tables, made)
         after = ", ".join(f"{row.action} {row.table} {row.element}" for row in steps.itertuples())
-        reason = f"The nearest choice is {f'to {after}' if after else 'the present one'}. {error}"
+        nearest_is = f"to {after}" if after else "the present one"
+        reason = f"The nearest choice is {nearest_is}. For it: {error}"
         raise _error(failure, switching, reason, error.violations) from None
     return replace(nearest, lower_bound=-np.inf)
 

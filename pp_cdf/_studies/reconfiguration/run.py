@@ -107,6 +107,8 @@ def runpm_tnep(
 
     ``res_ne_line`` says which are ``built``, and has their flows.
     """
+    if "objective" in kwargs:
+        raise ValueError("runpm_tnep minimises the construction_cost, and takes no objective")
     tables = Tables(net)
     new, count = tables["ne_line"], len(tables["line"])
     keywords = _keywords(pm_model, julia_file, pp_to_pm_callback, kwargs) | {"objective": "none"}

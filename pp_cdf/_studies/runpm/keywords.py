@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from pp_cdf._core.warnings import warn
 from pp_cdf._powermodels.read.models import model_named
 
 #: Keywords that only concern Julia.
@@ -22,5 +23,7 @@ def runpm_keywords(pm_model: str, given: Mapping[str, Any]) -> dict[str, Any]:
     seconds = (keywords.pop("pm_time_limits", None) or {}).get("pm_time_limit")
     defaults = {"flow_limit": "apparent", "trafo_loading": "power"} if limited == "S" else {}
     named = model_named(pm_model)
+    if keywords.get("model", named.model) != named.model:
+        warn([f"model={keywords['model']!r} has no effect: pm_model is {pm_model}"])
     keywords |= {"model": named.model, "tighten": named.tightening}
     return {**defaults, "time_limit": seconds, **keywords}

@@ -8,7 +8,9 @@ import numpy as np
 
 from pp_cdf._core.series_result import SeriesResult
 from pp_cdf._core.types import Net
+from pp_cdf._pandapower.read.controls import POSITION_COLUMNS
 from pp_cdf._pandapower.read.validation import controllable
+from pp_cdf._pandapower.schema import UNIT_SIGNS
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._pandapower.write.results import clear_results, write_results
 from pp_cdf._studies.series.profiles import Profiles
@@ -55,15 +57,18 @@ def with_held_power(profiles: Profiles) -> Profiles:
 
 
 def solved_copies(
-    net: Net, steps: list[int], profiles: Profiles, out: SeriesResult
+    net: Net, steps: list[int], profiles: Profiles, out: SeriesResult, model: str
 ) -> dict[str, Net]:
     """`net.res_ts_opt`."""
-    return {str(step): _solved_copy(net, profiles, out, row) for row, step in enumerate(steps)}
+    return {
+        str(step): _solved_copy(net, profiles, out, row, model) for row, step in enumerate(steps)
+    }
 
 
-def _solved_copy(net: Net, profiles: Profiles, out: SeriesResult, row: int) -> Net:
-    """A net with one step's values and results. It shares the tables that do not vary."""
+def _solved_copy(net: Net, profiles: Profiles, out: SeriesResult, row: int, model: str) -> Net:
+    """A net with one step's values and results. It shares the tables that have no set points."""
     twin, results = copy.copy(net), dict[str, dict[str, Any]]()
+    twin.update({name: net[name].copy() for name in (*UNIT_SIGNS, "dcline", *POSITION_COLUMNS)})
     at_step = profiles.laid_over(Tables(net), row)
     for table, column in {(part.table, part.column) for part in profiles.parts}:
         values = at_step[table].numbers(column)
@@ -79,6 +84,6 @@ def _solved_copy(net: Net, profiles: Profiles, out: SeriesResult, row: int) -> N
             "se": storage["soc_percent"] / 100,
         }
     summary = out.summary.iloc[row].drop(["status", "reason"]).to_dict()
-    write_results(twin, results, summary["cost"], summary)
+    write_results(twin, results, summary["cost"], summary | {"model": model})
     twin["OPF_converged"] = out.summary["status"].iloc[row] == "solved"
     return twin

@@ -117,11 +117,16 @@ def runpm_pf(
 ) -> OPFResult:
     """The power flow at the net's set points, in one of PowerModels' models. No limit applies.
 
-    "ACPPowerModel" gives the result of ``runpp``, and "DCMPPowerModel" that of ``rundcpp``.
+    "ACPPowerModel" gives the result of ``runpp``, and "DCMPPowerModel" that of ``rundcpp``. Units
+    at one bus may share their power differently.
     """
     if julia_file not in (None, "run_powermodels_pf") or pp_to_pm_callback:
         raise ValueError("runpm_pf supports neither julia_file nor pp_to_pm_callback")
-    work = at_set_points(net)
+    decisions = ("taps", "shunt_steps", "objective", "constraints", "nminus1_cases", "soft_limits")
+    for name in ("enforce_q_lims", "enforce_p_lims", "distributed_slack", *decisions):
+        if np.any(kwargs.get(name)):
+            raise ValueError(f"runpm_pf is a plain power flow, and does not take {name}")
+    work, kwargs = at_set_points(net), {"trafo_loading": "current"} | kwargs
     try:
         # Least losses single out the solution at normal voltage, and make a relaxation tight.
         objective = "none" if model_named(pm_model).model in LOSSLESS else "losses"
@@ -208,7 +213,7 @@ def runpm_storage_opf(
     windows = Windows.of(time_elapsed, None, None, len(profiles))
     bounded = with_available_power(tables, profiles)
     out = solve_profiles(tables, bounded, request, windows, keep=None, progress=False)
-    net["res_ts_opt"] = solved_copies(net, steps, profiles, out)
+    net["res_ts_opt"] = solved_copies(net, steps, profiles, out, request.run.model)
     return out
 
 
@@ -237,5 +242,5 @@ def _run_steps(net: Net, callback: Callback, given: dict[str, Any]) -> SeriesRes
     tables, steps = Tables(net), list(range(*span))
     profiles = read_profiles(tables, None, steps)
     out = solve_steps(tables, with_held_power(profiles), request, None, None, progress=False)
-    net["res_ts_opt"] = solved_copies(net, steps, profiles, out)
+    net["res_ts_opt"] = solved_copies(net, steps, profiles, out, request.run.model)
     return out

@@ -33,7 +33,11 @@ def idle_profile_notes(tables: Tables, profiles: Profiles, options: ProblemOptio
         if other[1] is None or given & {other, (part.table, "controllable")}:
             continue
         free = controllable(tables[part.table])[part.elements]
-        moved_from = other[1] == "max_p_mw" and "redispatch" in options.objective
+        moved_from = (
+            other[1] == "max_p_mw"
+            and not callable(options.objective)
+            and "redispatch" in options.objective
+        )
         if key in _SET_POINTS and free.any() and not moved_from:
             notes.append(
                 f"the profile {key} has no effect on {np.count_nonzero(free)} controllable "
