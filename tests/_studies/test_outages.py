@@ -188,3 +188,22 @@ def test_the_plot_shows_the_worst_first():
     ax = pp_cdf.plot.worst_loading(net, figure.subplots(), most=3)
     assert ax.patches[0].get_width() == pytest.approx(75, abs=1e-3)
     assert "without line" in ax.get_yticklabels()[0].get_text()
+
+
+def test_an_outage_without_any_power_flow_is_named():
+    net = nets.feeder(load=12.0)
+    pp.create_line(net, 0, 1, 400.0, nets.CABLE)
+    with pytest.raises(pp_cdf.OPFInfeasible, match="after the outage of line 0"):
+        pp_cdf.runopp(net, nminus1_cases=True)
+    with pytest.warns(UserWarning, match="1 of the outages have no power flow"):
+        pp_cdf.runopp(net, nminus1_cases=True, soft_limits=True)
+    assert net.res_nminus1.converged.tolist() == net.res_nminus1.secure.tolist() == [False, True]
+
+
+def test_a_priced_limit_gives_way_where_that_pays():
+    """Each MW over the line saves 20, and overloads it by `100 / rating` points in two outages."""
+    net, rating = twin_lines()
+    for factor, is_used in ((0.8, False), (1.2, True)):
+        price = factor * 20 * rating / 100 / 2
+        pp_cdf.runopp(net, nminus1_cases=True, soft_limits={"loading": price})
+        assert (net.res_sgen.p_mw[0] > 1) == is_used

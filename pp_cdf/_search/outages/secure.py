@@ -20,11 +20,11 @@ from pp_cdf._search.local import local_optimum
 from pp_cdf._search.optimise import capped, optimise
 from pp_cdf._search.outages.screening import Screened, points_after, screen
 from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run, Stalled, Unfinished
-from pp_cdf._search.soft import as_wide_as, soft_prices
+from pp_cdf._search.soft import as_wide_as, optimum_with_few_slacks, soft_prices
 from pp_cdf._search.violations import violations_at
 
 #: Once limits give way, no further outage is stated beyond this many buses in all.
-MOST_BUSES = 30_000
+MOST_BUSES = 20_000
 _BOUND_BUSES = 10_000  # the same for the relaxation that gives the bound
 _LEAST_ADDED = 4
 
@@ -66,6 +66,7 @@ class Rounds:
         self.is_priced = isinstance(soft, Mapping) or bool(first.network.limits.soft.any())
         self.stated, self.bound = Stated([], first, [first.point]), first
         self.proof: NoAnswer | None = None
+        self._given_up: set[int] = set()
 
     def secured(self) -> Secured:
         """Add outages until no other matters."""
@@ -81,7 +82,13 @@ class Rounds:
             self.run.log(f"{broken} outages break a limit; {len(added)} are added to {len(known)}")
             if not added:
                 return Secured(stated, screened, known)
-            self._solve(added)
+            try:
+                self._solve(added)
+            except Unsolved:
+                collapsing = {k for k in added if not screened[k].is_flow}
+                if not self.soft or not collapsing:
+                    raise
+                self._given_up |= collapsing
 
     def _worst(self, screened: Sequence[Screened]) -> list[int]:
         """First those that are the worst for some limit, since mending them mends the others."""
@@ -91,10 +98,10 @@ class Rounds:
             worst[own.limits] = np.maximum(worst[own.limits], own.excess)
         ranks = {}
         for k, own in enumerate(screened):
-            if not own.is_secure and k not in stated:
+            if not own.is_secure and k not in stated and k not in self._given_up:
                 size = own.excess / after.limit_size[own.limits]
                 leads = size[own.excess >= worst[own.limits]].sum()
-                ranks[k] = (leads, size.sum()) if own.is_flow else (np.inf, np.inf)
+                ranks[k] = (leads, size.sum()) if own.is_flow else (0, 0)
         order = sorted(ranks, key=ranks.__getitem__, reverse=True)
         order = [k for k in order if ranks[k][0]] or order
         most = max(_LEAST_ADDED, len(stated))
@@ -129,6 +136,11 @@ class Rounds:
 
     def _optimum(self, network: Network, start: Point, is_thorough: bool) -> Answer:
         """From the last answer if that works, and else from the relaxation."""
+        if self.run.model not in CONVEX and network.limits.soft.any():
+            with suppress(Stalled):
+                point = optimum_with_few_slacks(network, self.plain.with_patience(150), start)
+                if not waste(network, point).any():
+                    return Answer(network, point)
         if self.run.model not in CONVEX:
             try:
                 patience = 300 if network.limits.soft.any() else 40

@@ -105,6 +105,8 @@ def secure_dispatch(problem: Problem, request: Request) -> SecureDispatch:
             problem.tables, limits, excess + MARGIN * _sizes(base, limits), _steps(labels)
         )
         advice = f"With these limits widened, there is one:\n{describe(needed)}"
+        if lost := [labels[k] for k, own in enumerate(last.screened) if not own.is_flow]:
+            advice += f"\nBut there is no power flow without {', '.join(lost[:5])}."
         if isinstance(rounds.proof, Infeasible):
             raise OPFInfeasible(
                 f"No dispatch is secure against these outages; the relaxation proves it. {advice}",
@@ -172,7 +174,9 @@ def _notes(problem: Problem, security: Security, last: Secured, labels: list[str
         "cut off buses, which are then unsupplied": [
             k for k in range(len(labels)) if not security.rows(k).of[Quantity.VM][node].all()
         ],
-        f"break limits but were not optimised, which would take over {MOST_BUSES} buses": unstated,
+        f"break limits but were not optimised, which would take over {MOST_BUSES} buses": [
+            k for k in unstated if last.screened[k].is_flow
+        ],
         "have no power flow at this dispatch": [
             k for k in unstated if not last.screened[k].is_flow
         ],
