@@ -1,10 +1,13 @@
 """The results of many time steps."""
 
+import os
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import TypeAlias
 
 import pandas as pd
 
+from pp_cdf._core.saved.frames import load_frames, save_frames
 from pp_cdf._core.types import public
 
 Key: TypeAlias = tuple[str, str]
@@ -28,6 +31,34 @@ class SeriesResult(Mapping[Key, pd.DataFrame]):
         self, frames: dict[Key, pd.DataFrame], summary: pd.DataFrame, violations: pd.DataFrame
     ) -> None:
         self._frames, self.summary, self.violations = frames, summary, violations
+
+    def save(self, folder: str | os.PathLike[str], file_type: str = ".csv") -> None:
+        """Write a file for each result, such as ``res_bus/vm_pu.csv``, as ``OutputWriter`` does.
+
+        An earlier save is replaced, and stays whole if this one is interrupted.
+
+        Args:
+            folder: it is created if need be. Other files in it are left alone.
+            file_type: ".csv", ".json" or ".xlsx".
+
+        Raises:
+            FileExistsError: a file that is not from an earlier save is in the way.
+        """
+        frames = {f"{table}/{column}": frame for (table, column), frame in self.items()}
+        frames |= {"summary": self.summary, "violations": self.violations}
+        save_frames(frames, Path(folder), file_type)
+
+    @classmethod
+    def load(cls, folder: str | os.PathLike[str]) -> "SeriesResult":
+        """Read what :meth:`save` wrote. The result equals the saved one.
+
+        Raises:
+            InvalidNet: a file is missing or was changed, or the format is newer than this release.
+        """
+        tables = load_frames(Path(folder))
+        summary, violations = tables.pop("summary"), tables.pop("violations")
+        frames = {name.partition("/")[::2]: frame for name, frame in tables.items()}
+        return cls(frames, summary, violations)
 
     def __getitem__(self, key: Key) -> pd.DataFrame:
         if key not in self._frames:

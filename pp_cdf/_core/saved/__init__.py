@@ -1,0 +1,1 @@
+"""Results over time as a folder of tables."""
