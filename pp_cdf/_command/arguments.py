@@ -16,8 +16,10 @@ _EPILOG = """exit codes:
   0 solved, 2 wrong arguments, 3 invalid input, 4 proven infeasible, 5 no answer found,
   6 output not written, 130 interrupted
 
-example:
-  pp-cdf case118 --output solved.json"""
+examples:
+  pp-cdf case118 --output solved.json
+  pp-cdf grid.json --profiles load.p_mw.csv --output results
+  pp-cdf case33bw --hosting --buses 17 32"""
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -39,7 +41,6 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--model",
         choices=("ac", "cdf", "soc", "df", "dc"),
-        default="ac",
         help="the equations that the result satisfies (default: ac)",
     )
     add(
@@ -97,19 +98,64 @@ def _parser() -> argparse.ArgumentParser:
         "--output",
         "--save",
         type=Path,
-        metavar="FILE",
-        help="save the solved net as .json or .xlsx",
+        metavar="PATH",
+        help=(
+            "save the solved net as .json or .xlsx, the results of --profiles in a folder, or the "
+            "table of --hosting as .csv or .xlsx"
+        ),
     )
     add(
         "--plot",
         type=Path,
         metavar="FILE",
-        help="save a map and a voltage profile as .png, .svg or .pdf",
+        help="save a map and a voltage profile, or the dispatch over time, as .png, .svg or .pdf",
     )
     add("--json", action="store_true", help="print the outcome as one JSON object")
     add("-v", "--verbose", action="store_true", help="log each stage to standard error")
     add("--version", action="version", version=f"%(prog)s {pp_cdf.__version__}")
+    _add_studies(parser)
     return parser
+
+
+def _add_studies(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument_group("time series").add_argument(
+        "--profiles",
+        action="append",
+        type=Path,
+        metavar="FILE_OR_FOLDER",
+        help=(
+            "solve each step of CSV or Excel profiles: a file or sheet named like load.p_mw with a "
+            "column for each element, or headers like load.3.p_mw; may be repeated"
+        ),
+    )
+    add = parser.add_argument_group("hosting capacity").add_argument
+    add(
+        "--hosting",
+        nargs="?",
+        const="sgen",
+        choices=("sgen", "load"),
+        help="find how much more generation (the default) or load each bus can take",
+    )
+    add("--buses", nargs="+", type=int, metavar="I", help="indices of the buses (default: all)")
+    add("--power-factor", type=float, metavar="PF", help="of the new units (default: 1)")
+    add("--simultaneous", action="store_true", help="connect at all the buses together")
+    add("--controllable", action="store_true", help="let the net's controllable units help")
+
+
+def _check_combination(parser: argparse.ArgumentParser, given: argparse.Namespace) -> None:
+    def stated(*names: str) -> str:
+        values = {name: getattr(given, name.replace("-", "_")) for name in names}
+        return ", ".join(f"--{n}" for n, v in values.items() if v is not None and v is not False)
+
+    if given.hosting:
+        if others := stated("reconfigure", "objective", "model", "soft-limits"):
+            parser.error(f"--hosting cannot be combined with {others}")
+    elif lone := stated("buses", "power-factor", "simultaneous", "controllable"):
+        parser.error(f"--hosting is needed for {lone}")
+    if given.profiles and given.reconfigure:
+        parser.error("--profiles cannot be combined with --reconfigure")
+    if given.power_factor is not None and not 0 < abs(given.power_factor) <= 1:
+        parser.error("--power-factor must not be 0, and at most 1 in size")
 
 
 def read_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -122,9 +168,24 @@ def read_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         parser.error("--target-gap must be a share from 0 to below 1")
     if given.max_operations is not None and not (given.reconfigure and given.max_operations >= 0):
         parser.error("--max-operations needs --reconfigure, and must not be negative")
+    _check_combination(parser, given)
+    given.model = given.model or "ac"
     given.objective = given.objective or ("losses" if given.reconfigure else "cost")
+    _check_outputs(parser, given)
+    return given
+
+
+def _check_outputs(parser: argparse.ArgumentParser, given: argparse.Namespace) -> None:
+    file = given.output
+    formats: dict[str, tuple[str, ...]] = {".json": (), ".xlsx": ("openpyxl", "xlsxwriter")}
+    if given.hosting:
+        formats = {".csv": (), ".xlsx": ("openpyxl",)}
+    elif given.profiles and file:
+        if file.is_file() or (file.suffix.lower() in (".csv", *formats) and not file.is_dir()):
+            parser.error(f"{file}: with --profiles, the output is a folder")
+        file = None
     outputs: list[tuple[Path | None, dict[str, tuple[str, ...]]]] = [
-        (given.output, {".json": (), ".xlsx": ("openpyxl", "xlsxwriter")}),
+        (file, formats),
         (given.plot, dict.fromkeys((".png", ".svg", ".pdf"), ("matplotlib",))),
     ]
     for path, needs in outputs:
@@ -135,4 +196,3 @@ def read_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
                 name for name in needs[path.suffix.lower()] if not importlib.util.find_spec(name)
             ]:
                 parser.error(f"writing {path} needs: pip install {' '.join(missing)}")
-    return given

@@ -7,22 +7,13 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import redirect_stdout
-from typing import Any, TypeAlias
+from typing import Any
 
 import pp_cdf
 from pp_cdf._command.arguments import KEYWORDS, read_arguments
-from pp_cdf._command.output import finite, plot_violations, save_plot, summary
-
-#: What `--json` prints, and what is printed without it.
-Outcome: TypeAlias = tuple[dict[str, Any], str]
-EXIT_CODES = {
-    "solved": 0,
-    "invalid": 3,
-    "infeasible": 4,
-    "failed": 5,
-    "unwritable": 6,
-    "interrupted": 130,
-}
+from pp_cdf._command.hosting import run_hosting
+from pp_cdf._command.output import EXIT_CODES, Outcome, finite, plot_violations, save_plot, summary
+from pp_cdf._command.series import run_series
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -55,6 +46,9 @@ def _run(given: argparse.Namespace) -> Outcome:
         net, flow_limit = _read(given.net)
         keywords = {name: getattr(given, name) for name in KEYWORDS}
         keywords["flow_limit"] = given.flow_limit or flow_limit
+        if given.hosting or given.profiles:
+            study = run_hosting if given.hosting else run_series
+            return study(given, net, _profiles(given, net), keywords)
         result = (
             _reconfigured(given, net, keywords)
             if given.reconfigure
@@ -67,6 +61,12 @@ def _run(given: argparse.Namespace) -> Outcome:
     except (pp_cdf.OPFInfeasible, pp_cdf.SolverFailed) as error:
         return _unsolved(given, net, error)
     return _solved(given, net, result)
+
+
+def _profiles(given: argparse.Namespace, net: Any) -> Any:
+    from pp_cdf._command.profiles.read import read_profile_files
+
+    return read_profile_files(given.profiles, net) if given.profiles else None
 
 
 def _reconfigured(given: argparse.Namespace, net: Any, keywords: dict[str, Any]) -> Any:

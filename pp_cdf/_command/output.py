@@ -2,9 +2,20 @@
 
 import argparse
 import math
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
+#: What `--json` prints, and what is printed without it.
+Outcome: TypeAlias = tuple[dict[str, Any], str]
+EXIT_CODES = {
+    "solved": 0,
+    "invalid": 3,
+    "infeasible": 4,
+    "failed": 5,
+    "unwritable": 6,
+    "interrupted": 130,
+}
 _ROWS_SHOWN = 5
 _UNITS = {"losses": "losses (MW)", "curtailment": "curtailment (MW)", "none": "nothing"}
 
@@ -94,10 +105,39 @@ def save_plot(net: Any, result: Any, path: Path) -> None:
     figure.savefig(path, dpi=120)
 
 
+def save_axes(draw: Callable[[Any], object], path: Path) -> None:
+    """Save a figure of one plot."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 6), layout="constrained")
+    draw(figure.subplots())
+    figure.savefig(path, dpi=120)
+
+
+def shown(table: Any, most: int = _ROWS_SHOWN) -> str:
+    """The first rows of a table."""
+    head = table.head(most).astype(object)
+    text = head.where(head.notna(), "").to_string(index=False, float_format="{:.6g}".format)
+    more = f"\nand {len(table) - most} more; --json lists all" if len(table) > most else ""
+    return f"{text}{more}"
+
+
+def written(write: Callable[[], None], report: dict[str, Any], text: str) -> Outcome:
+    """The outcome after an attempt to write its files."""
+    try:
+        write()
+    except (OSError, ValueError) as error:
+        report = report | {"status": "unwritable", "message": str(error)}
+        return report, f"{text}\ncannot write: {error}"
+    return report, text
+
+
 def finite(value: Any) -> Any:
     """JSON has no NaN or infinity."""
     if isinstance(value, dict):
         return {key: finite(item) for key, item in value.items()}
     if isinstance(value, list):
         return [finite(item) for item in value]
+    if type(value).__name__ in ("NAType", "NaTType"):
+        return None
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,1 @@
+"""Profiles from CSV and Excel files, as people save them."""

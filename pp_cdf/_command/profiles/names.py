@@ -1,0 +1,63 @@
+"""What the name of a file or sheet, and the header of a column, stand for in the net."""
+
+import re
+from typing import Any
+
+from pp_cdf._core.series_result import Key
+from pp_cdf._core.warnings import warn
+from pp_cdf._pandapower.schema import OPTIONAL_COLUMNS, SCHEMAS
+
+_WITH_UNIT = re.compile(r"([^(\[]*)[(\[]([^)\]]*)[)\]]")
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\s./_]+", "_", name.strip().lower())
+
+
+class Names:
+    """The columns and elements of a net that can have a profile."""
+
+    def __init__(self, net: Any) -> None:
+        self._tables = {name: net[name] for name in (*SCHEMAS, "poly_cost") if name in net}
+        self._keys = {
+            _plain(f"{name}_{column}"): (name, column)
+            for name, table in self._tables.items()
+            for column in (*table.columns, *OPTIONAL_COLUMNS.get(name, ()))
+        }
+        self._named: dict[tuple[str, str], list[int]] = {}
+        for name, table in self._tables.items():
+            for index, label in table["name"].dropna().items() if "name" in table else ():
+                self._named.setdefault((name, str(label).strip()), []).append(index)
+
+    def key(self, name: str) -> Key | None:
+        """The table and column in a name such as load.p_mw."""
+        return self._keys.get(_plain(name))
+
+    def header(self, cell: object, key: Key | None) -> tuple[Key, int, str]:
+        """The key, element and unit of a header; ValueError says what is wrong with it."""
+        text, unit = str(cell).strip(), ""
+        if not (key and (key[0], text) in self._named) and (found := _WITH_UNIT.fullmatch(text)):
+            text, unit = found[1].strip(), found[2]
+        table, _, rest = text.partition(".")
+        element, _, column = rest.rpartition(".")
+        if element and (own := self.key(f"{table}.{column}")):
+            return own, self._element(own[0], element.strip()), unit
+        if key is None:
+            raise ValueError(
+                f"{text[:40]!r} is not a header like load.3.p_mw, and the file or sheet is not "
+                "named after a column of the net, like load.p_mw"
+            )
+        return key, self._element(key[0], text), unit
+
+    def _element(self, table: str, label: str) -> int:
+        named = self._named.get((table, label), [])
+        number = re.fullmatch(r"([0-9]{1,18})(?:[.,]0)?", label)
+        if number and (index := int(number[1])) in self._tables[table].index:
+            if named and named != [index]:
+                warn([f"profile of {table}: {label} is taken as an index, though it is a name too"])
+            return index
+        if len(named) > 1:
+            raise ValueError(f"{len(named)} of {table} have the name {label!r}; give the index")
+        if not named:
+            raise ValueError(f"no {table} has the index or name {label[:40]!r}")
+        return named[0]
