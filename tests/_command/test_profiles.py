@@ -41,7 +41,7 @@ def read(net, tmp_path):
         PLAIN.encode("utf-8-sig"),
         PLAIN.replace(",", "\t"),
         "sep=;\n;0;1\r\n0;0,5;1,250\r\n1;0,75;2\r\n",
-        "Zeit;Süd;1\n0;0,5;1,25\n1;0,75;2".encode("latin-1"),
+        "Zeit;SÜD;1\n0;0,5;1,25\n1;0,75;2".encode("latin-1"),
         'Loads, 2024\n\nstep,0,1\n,MW,MW\n0,"0,5","1,25"\n\n1,"0,75",2\nSource: meter\n',
         "step,load.Süd.p_mw [MW],load.1.p_mw\n0,0.5,1.25\n1,0.75,2\n",
     ],
@@ -88,6 +88,7 @@ def test_dates(first, second, expected, read):
         ("t;0\n0;1\nTotal;1", "not a number, as the first step"),
         ("t,0\n0,1,5\n1,2,5", "no header"),
         ("0;1\n1;2", "header.*is missing"),
+        ("t;0;time\n0;1;2", "first column alone"),
         ("t;0", "no steps"),
         ("1\n2", "no table"),
         pytest.param("0;" * 5_000_001, "5,000,000 cells", id="cells"),
@@ -96,6 +97,11 @@ def test_dates(first, second, expected, read):
 def test_refusals_name_the_cause(content, cause, read):
     with pytest.raises(InvalidNet, match=cause):
         read(content)
+
+
+def test_excels_day_numbers_give_a_warning(read):
+    with pytest.warns(UserWarning, match="taken as numbers"):
+        assert list(read("t;0\n45303;1").index) == [45303]
 
 
 def test_a_huge_file_is_not_read(net, tmp_path):

@@ -11,6 +11,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import pytz
 
 from pp_cdf import InvalidNet, SeriesResult
 
@@ -26,6 +27,7 @@ STEPS = {
     "zone": pd.date_range("2024-10-27 01:00", periods=3, freq="h", tz="Europe/Berlin"),
     "utc": pd.date_range("2024-01-01", periods=3, tz="UTC"),
     "offset": pd.date_range("2024-01-01 00:00+05:30", periods=3),
+    "pytz offset": pd.date_range("2024-01-01", periods=3, tz=pytz.FixedOffset(-90)),
     "period": pd.period_range("2024-01", periods=3, freq="M"),
     "timedelta": pd.to_timedelta([-1, 0, 25], unit="h"),
     "levels": pd.MultiIndex.from_tuples([("a", 1), ("a", 2), ("b", 1)]),

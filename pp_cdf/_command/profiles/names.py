@@ -25,9 +25,12 @@ class Names:
             for column in (*table.columns, *OPTIONAL_COLUMNS.get(name, ()))
         }
         self._named: dict[tuple[str, str], list[int]] = {}
+        self._in_any_case: dict[tuple[str, str], list[int]] = {}
         for name, table in self._tables.items():
             for index, label in table["name"].dropna().items() if "name" in table else ():
-                self._named.setdefault((name, str(label).strip()), []).append(index)
+                text = str(label).strip()
+                self._named.setdefault((name, text), []).append(index)
+                self._in_any_case.setdefault((name, text.casefold()), []).append(index)
 
     def key(self, name: str) -> Key | None:
         """The table and column in a name such as load.p_mw."""
@@ -50,7 +53,9 @@ class Names:
         return key, self._element(key[0], text), unit
 
     def _element(self, table: str, label: str) -> int:
-        named = self._named.get((table, label), [])
+        named = self._named.get((table, label)) or self._in_any_case.get(
+            (table, label.casefold()), []
+        )
         number = re.fullmatch(r"([0-9]{1,18})(?:[.,]0)?", label)
         if number and (index := int(number[1])) in self._tables[table].index:
             if named and named != [index]:

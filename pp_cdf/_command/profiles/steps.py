@@ -8,9 +8,12 @@ import pandas as pd
 from dateutil import parser
 
 from pp_cdf._core.files import number_in
+from pp_cdf._core.warnings import warn
 from pp_cdf._pandapower.cells import read_cell
 from pp_cdf._pandapower.worksheet import Worksheet
 
+#: The years 2000 to 2099 as Excel counts days.
+_SERIAL_DAYS = range(36_526, 73_051)
 _CLOCK = re.compile(r"([0-9]{1,4}):([0-5][0-9])(?::([0-5][0-9]))?")
 _YEAR_LAST = re.compile(r"([0-9]{1,2})([./-]) ?([0-9]{1,2})\2 ?([0-9]{4}|[0-9]{2})(?![0-9])")
 _YEAR_FIRST = re.compile(r"[0-9]{4}([./-])[0-9]{1,2}\1[0-9]|[0-9]{8}T[0-9]")
@@ -49,6 +52,8 @@ def read_steps(sheet: Worksheet, rows: list[int], at: int) -> pd.Index:
             raise sheet.error(row, at, str(error)) from None
     if kind == "date" and len({step.utcoffset() for step in steps}) > 1:
         steps = [step.tz_convert("UTC") for step in steps]
+    if kind == "number" and all(step in _SERIAL_DAYS for step in map(int, steps)):
+        warn([f"steps such as {steps[0]} are taken as numbers; if they are dates, format them so"])
     return pd.Index(steps)
 
 

@@ -25,7 +25,9 @@ def read_columns(sheet: Worksheet, key: Key | None, names: Names) -> Iterator[tu
             try:
                 headers[at] = own, _, unit = names.header(cell, key)
             except ValueError as error:
-                raise sheet.error(top, at, str(error)) from None
+                is_step = str(cell).strip().lower() in ("time", "step", "date", "timestamp")
+                problem = "the steps must be in the first column alone" if is_step else str(error)
+                raise sheet.error(top, at, problem) from None
             _check_unit(sheet, top, at, own[1], unit)
     rows = _data_rows(sheet, top, step_at, {at: own[1] for at, (own, _, _) in headers.items()})
     steps = read_steps(sheet, rows, step_at)
@@ -49,7 +51,9 @@ def _corner(sheet: Worksheet) -> tuple[int, int]:
     usual = Counter(filter(None, widths.values())).most_common(1)[0][0]
     top = next(row for row, width in widths.items() if 2 * width >= usual + (width == 1))
     if kind_of_step(sheet.rows[top].get(step_at)) != "label":
-        raise sheet.error(top, step_at, "the header, with an element above each column, is missing")
+        if not (above := [row for row, width in widths.items() if width and row < top]):
+            raise sheet.error(top, step_at, "the header, which names the elements, is missing")
+        top = above[-1]  # too narrow, which is reported with the first value beyond it
     return step_at, top
 
 

@@ -1,6 +1,7 @@
 """Labels and text as JSON with their types, which CSV and Excel do not keep."""
 
 import datetime as dt
+import importlib
 import re
 from collections.abc import Callable
 from typing import Any
@@ -58,12 +59,16 @@ def _zone(zone: Any) -> str | float:
         return "dateutil/" + file.rpartition("zoneinfo/")[2]
     if (offset := zone.utcoffset(None)) is None:
         raise ValueError(f"the time zone {zone} has no name by which to save it")
+    if type(zone).__module__ == "pytz":  # pandas holds its offsets unequal to those of datetime
+        return f"pytz{offset // dt.timedelta(minutes=1):+d}"
     return float(offset.total_seconds())
 
 
 def _checked_zone(zone: str | float) -> Any:
     if not isinstance(zone, str):
         return dt.timezone(dt.timedelta(seconds=zone))
+    if zone.startswith("pytz"):
+        return importlib.import_module("pytz").FixedOffset(int(zone.removeprefix("pytz")))
     if not _ZONE.fullmatch(zone):  # dateutil would open a path
         raise ValueError(f"{zone!r} is no time zone")
     return zone
