@@ -19,7 +19,7 @@ _TRUTH = {
     **dict.fromkeys(("true", "1", "1.0", "yes", "wahr"), True),
     **dict.fromkeys(("false", "0", "0.0", "no", "falsch"), False),
 }
-_MAYBE_THOUSANDS = re.compile(r"[^0-9.,]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
+MAYBE_THOUSANDS = re.compile(r"[^0-9.,]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _GROUPED = re.compile(
     r"[^0-9.,]?[1-9][0-9]{0,2}([., '’])[0-9]{3}(?:\1[0-9]{3})*(?!\1)([.,][0-9]+)?"
 )
@@ -76,7 +76,7 @@ def read_cell(cell: object, kind: Kind, among_commas: bool = False) -> object:
 
 def _number(text: str, among_commas: bool) -> float:
     plain = " ".join(text.split())
-    if (found := _MAYBE_THOUSANDS.fullmatch(plain)) and (found[1] == "," or among_commas):
+    if (found := MAYBE_THOUSANDS.fullmatch(plain)) and (found[1] == "," or among_commas):
         raise ValueError(
             f"{text!r} may mean {text.replace(',', '.')} or {text.replace(found[1], '')}; enter it "
             "as a number and not as text"

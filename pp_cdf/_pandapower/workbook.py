@@ -39,7 +39,7 @@ def check_archive(path: Path) -> None:
 def read_workbook(path: Path) -> Net:
     """Find the table in each sheet, and let pandapower put the net together."""
     sheets: dict[str, Worksheet] = {}
-    for sheet in _worksheets(path):
+    for sheet in worksheets(path):
         name = plain_name(sheet.title)
         name = name if name in (*standard_dtypes(), *_SETTINGS) else sheet.title
         if sheets.setdefault(name, sheet) is not sheet:
@@ -88,7 +88,7 @@ def _add_geodata(net: Net, tables: dict[str, pd.DataFrame]) -> None:
         net["line_geodata"] = pd.DataFrame({"coords": coords}, index=lines.index)
 
 
-def _worksheets(path: Path) -> list[Worksheet]:
+def worksheets(path: Path) -> list[Worksheet]:
     """The sheets that are not empty. A formula gives the value that was saved with it."""
     sheets, formulas = _cells(path, data_only=False)
     if any(formulas):

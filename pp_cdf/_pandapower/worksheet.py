@@ -57,7 +57,7 @@ def read_table(
     for at, column in columns.items():
         if first_at.setdefault(column, at) != at:
             raise sheet.error(top, at, f"the column {column} is there twice")
-        _check_unit(sheet, top, at, column, labels[at][1])
+        check_unit(sheet, top, at, column, labels[at][1])
 
     rows = [row for row in body if _is_data(sheet, row, top, columns, kinds, index_at, numbered)]
     among_commas = any(
@@ -135,7 +135,7 @@ def _is_data(
         return True
     for at, cell in cells.items():
         if kinds[at] == "number" and cell != sheet.rows[top][at]:
-            _check_unit(sheet, row, at, columns[at], cell)
+            check_unit(sheet, row, at, columns[at], cell)
     return False
 
 
@@ -144,7 +144,7 @@ def _has_digits(cell: object) -> bool:
     return not isinstance(cell, str) or number_in(re.sub(r"[\s,.']", "", cell)) is not None
 
 
-def _check_unit(sheet: Worksheet, row: int, at: int, column: Any, unit: str) -> None:
+def check_unit(sheet: Worksheet, row: int, at: int, column: Any, unit: str) -> None:
     """A column's name fixes its unit, so kW above `p_mw` must not be passed over."""
     words = set(str(column).split("_"))
     for word in re.findall(r"[a-z]+|[%°]", unit.lower().translate(_LETTERS)):

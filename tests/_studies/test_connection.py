@@ -40,7 +40,7 @@ def largest(net, bus, kind="sgen", q_per_p=0.0):
         net[kind].loc[plant, ["p_mw", "q_mvar"]] = p, q_per_p * p
         return room(net)
 
-    return brentq(room_at, 0, 25 if kind == "sgen" else 6, xtol=1e-7)
+    return brentq(room_at, 0, 25 if kind == "sgen" else 9, xtol=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from pp_cdf._core.errors import InvalidNet
 from pp_cdf._core.files import read_text
-from pp_cdf._pandapower.workbook import _worksheets, check_archive
+from pp_cdf._pandapower.workbook import check_archive, worksheets
 from pp_cdf._pandapower.worksheet import Worksheet
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
@@ -35,7 +35,7 @@ def read_sheets(path: Path) -> list[Worksheet]:
     with zipfile.ZipFile(path) as archive:
         _check_size(sum(member.file_size for member in archive.infolist()))
     try:
-        return _worksheets(path)
+        return worksheets(path)
     except InvalidNet:
         raise
     except ImportError:

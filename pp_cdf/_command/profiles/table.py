@@ -12,8 +12,8 @@ from pp_cdf._command.profiles.names import Names
 from pp_cdf._command.profiles.steps import kind_of_step, read_steps
 from pp_cdf._core.errors import InvalidNet
 from pp_cdf._core.series_result import Key
-from pp_cdf._pandapower.cells import _MAYBE_THOUSANDS, kind_of, read_cell
-from pp_cdf._pandapower.worksheet import Worksheet, _check_unit
+from pp_cdf._pandapower.cells import MAYBE_THOUSANDS, kind_of, read_cell
+from pp_cdf._pandapower.worksheet import Worksheet, check_unit
 
 
 def read_columns(sheet: Worksheet, key: Key | None, names: Names) -> Iterator[tuple[Key, Any]]:
@@ -28,7 +28,7 @@ def read_columns(sheet: Worksheet, key: Key | None, names: Names) -> Iterator[tu
                 is_step = str(cell).strip().lower() in ("time", "step", "date", "timestamp")
                 problem = "the steps must be in the first column alone" if is_step else str(error)
                 raise sheet.error(top, at, problem) from None
-            _check_unit(sheet, top, at, own[1], unit)
+            check_unit(sheet, top, at, own[1], unit)
     rows = _data_rows(sheet, top, step_at, {at: own[1] for at, (own, _, _) in headers.items()})
     steps = read_steps(sheet, rows, step_at)
     marks = _decimal_marks(sheet.rows[row].get(at) for row in rows for at in headers)
@@ -76,7 +76,7 @@ def _data_rows(sheet: Worksheet, top: int, step_at: int, columns: dict[int, str]
             raise sheet.error(row, min(beyond), problem)
         if is_text and not rows and all(map(_is_unit, values.values())):
             for at, unit in values.items():
-                _check_unit(sheet, row, at, columns[at], unit)
+                check_unit(sheet, row, at, columns[at], unit)
         else:
             rows.append(row)
     if not rows:
@@ -101,7 +101,7 @@ def _decimal_marks(cells: Iterator[object]) -> set[str]:
         for cell in cells
         if isinstance(cell, str)
         and 1 in (cell.count(","), cell.count("."))
-        and not _MAYBE_THOUSANDS.fullmatch(cell.strip())
+        and not MAYBE_THOUSANDS.fullmatch(cell.strip())
     }
 
 
