@@ -1,6 +1,7 @@
 """Execute the notebooks: python tutorials/run.py [--store] [NOTEBOOK ...]"""
 
 import argparse
+import re
 from pathlib import Path
 
 import nbformat
@@ -16,6 +17,9 @@ def execute(path: Path, store: bool) -> None:
         notebook, timeout=300, record_timing=False, resources={"metadata": {"path": FOLDER}}
     ).execute()
     if store:
+        for output in (output for cell in notebook.cells for output in cell.get("outputs", ())):
+            if output.get("name") == "stderr":  # a warning names a temporary file
+                output["text"] = re.sub(r"\S+\.py:\d+: ", "", output["text"])
         nbformat.write(notebook, path)
     print(f"{path.name} ran", flush=True)
 

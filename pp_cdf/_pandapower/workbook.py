@@ -70,6 +70,8 @@ def read_workbook(path: Path) -> Net:
             types = empty_net().std_types.get(name.removesuffix("_std_types"), {})
             columns = {column: None for row in types.values() for column in row}
             tables[name] = read_table(sheet, name, columns, numbered=False)
+    for table in (table for table in tables.values() if "geo" in table):
+        table["geo"] = table["geo"].mask(table["geo"].isin(["NaN", "null"]))  # as 3.0 writes none
     tables["dtypes"] = _restorable(stated, tables)
     net = from_dict_of_dfs(tables)
     _add_geodata(net, geodata)

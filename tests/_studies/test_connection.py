@@ -38,9 +38,12 @@ def largest(net, bus, kind="sgen", q_per_p=0.0):
 
     def room_at(p):
         net[kind].loc[plant, ["p_mw", "q_mvar"]] = p, q_per_p * p
-        return room(net)
+        try:
+            return room(net)
+        except pp.LoadflowNotConverged:
+            return -1.0
 
-    return brentq(room_at, 0, 25 if kind == "sgen" else 9, xtol=1e-7)
+    return brentq(room_at, 0, 25, xtol=1e-7)
 
 
 @pytest.mark.parametrize(
