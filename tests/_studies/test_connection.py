@@ -112,6 +112,8 @@ def test_an_outage_halves_it():
     net.line.loc[1] = net.line.loc[0]
     row = pp_cdf.hosting_capacity(net, [1], nminus1_cases=True).loc[1]
     assert row.p_mw == pytest.approx(alone, rel=1e-5)
+    firm = pp_cdf.hosting_capacity(net, [1], nminus1_cases=True, corrective={"sgen": 2})
+    assert firm.p_mw[1] == pytest.approx(alone, rel=1e-5)
     assert row.outage == f"line {1 - row.element}"
     assert row.p_mw <= row.upper_bound_mw <= 1.01 * row.p_mw
 
@@ -176,3 +178,18 @@ def test_an_area_needs_a_connection_point_and_something_to_control():
         pp_cdf.flexibility_area(village(), trafo=4)
     with pytest.raises(pp_cdf.InvalidNet, match="nothing that is controllable"):
         pp_cdf.flexibility_area(nets.feeder(), ext_grid=0)
+
+
+def test_all_buses_at_once_leave_out_the_slack_and_name_no_limit_without_supply():
+    table = pp_cdf.hosting_capacity(village(), simultaneous=1, target_gap=None)
+    assert table.index.tolist() == [1, 2, 3, 9]
+    assert table.loc[9].isna().all()
+    with pytest.raises(ValueError, match="controllable must be True or False"):
+        pp_cdf.hosting_capacity(village(), controllable="no")
+
+
+def test_a_bus_that_loses_supply_in_one_step_has_no_capacity():
+    profiles = {("line", "in_service"): pd.DataFrame({2: [True, False]})}
+    with pytest.warns(UserWarning, match="bus 3 has no supply"):
+        table = pp_cdf.hosting_capacity(village(), [2, 3], profiles=profiles, target_gap=None)
+    assert table.p_mw.isna().tolist() == [False, True]

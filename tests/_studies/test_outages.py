@@ -207,3 +207,11 @@ def test_a_priced_limit_gives_way_where_that_pays():
         price = factor * 20 * rating / 100 / 2
         pp_cdf.runopp(net, nminus1_cases=True, soft_limits={"loading": price})
         assert (net.res_sgen.p_mw[0] > 1) == is_used
+
+
+def test_a_blackout_is_not_secure():
+    net = nets.feeder()
+    net.ext_grid["in_service"] = False
+    nets.add_unit(net, "gen", 0, 0, 9, price=10, q=5, slack=True)
+    pp_cdf.runopp(net, nminus1_cases={"gen": {"index": [0]}, "line": {"index": [0]}})
+    assert net.res_nminus1.secure.tolist() == [False, True]

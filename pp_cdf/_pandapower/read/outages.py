@@ -1,7 +1,7 @@
 """`nminus1_cases` and `corrective`, and the limits that hold after an outage."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -26,6 +26,8 @@ class Cases:
 
     indices: Mapping[str, Any]
     corrective: Mapping[str, float]
+    #: By table, how many of its last elements may not move all the same.
+    firm: Mapping[str, int] = field(default_factory=dict)
 
     @classmethod
     def of(cls, cases: Any, corrective: Any) -> "Cases | None":
@@ -96,6 +98,7 @@ def read_security(problem: Problem, cases: Cases) -> tuple[Security, list[tuple[
     for table, reach in cases.corrective.items():
         element, unit = problem.dispatch.chosen(table)
         can = ~balancing[unit] & (ranges.lower.value < ranges.upper.value)[unit] & (reach > 0)
+        can &= element < len(tables[table]) - cases.firm.get(table, 0)
         bound = min(float(reach), 1e6 * network.power_scale)
         moves.append(
             Limits.of(

@@ -14,8 +14,9 @@ from pp_cdf._core.executors import Pool, map_in_order
 from pp_cdf._core.types import Array, Net
 from pp_cdf._core.warnings import warn
 from pp_cdf._pandapower.read.fixed import without_decisions
+from pp_cdf._pandapower.read.problem import checked_grid
 from pp_cdf._pandapower.read.switches import picked
-from pp_cdf._pandapower.read.validation import check_net, in_service
+from pp_cdf._pandapower.read.validation import check_net, in_service, slack_buses
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._solvers.gurobi_licence import session
 from pp_cdf._studies.connection.extremes import refuse
@@ -47,7 +48,8 @@ def hosting_capacity(
 
     Args:
         net: the net. It is not changed.
-        buses: their indices. The default is every bus in service.
+        buses: their indices. The default is every bus in service, but with ``simultaneous``
+            not those of slacks.
         kind: "sgen" or "load".
         power_factor: Q has the sign of P, or for a negative value the opposite one.
         simultaneous: connect at all the buses at once, and maximise the sum. The upper bounds
@@ -74,10 +76,18 @@ def hosting_capacity(
         raise ValueError(f"kind must be 'sgen' or 'load', not {kind!r}")
     if not (isinstance(power_factor, Real) and 0 < abs(float(power_factor)) <= 1):
         raise ValueError(f"power_factor must be between -1 and 1, and not 0, not {power_factor!r}")
-    tables = Tables(net)
+    for name, flag in (("simultaneous", simultaneous), ("controllable", controllable)):
+        if flag not in (True, False, None):
+            raise ValueError(f"{name} must be True or False, not {flag!r}")
+    tables, simultaneous = Tables(net), bool(simultaneous)
     request = read_request(net, kwargs | {"target_gap": target_gap, "executor": executor})
     check_net(tables)
     chosen = _positions(tables, buses)
+    if simultaneous and buses is None:  # what is connected at a slack passes no branch
+        node = checked_grid(tables, request.options).node_of_bus
+        chosen = _positions(
+            tables, tables["bus"].index[chosen[~np.isin(node[chosen], node[slack_buses(tables)])]]
+        )
     steps = (
         Profiles(pd.RangeIndex(1), ())
         if profiles is None
@@ -89,7 +99,7 @@ def hosting_capacity(
     )
     job = Hosting(work, steps, request, kind, count)
     warn(request.notes + tables.notes + job.source.tables.notes)
-    is_live = np.any([problem.grid.node_of_bus[chosen] >= 0 for problem, _ in job.steps], axis=0)
+    is_live = np.all([problem.grid.node_of_bus[chosen] >= 0 for problem, _ in job.steps], axis=0)
     groups = [chosen] if simultaneous else list(chosen[is_live, None])
     wave, size = (1, 1) if executor is None else (Pool(executor).workers, _BUSES_PER_TASK)
     tasks, rows = [groups[k : k + size] for k in range(0, len(groups), size)], []
@@ -103,12 +113,13 @@ def hosting_capacity(
     table = pd.DataFrame(
         rows, index[is_live | simultaneous], _COLUMNS + further, dtype=object
     ).reindex(index)
+    table.loc[~is_live] = np.nan
     table = table.astype({"p_mw": float, "upper_bound_mw": float})
     warn(_notes(table, is_live, target_gap))
     return table
 
 
-def _positions(tables: Tables, buses: Sequence[int] | None) -> Array:
+def _positions(tables: Tables, buses: Any) -> Array:
     """In the order given, each once."""
     sheet = tables["bus"]
     labels = (

@@ -62,7 +62,8 @@ class Hosting:
     def __post_init__(self) -> None:
         options = replace(self.request.options, objective=partial(_most, self.kind, self.count))
         run = replace(self.request.run, executor=None, progress=False)
-        self.request = replace(self.request, options=options, run=run)
+        cases = self.request.cases and replace(self.request.cases, firm={self.kind: self.count})
+        self.request = replace(self.request, options=options, run=run, cases=cases)
 
     def __reduce__(self) -> tuple[object, ...]:
         return Hosting, (self.net, self.profiles, self.request, self.kind, self.count)

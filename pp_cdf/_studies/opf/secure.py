@@ -65,7 +65,10 @@ class SecureDispatch:
             outage_results(self.problem, self.elements, base, after),
             outage_labels(self.problem, self.elements),
         )
-        found.cases["secure"] = np.array([own.is_secure for own in self.last.screened], bool)
+        is_blackout = found.cases["min_vm_pu"].isna().to_numpy()
+        found.cases["secure"] = (
+            np.array([own.is_secure for own in self.last.screened], bool) & ~is_blackout
+        )
         live = {labels[k]: security.rows(k).of[Quantity.P] for k in known}
         return found, corrective_moves(
             self.problem, security, base, {labels[k]: known[k] for k in known}, live
