@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 
 from pp_cdf._bounds.propagation import Box, Propagator
+from pp_cdf._bounds.shortcuts import summed_equations
 from pp_cdf._core.models import APPROXIMATIONS
 from pp_cdf._core.program.affine import Variables
 from pp_cdf._core.program.program import Program, Rows
@@ -69,6 +70,8 @@ class Intervals:
             program.equal("active", equation.real)
             program.equal("reactive", equation.imag)
         program.equal("voltage rise", voltage_drop(pairs.z, w_to, w_fr, far.s, ccm))
+        if near is physics.variables and physics.is_nearly_radial and len(pairs):
+            program.equal("shortcut", summed_equations(model))
         add_current_cone(program, near, w_fr, tight=True)
         add_current_cone(program, far, w_to, tight=True)
         self._program, self._propagator = (

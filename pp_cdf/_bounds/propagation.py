@@ -1,9 +1,10 @@
 """Interval propagation through a program's linear rows, and through cones that are equations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.program.program import Cones, Program, Rows
@@ -13,6 +14,7 @@ from pp_cdf._core.types import Array
 _SLACK, _ROUNDING = 1e-8, 1e-14
 #: Propagation ends once no interval shrinks by more than this share in a sweep.
 _PROGRESS = 0.05
+_IDLE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,20 @@ class Box:
             box = box.within(variables, lower, upper)
         return box
 
+    def without_idle_limits(self, program: Program) -> Program:
+        """The program without the bounds and inequalities that hold with room in the whole box."""
+        lean = program.copy()
+        lean.lower = np.where(self.lower > program.lower + _IDLE, -np.inf, program.lower)
+        lean.upper = np.where(self.upper < program.upper - _IDLE, np.inf, program.upper)
+        lean.rows = []
+        for block in program.rows:
+            if not block.tight:
+                kept = np.flatnonzero(~(self.range_of(block.expression)[0] > _IDLE))
+                duals = np.arange(program.dual_count)[block.duals][kept]
+                block = replace(block, expression=block.expression[kept], duals=duals)
+            lean.rows += [block] if len(block.expression) else []
+        return lean
+
     def range_of(self, expression: Affine) -> Array:
         """The least and the greatest value of real expressions."""
         factor, columns = expression.coefficients, expression.columns
@@ -61,13 +77,20 @@ class Propagator:
     """
 
     def __init__(self, size: int, rows: Sequence[Rows], cones: Sequence[Cones]) -> None:
-        sides = [b.expression for b in rows] + [-b.expression for b in rows if b.tight]
-        stacked = Affine.stack(sides)
-        entries = stacked.matrix(size).tocoo()
-        self._size, self._constant = size, stacked.constant + _SLACK
-        self._row, self._weight = entries.row.astype(np.intp), np.abs(entries.data)
-        self._source = np.where(entries.data > 0, entries.col, entries.col + size).astype(np.intp)
-        self._target = (self._source + size) % (2 * size)
+        stacked = Affine.stack([block.expression for block in rows])
+        tight = np.repeat([b.tight for b in rows], [len(b.expression) for b in rows]).astype(bool)
+        matrix, self._size = stacked.matrix(size), size
+        counts = np.diff(matrix.indptr)
+        mirrored = np.repeat(tight, counts)  # an equation is also its negative
+        source = np.where(matrix.data > 0, matrix.indices, matrix.indices + size).astype(np.intp)
+        self._source = np.concatenate([source, (source[mirrored] + size) % (2 * size)])
+        weight = np.abs(np.concatenate([matrix.data, matrix.data[mirrored]]))
+        counts = np.concatenate([counts, counts[tight]])
+        self._row, self._inverse = np.repeat(np.arange(len(counts)), counts), 1 / weight
+        self._constant = np.concatenate([stacked.constant, -stacked.constant[tight]]) + _SLACK
+        self._weights = sparse.csr_matrix(
+            (weight, self._source, np.append(0, np.cumsum(counts))), shape=(len(counts), 2 * size)
+        )
         parts = zip(*([*block.x, block.u, block.v or block.u] for block in cones), strict=True)
         joined = [Affine.stack(part) for part in parts] or [Affine.stack([])] * 4
         columns = np.array([part.columns for part in joined])
@@ -92,24 +115,30 @@ class Propagator:
 
     def _through_rows(self, reach: Array) -> None:
         """In `sum(a x) + c >= 0`, each term must make up for the most that the others can give."""
-        row, count = self._row, len(self._constant)
-        most = self._weight * reach[self._source]
-        unlimited = most == np.inf
-        most[unlimited] = 0
-        room = self._constant + np.bincount(row, most + _ROUNDING * np.abs(most), count)
-        implied = (room[row] - most) / self._weight
+        unlimited, size = reach == np.inf, self._size
+        most = np.where(unlimited, 0, reach)
+        room = self._constant + self._weights @ (most + _ROUNDING * np.abs(most))
+        width = room[self._row] * self._inverse
         if unlimited.any():
-            implied[np.bincount(row, unlimited, count)[row] > unlimited] = np.inf
-        np.minimum.at(reach, self._target, implied)
+            own = unlimited[self._source]
+            width[np.bincount(self._row, own, len(room))[self._row] > own] = np.inf
+        narrowest = np.full(len(reach), np.inf)
+        np.minimum.at(narrowest, self._source, width)
+        ends = reach.reshape(2, size)
+        np.minimum(ends, (narrowest - most).reshape(2, size)[::-1], out=ends)
 
     def _through_cones(self, reach: Array) -> None:
-        ends = reach[self._ends] * self._factors  # each entry's upper bound, and minus its lower
-        high, low = ends[0], np.abs(np.minimum(ends[1], 0))
-        most, least = ends[:, :2].max(axis=0) ** 2, np.minimum(ends[:, :2].min(axis=0), 0) ** 2
-        found = np.empty_like(ends)
-        found[:, :2] = np.sqrt(high[2] * high[3] * (1 + _SLACK) - least[::-1] + _SLACK**2)
-        found[0, 2:] = ((most[0] + most[1]) * (1 + _ROUNDING) + _SLACK**2) / low[:1:-1]
+        old = reach[self._ends]
+        ends = old * self._factors  # each entry's upper bound, and minus its lower
+        negative, high = np.minimum(ends, 0), ends[0]
+        most, least = (
+            np.maximum(high[:2], ends[1, :2]) ** 2,
+            (negative[0, :2] + negative[1, :2]) ** 2,
+        )
+        found, low = np.empty_like(ends), np.abs(negative[1, :1:-1])
+        found[:, :2] = np.sqrt(high[2] * high[3] * (1 + _SLACK) + _SLACK**2 - least[::-1])
+        found[0, 2:] = ((most[0] + most[1]) * (1 + _ROUNDING) + _SLACK**2) / low
         found[1, 2:] = (least[0] + least[1]) * (_ROUNDING - 1) / high[:1:-1]
         # Where zero times infinity says nothing, the result is NaN and the old bound stays.
-        found = np.fmin(found / self._factors, reach[self._ends])
+        found = np.fmin(found / self._factors, old)
         np.minimum.at(reach, self._ends.ravel(), found.ravel())

@@ -49,7 +49,7 @@ class State:
     def expressions(self, expressions: Expressions) -> Affine:
         """The expression for each expression."""
         total = Affine.of(expressions.constant)
-        for quantity, terms in expressions.by_quantity():
+        for quantity, terms in expressions.by_quantity:
             summands = terms.coefficient * self.quantity(quantity)[terms.row]
             total = total + summands.sum_by(terms.expression, len(expressions))
         return total

@@ -14,6 +14,8 @@ from pp_cdf._formulations.model import Model, build_model, read_point
 from pp_cdf._search.run import Infeasible, Relaxed, Run
 
 _BURNING = 1e-5  # of a typical flow
+#: The caps themselves leave more than this.
+_ROUGH = {"tol_feas": 1e-6, "tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6, "equilibrate_max_iter": 1}
 
 
 def with_caps(relaxed: Relaxed, run: Run) -> Relaxed:
@@ -50,11 +52,14 @@ def _below_caps(model: Model, run: Run, plain: Array | None) -> Relaxed | None:
         box = Intervals(model).tighten(first_box(model), narrow=1e-3)
     if box.is_empty:
         raise Infeasible("interval propagation leaves no point")
-    caps, program = current_caps(model.program.cones[0], box), model.program.copy()
+    caps = current_caps(model.program.cones[0], box)
     if plain is not None and caps.value(plain).min(initial=0) > -1e-6:
         return None
+    program = box.without_idle_limits(model.program)
     program.nonnegative("current cap", caps)
-    solution, bound = bound_over(program, box, run.solvers, run.clock)
+    solution, bound = bound_over(
+        program, box, run.solvers.with_clarabel_defaults(**_ROUGH), run.clock
+    )
     run.log(f"with current caps: {solution.status.value} after {solution.iterations} iterations")
     if bound == np.inf:
         raise Infeasible("with caps on the currents, the relaxation has no point")

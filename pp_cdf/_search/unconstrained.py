@@ -43,7 +43,7 @@ def unconstrained_flow(network: Network) -> Point | None:
         flow = FixedPointFlow.of(network)
     except RuntimeError:  # a resonance makes Y singular
         return None
-    held = np.where(is_held, vm.upper.value, 0) * np.exp(1j * np.nan_to_num(buses.angle))
+    held = np.where(is_held, vm.upper.value, 0) * np.exp(1j * np.where(is_held, buses.angle, 0))
     if (voltage := flow.voltages(held, injection)) is None:
         return None
     rest = (voltage * (flow.admittance @ voltage).conj() - injection)[units.bus[balancing]]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import clarabel
@@ -67,7 +68,7 @@ def minimise_each(
     rough = _within(1e-6) | _UNREFINED | {"max_iter": 50, "presolve_enable": False}
     solver = standard.solver(_settings(program)[0] | rough | dict(options))
     for objective in objectives:
-        solver.update(q=objective)
+        solver.update(q=objective.tolist())
         yield standard.solve(solver, clock)
 
 
@@ -102,11 +103,12 @@ class _StandardForm:
         rows = Affine.stack(parts)
         quadratic, linear, self._constant = program.expanded_objective(len(program))
         quadratic = sparse.triu(2 * quadratic, format="csc") if quadratic.nnz else quadratic
+        matrix = (-rows).matrix(len(program), by_column=True)
         self._data = (
-            quadratic,
-            linear,
-            (-rows).matrix(len(program), by_column=True),
-            rows.constant,
+            _listed(quadratic),
+            linear.tolist(),
+            _listed(matrix),
+            rows.constant.tolist(),
             cones,
         )
         self._program, self._starts = program, np.cumsum([len(part) for part in parts[:-1]])
@@ -141,6 +143,13 @@ class _StandardForm:
         for source, z in zip(self._sources, np.split(np.array(raw.z), self._starts), strict=True):
             _read_duals(source, z, found)
         return found
+
+
+def _listed(matrix: sparse.csc_matrix) -> SimpleNamespace:
+    """Clarabel copies its data entry by entry, which from arrays takes as long as its setup."""
+    matrix.sum_duplicates()
+    lists = {name: getattr(matrix, name).tolist() for name in ("data", "indices", "indptr")}
+    return SimpleNamespace(**lists, shape=matrix.shape, has_canonical_format=True)
 
 
 def _read_duals(source: Any, z: Array, into: Solution) -> None:

@@ -8,7 +8,7 @@ All sparsity patterns are worked out once, so each call only gathers and adds.
 import numpy as np
 from scipy import sparse
 
-from pp_cdf._core.program.affine import Affine, ranges
+from pp_cdf._core.program.affine import Affine, distinct, ranges
 from pp_cdf._core.program.program import Program
 from pp_cdf._core.program.solution import Solution, Status
 from pp_cdf._core.types import Array
@@ -74,9 +74,7 @@ class SmoothProblem:
         entries = self._matrix.tocoo()
         source, at = ranges((np.cumsum(counts) - counts)[entries.col], counts[entries.col])
         slope = np.argsort(output, kind="stable")[at]
-        keys, target = np.unique(
-            entries.row[source].astype(np.int64) * size + argument[slope], return_inverse=True
-        )
+        keys, target = distinct(entries.row[source].astype(np.int64) * size + argument[slope])
         self._chain = sparse.csr_matrix(
             (entries.data[source], (target, slope)), shape=(len(keys), len(output))
         )
@@ -86,7 +84,7 @@ class SmoothProblem:
         self._split = np.searchsorted(self._row, self._count)
         self._other = np.r_[self._right, self._left][self._row[self._split :] - self._count]
         owner = np.r_[np.arange(self._count), self._owner, self._owner][self._row]
-        keys, self._jacobian_target = np.unique(owner * size + self._column, return_inverse=True)
+        keys, self._jacobian_target = distinct(owner * size + self._column)
         rows, self._jacobian_columns = np.divmod(keys, size)
         self._gradient_count = np.searchsorted(rows, 1)
         self._jacobian_rows = rows[self._gradient_count :] - 1
@@ -108,9 +106,7 @@ class SmoothProblem:
         # A mixed derivative and its mirror image coincide when both are in one variable.
         self._multiplicity = 1.0 + (np.concatenate(mixed) & (a == b))
         size = len(self.free)
-        keys, self._hessian_target = np.unique(
-            np.maximum(a, b) * size + np.minimum(a, b), return_inverse=True
-        )
+        keys, self._hessian_target = distinct(np.maximum(a, b) * size + np.minimum(a, b))
         self._hessian_pattern = np.divmod(keys, size)
 
     def all_variables(self, x: Array) -> Array:

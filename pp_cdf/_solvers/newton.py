@@ -6,7 +6,7 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
-from pp_cdf._core.program.affine import ranges
+from pp_cdf._core.program.affine import distinct, ranges
 from pp_cdf._core.types import Array
 
 #: With this on the diagonal, the factorisation needs no pivoting. Refinement takes it out again.
@@ -50,7 +50,7 @@ class NewtonSystem:
         lower = np.concatenate(
             [diagonal, hessian[0][self._of_hessian], columns[self._second], equation]
         )
-        keys, self._target = np.unique(lower.astype(np.int64) * size + upper, return_inverse=True)
+        keys, self._target = distinct(lower.astype(np.int64) * size + upper)
         starts = np.searchsorted(keys, np.arange(size + 1) * size).astype(np.int32)
         self._matrix = sparse.csc_matrix(
             (np.zeros(len(keys)), (keys % size).astype(np.int32), starts), shape=(size, size)

@@ -29,6 +29,10 @@ class SolverChoice:
         """The same, with options for the local solver that the caller's own override."""
         return replace(self, local_defaults={**defaults, **self.local_defaults})
 
+    def with_clarabel_defaults(self, **defaults: Any) -> "SolverChoice":
+        """Likewise for Clarabel."""
+        return replace(self, clarabel={**defaults, **self.clarabel})
+
 
 def choose_solver(
     solver: str | None, options: Mapping[str, Any] | None, gurobi_env: Any, local: bool

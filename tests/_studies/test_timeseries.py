@@ -339,3 +339,26 @@ def test_an_executor_that_ends_keeps_the_finished_steps(kind, monkeypatch):
     with pytest.warns(UserWarning, match="not run"):
         out = pp_cdf.run_timeseries(*day(16), executor, progress=False)
     assert out.summary.status.iloc[0] == "solved" and out.summary.status.iloc[-1] == "not run"
+
+
+@pytest.mark.parametrize(
+    "table, column, values",
+    [
+        ("sgen", "max_p_mw", (1.0, 9.0)),
+        ("sgen", "min_q_mvar", (0.0, -1.0)),
+        ("sgen", "controllable", (1.0, 0.0)),
+        ("load", "scaling", (1.0, 0.2)),
+        ("load", "in_service", (1.0, 0.0)),
+        ("bus", "max_vm_pu", (1.01, 1.005)),
+        ("line", "max_loading_percent", (100.0, 5.0)),
+        ("ext_grid", "vm_pu", (1.0, 1.005)),
+        ("poly_cost", "cp1_eur_per_mw", (10.0, -10.0)),
+    ],
+)
+def test_nothing_of_the_first_step_outlives_its_profile(table, column, values):
+    net = nets.limit(nets.feeder(km=10), high=1.01, loading=100)
+    nets.add_unit(net, "sgen", 1, 0, 9, price=1.0)
+    profile = pd.DataFrame(dict.fromkeys(net[table].index, values))
+    costs = pp_cdf.run_timeseries(net, {(table, column): profile}).summary.cost
+    net[table][column] = values[1]
+    assert costs[1] == approx(pp_cdf.runopp(net).cost) and costs[1] != approx(costs[0])

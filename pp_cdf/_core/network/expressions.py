@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -95,6 +96,7 @@ class Expressions:
         renumbered = (np.cumsum(kept) - 1)[terms.expression]
         return Expressions(replace(terms, expression=renumbered), self.constant[kept])
 
+    @cached_property
     def by_quantity(self) -> list[tuple[Quantity, Terms]]:
         """The terms, split by the quantity that they read."""
         kinds = self.terms.quantity
@@ -106,7 +108,7 @@ class Expressions:
     def value(self, values: Values) -> Array:
         """The expressions at given values of the quantities."""
         total = self.constant
-        for quantity, terms in self.by_quantity():
+        for quantity, terms in self.by_quantity:
             summands = terms.coefficient * values[quantity][terms.row]
             total = total + sum_by(terms.expression, summands, len(self))
         return total
@@ -157,6 +159,8 @@ class Objective:
         x = self.expressions.value(values)
         poly, lines = self.polynomials, self.lines
         smooth = poly.c0 + (poly.c1 + poly.c2 * x[poly.expression]) * x[poly.expression]
+        if not len(lines):
+            return float(smooth.sum())
         highest = np.full(len(x), -np.inf)
         np.maximum.at(
             highest, lines.expression, lines.slope * x[lines.expression] + lines.intercept

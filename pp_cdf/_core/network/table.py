@@ -68,15 +68,14 @@ class Table:
 
 def sum_by(group: Array, values: Array, size: int) -> Array:
     """Sum real or complex values by group."""
-    total = np.bincount(group, values.real, size).astype(float, copy=False)
-    if np.iscomplexobj(values):
-        return total + 1j * np.bincount(group, values.imag, size)
-    return total
+    if values.dtype.kind == "c":
+        return np.bincount(group, values.real, size) + 1j * np.bincount(group, values.imag, size)
+    return np.bincount(group, values, size).astype(float, copy=False)
 
 
 def interleave(at_from: Array, at_to: ArrayLike) -> Array:
     """One value per branch end: end 2k is the from end of branch k, and 2k + 1 its to end."""
-    values = np.repeat(at_from, 2)
+    values = at_from.repeat(2)
     values[1::2] = at_to
     return values
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,8 +16,17 @@ Constant: TypeAlias = Array | complex
 
 def ranges(starts: Array, counts: Array) -> tuple[Array, Array]:
     """Concatenate `range(start, start + count)`: which range each entry is of, and the entries."""
-    owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) + (starts + counts - np.cumsum(counts))[owner]
+    owner = np.arange(len(counts)).repeat(counts)
+    return owner, np.arange(len(owner)) + (starts + counts - counts.cumsum())[owner]
+
+
+def distinct(keys: Array) -> tuple[Array, Array]:
+    """`np.unique` with the inverse, by the sort that is quick on keys that come in sorted runs."""
+    order = keys.argsort(kind="stable")
+    ascending, is_new, number = keys[order], np.ones(len(keys), bool), np.empty_like(order)
+    is_new[1:] = ascending[1:] != ascending[:-1]
+    number[order] = is_new.cumsum() - 1
+    return ascending[is_new], number
 
 
 class Affine:
@@ -40,8 +50,8 @@ class Affine:
     @staticmethod
     def stack(parts: Sequence["Affine"]) -> "Affine":
         """The expressions of all parts, in order."""
-        parts = [*parts, Affine.of(np.zeros(0))]
-        starts = np.cumsum([0] + [len(part) for part in parts[:-1]])
+        parts = list(parts) or [Affine.of(np.zeros(0))]
+        starts = accumulate((len(part.constant) for part in parts[:-1]), initial=0)
         return Affine(
             np.concatenate([part.rows + start for part, start in zip(parts, starts, strict=True)]),
             np.concatenate([part.columns for part in parts]),
@@ -142,7 +152,7 @@ class Affine:
         return np.argsort(self.rows, kind="stable"), np.cumsum(counts) - counts, counts
 
     def _mapped(self, coefficients: Array, constant: Array) -> "Affine":
-        if coefficients.all():
+        if np.count_nonzero(coefficients) == len(coefficients):
             return Affine(self.rows, self.columns, coefficients, constant)
         kept = np.flatnonzero(coefficients)
         return Affine(self.rows[kept], self.columns[kept], coefficients[kept], constant)

@@ -20,7 +20,7 @@ class Rows:
     name: str
     expression: Affine
     tight: bool
-    duals: slice
+    duals: slice | Array
 
 
 @dataclass(frozen=True, eq=False)

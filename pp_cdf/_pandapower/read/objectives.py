@@ -11,7 +11,7 @@ from pp_cdf._core.network.limits import NO_LIMIT
 from pp_cdf._core.sheet import require_finite
 from pp_cdf._core.types import Array
 from pp_cdf._pandapower.read.builder import NetworkBuilder
-from pp_cdf._pandapower.read.costs import cost_objective, priced_units
+from pp_cdf._pandapower.read.costs import priced_units
 from pp_cdf._pandapower.read.validation import controllable
 from pp_cdf._pandapower.schema import UNIT_SIGNS
 
@@ -118,7 +118,6 @@ def redispatch(builder: NetworkBuilder) -> Objective:
 
 
 _OBJECTIVES: dict[str, Callable[[NetworkBuilder], Objective]] = {
-    "cost": lambda builder: cost_objective(builder.tables, builder.dispatch),
     "none": lambda _: Objective("none", Expressions()),
     "losses": losses,
     "curtailment": curtailment,
@@ -127,16 +126,17 @@ _OBJECTIVES: dict[str, Callable[[NetworkBuilder], Objective]] = {
 }
 
 
-def build_objectives(builder: NetworkBuilder) -> tuple[Objective, ...]:
+def build_objectives(builder: NetworkBuilder, cost: Objective) -> tuple[Objective, ...]:
     """The parts that `objective=` names, with their weights."""
     given = builder.options.objective
     if callable(given):  # the stand-ins for pandapower's runpm functions bring their own
         return tuple(given(builder))
     weights = given if isinstance(given, Mapping) else {str(given): 1.0}
+    known = {"cost": lambda _: cost, **_OBJECTIVES}
     for name, weight in weights.items():
-        if name not in _OBJECTIVES:
+        if name not in known:
             raise ValueError(
-                f"objective must be one of {', '.join(_OBJECTIVES)} or a dict of weights over "
+                f"objective must be one of {', '.join(known)} or a dict of weights over "
                 f"them, not {name!r}"
             )
         if not isinstance(weight, Real) or not 0 <= float(weight) < np.inf:
@@ -144,6 +144,5 @@ def build_objectives(builder: NetworkBuilder) -> tuple[Objective, ...]:
                 f"the weight of objective {name!r} must be a finite number, not negative"
             )
     return tuple(
-        replace(_OBJECTIVES[name](builder), weight=float(weight))
-        for name, weight in weights.items()
+        replace(known[name](builder), weight=float(weight)) for name, weight in weights.items()
     )

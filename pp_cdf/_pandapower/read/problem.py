@@ -6,7 +6,7 @@ import numpy as np
 
 from pp_cdf._core.network.expressions import Expressions, Objective
 from pp_cdf._core.network.limits import Limits
-from pp_cdf._core.network.network import Network
+from pp_cdf._core.network.network import Buses, Network
 from pp_cdf._core.types import Array
 from pp_cdf._pandapower.options import ProblemOptions
 from pp_cdf._pandapower.read import demand, limits
@@ -21,6 +21,23 @@ from pp_cdf._pandapower.read.units import Dispatch, build_units
 from pp_cdf._pandapower.read.validation import check_net
 from pp_cdf._pandapower.tables import Tables
 
+#: The columns of units and loads that a `Setting` does not read.
+POWER_COLUMNS = ("scaling", "p_mw", "q_mvar", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """The part of a problem that the powers of units and loads, and their limits, do not change."""
+
+    dispatch: Dispatch
+    buses: Buses
+    voltage_limits: Limits
+    branch_limits: Limits
+    controlled: ControlledElements
+    cost: Objective
+    load_shares: Array
+    shunt_power: dict[str, Array]  # by table, at nominal voltage
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -28,14 +45,20 @@ class Problem:
 
     tables: Tables
     grid: Grid
-    dispatch: Dispatch
-    controlled: ControlledElements
+    setting: Setting
     options: ProblemOptions
     network: Network
-    #: What the cost rows give, where something else is minimised.
-    reported_cost: Objective | None
-    load_shares: Array
-    shunt_power: dict[str, Array]  # by table, at nominal voltage
+
+    @property
+    def dispatch(self) -> Dispatch:
+        """The unit of each element."""
+        return self.setting.dispatch
+
+    @property
+    def reported_cost(self) -> Objective | None:
+        """What the cost rows give, where something else is minimised."""
+        is_reported = self.options.objective != "cost" and has_costs(self.tables)
+        return self.setting.cost if is_reported else None
 
     def raise_unbounded(self) -> None:
         """Raise InvalidNet for the missing limits that make the cost unbounded, if it finds any."""
@@ -62,35 +85,50 @@ def checked_grid(tables: Tables, options: ProblemOptions) -> Grid:
     return grid
 
 
-def build_problem(tables: Tables, grid: Grid, options: ProblemOptions) -> Problem:
-    """State everything but the branches."""
-    builder = NetworkBuilder(tables, grid, build_units(tables, grid), options)
-    limits.add_voltage_limits(builder)
+def build_problem(
+    tables: Tables, grid: Grid, options: ProblemOptions, setting: Setting | None = None
+) -> Problem:
+    """State everything but the branches, and the setting if that is known."""
+    setting = setting or _build_setting(tables, grid, options)
+    builder = NetworkBuilder(tables, grid, setting.dispatch, options, [setting.voltage_limits])
     limits.add_power_limits(builder, on_curve=add_inverter_limits(builder))
     limits.add_dclines(builder)
-    limits.add_loading_limits(builder)
-    limits.add_angle_limits(builder)
+    builder.limits.append(setting.branch_limits)
     add_constraints(builder)
-    objectives, controlled = build_objectives(builder), build_controls(builder)
-    shares = demand.load_shares(tables, options.power_flow)
-    shunt_power = {
-        n: demand.shunt_power(tables, grid, n) for n in demand.SHUNT_TABLES if len(tables[n])
-    }
+    objectives = build_objectives(builder, setting.cost)
     network = Network(
-        buses=demand.build_buses(tables, grid, options, shares, shunt_power),
+        buses=setting.buses,
         branches=grid.branches,
-        units=builder.dispatch.units,
+        units=setting.dispatch.units,
         loads=demand.fixed_loads(tables, grid),
         limits=Limits.join(builder.limits),
         objectives=objectives,
         expressions=Expressions.join(builder.expressions),
         equations=Expressions.join(builder.equations),
         breakpoints=builder.breakpoints,
-        controls=controlled.controls,
+        controls=setting.controlled.controls,
     )
     tables.raise_faults()
-    is_reported = options.objective != "cost" and has_costs(tables)
-    cost = cost_objective(tables, builder.dispatch) if is_reported else None
-    return Problem(
-        tables, grid, builder.dispatch, controlled, options, network, cost, shares, shunt_power
+    return Problem(tables, grid, setting, options, network)
+
+
+def _build_setting(tables: Tables, grid: Grid, options: ProblemOptions) -> Setting:
+    dispatch = build_units(tables, grid)
+    at_buses, at_branches = (NetworkBuilder(tables, grid, dispatch, options) for _ in range(2))
+    limits.add_voltage_limits(at_buses)
+    limits.add_loading_limits(at_branches)
+    limits.add_angle_limits(at_branches)
+    shares = demand.load_shares(tables, options.power_flow)
+    shunt_power = {
+        n: demand.shunt_power(tables, grid, n) for n in demand.SHUNT_TABLES if len(tables[n])
+    }
+    return Setting(
+        dispatch=dispatch,
+        buses=demand.build_buses(tables, grid, options, shares, shunt_power),
+        voltage_limits=Limits.join(at_buses.limits),
+        branch_limits=Limits.join(at_branches.limits),
+        controlled=build_controls(at_branches),
+        cost=cost_objective(tables, dispatch),
+        load_shares=shares,
+        shunt_power=shunt_power,
     )

@@ -54,25 +54,25 @@ class _Reader:
         self.injection, self.price = np.append(point.injection, 0), np.append(point.price, 0)
         self.flow = np.append(point.flow, [0, 0]).reshape(-1, 2)
         self.positions, taken = {}, 0
-        for name, elements in problem.controlled.elements.items():
+        for name, elements in problem.setting.controlled.elements.items():
             self.positions[name] = self.tables[name].numbers(POSITION_COLUMNS[name]).copy()
             self.positions[name][elements] = position[taken : taken + len(elements)]
             taken += len(elements)
 
     def power(self, name: str) -> Array:
         tables, node = self.tables, self.grid.nodes(self.tables, name)
-        vm, power = np.nan_to_num(self.vm[node]), np.zeros(len(node), complex)
+        vm, power = np.where(node >= 0, self.vm[node], 0), np.zeros(len(node), complex)
         if name in demand.DEMAND_SIGNS:
             power = np.where(node >= 0, demand.nominal_power(tables[name]), 0)
         if name in UNIT_SIGNS:
             unit = self.problem.dispatch.of[name]
             power = np.where(unit >= 0, UNIT_SIGNS[name] * self.injection[unit], power)
-        if name == "load":
-            by_vm, by_w = self.problem.load_shares
+        if name == "load" and self.problem.setting.load_shares.any():
+            by_vm, by_w = self.problem.setting.load_shares
             change = by_vm * (vm - 1) + by_w * (vm**2 - 1)
             power = power + power.real * change.real + 1j * power.imag * change.imag
         if name in demand.SHUNT_TABLES:
-            power = power + self.problem.shunt_power[name] * vm**2
+            power = power + self.problem.setting.shunt_power[name] * vm**2
         if name in self.positions:
             moved = self.positions[name] - tables[name].numbers("step")
             power = power + np.nan_to_num(demand.step_power(tables) * moved) * vm**2

@@ -41,11 +41,11 @@ def _note(sheet: Sheet, where: Array, text: str) -> list[str]:
 
 def _idle_costs(tables: Tables, name: str) -> list[str]:
     sheet = tables[name]
-    priced = np.zeros(len(sheet), bool)
+    priced, fixed = np.zeros(len(sheet), bool), in_service(sheet) & ~controllable(sheet)
     for costs in (tables["poly_cost"], tables["pwl_cost"]):
-        priced[costs.positions("element", sheet)[costs.texts("et") == name]] = True
-    idle = priced & in_service(sheet) & ~controllable(sheet)
-    return _note(sheet, idle, "is not controllable, so its cost is not counted")
+        if len(costs):
+            priced[costs.positions("element", sheet)[costs.texts("et") == name]] = True
+    return _note(sheet, priced & fixed, "is not controllable, so its cost is not counted")
 
 
 def _unlimited_sgens(sgen: Sheet, result: Columns) -> list[str]:
@@ -86,6 +86,8 @@ def _unlimited_voltages(tables: Tables, node: Array, vm: Array) -> list[str]:
 def _exhausted_storages(storage: Sheet, p_mw: Array) -> list[str]:
     capacity, percent = storage.numbers("max_e_mwh"), storage.numbers("soc_percent")
     moving = controllable(storage) & (np.abs(p_mw) > 1e-6)
+    if not moving.any():
+        return []
     with np.errstate(invalid="ignore"):
         empty = (percent <= 0) | (percent / 100 * capacity <= storage.numbers("min_e_mwh", 0.0))
     advice = "by its soc_percent. Only run_multiperiod follows the stored energy."

@@ -42,7 +42,7 @@ def figures(answer: Answer, run: Run) -> dict[str, Any]:
         "gap": relative_gap(cost, bound, scale),
         "exact": run.model not in APPROXIMATIONS and is_exact(network, point),
         "max_mismatch_mva": float(mismatch(network, point).max()),
-        "penalty": point.penalty if len(violations_at(answer).limits) else 0.0,
+        "penalty": point.penalty if point.penalty and len(violations_at(answer).limits) else 0.0,
     }
 
 

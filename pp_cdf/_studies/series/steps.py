@@ -8,9 +8,15 @@ from pp_cdf._core.errors import InvalidNet
 from pp_cdf._core.types import Net
 from pp_cdf._pandapower.options import ProblemOptions
 from pp_cdf._pandapower.read.costs import check_costs
-from pp_cdf._pandapower.read.problem import Problem, build_problem, checked_grid, read_problem
+from pp_cdf._pandapower.read.problem import (
+    POWER_COLUMNS,
+    Problem,
+    build_problem,
+    checked_grid,
+    read_problem,
+)
 from pp_cdf._pandapower.read.validation import check_tables
-from pp_cdf._pandapower.schema import BRANCH_TABLES, SCHEMAS, UNSUPPORTED
+from pp_cdf._pandapower.schema import BRANCH_TABLES, SCHEMAS, UNIT_SIGNS, UNSUPPORTED
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._studies.series.idle import idle_profile_notes
 from pp_cdf._studies.series.profiles import Profile, Profiles
@@ -68,6 +74,10 @@ class StepProblems:
         """Each step's problem, or its faults. The grid is converted only when it changes."""
         varied = tuple(dict.fromkeys(part.table for part in profiles.parts))
         grid, shape = self.first.grid, self._shape(self._first, 0)
+        only_powers = all(
+            p.table in UNIT_SIGNS and p.column in POWER_COLUMNS for p in profiles.parts
+        )
+        setting = self.first.setting if only_powers else None
         for step in range(len(profiles)):
             tables = profiles.laid_over(self.tables, step)
             try:
@@ -77,7 +87,7 @@ class StepProblems:
                 if "poly_cost" in varied:
                     check_costs(tables)
                 tables.raise_faults()
-                yield build_problem(tables, grid, self.options)
+                yield build_problem(tables, grid, self.options, setting)
             except InvalidNet as error:
                 yield error
 
