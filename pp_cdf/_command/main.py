@@ -3,6 +3,7 @@
 import argparse
 import json
 import logging
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -28,17 +29,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         notes = [str(w.message) for w in caught if issubclass(w.category, UserWarning)]
     except KeyboardInterrupt:
         report, text = {"status": "interrupted", "message": "interrupted"}, "interrupted"
-    if given.json:
-        print(json.dumps(finite(report | {"warnings": notes}), indent=2, default=str))
-    else:
-        for note in notes:
-            print(f"warning: {note}", file=sys.stderr)
-        stream = sys.stdout if report["status"] == "solved" else sys.stderr
-        print(
-            text.encode(stream.encoding or "utf-8", "replace").decode(stream.encoding or "utf-8"),
-            file=stream,
-        )
+    try:
+        _print(report, text, notes, given.json)
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # for the flush at exit
     return EXIT_CODES[report["status"]]
+
+
+def _print(report: dict[str, Any], text: str, notes: list[str], as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(finite(report | {"warnings": notes}), indent=2, default=str), flush=True)
+        return
+    for note in notes:
+        print(f"warning: {note}", file=sys.stderr)
+    stream = sys.stdout if report["status"] == "solved" else sys.stderr
+    encoding = stream.encoding or "utf-8"
+    print(text.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
 
 
 def _run(given: argparse.Namespace) -> Outcome:

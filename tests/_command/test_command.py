@@ -186,3 +186,10 @@ def test_reconfigure_lists_and_draws_the_operations(capsys, tmp_path):
     operations = json.loads(capsys.readouterr().out)["operations"]
     assert [(row["action"], row["element"]) for row in operations] == [("close", 34), ("open", 7)]
     assert (tmp_path / "a.png").stat().st_size
+
+
+def test_a_reader_that_leaves_early_causes_no_traceback():
+    command = [sys.executable, "-m", "pp_cdf", "case9", "--json"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert b"BrokenPipe" not in process.stderr.read() and process.wait() == 0
