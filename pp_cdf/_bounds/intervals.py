@@ -8,7 +8,7 @@ import numpy as np
 from pp_cdf._bounds.propagation import Box, Propagator
 from pp_cdf._bounds.shortcuts import summed_equations
 from pp_cdf._core.models import APPROXIMATIONS
-from pp_cdf._core.program.affine import Variables
+from pp_cdf._core.program.affine import Affine, Variables
 from pp_cdf._core.program.program import Program, Rows
 from pp_cdf._formulations.cdf import SeriesVariables, add_current_cone, voltage_drop
 from pp_cdf._formulations.cuts import greatest_drop
@@ -34,6 +34,19 @@ def first_box(model: Model) -> Box:
             box.upper[leg.columns] = np.minimum(box.upper[leg.columns], radius / leg.coefficients)
             box.lower[leg.columns] = np.maximum(box.lower[leg.columns], -radius / leg.coefficients)
     return box
+
+
+def narrowed(model: Model, box: Box) -> Box:
+    """The box after propagation. An approximation has only rows and circles for that."""
+    if model.state.physics.model not in APPROXIMATIONS:
+        return Intervals(model).tighten(box)
+    program = model.program.copy()
+    for circles in (block for block in program.cones if block.v is None):
+        for leg in circles.x:
+            program.nonnegative(
+                "square round a circle", Affine.stack([circles.u - leg, circles.u + leg])
+            )
+    return Propagator(len(program), program.rows, []).tighten(box, sweeps=200, narrow=1e-6)
 
 
 class Intervals:

@@ -6,10 +6,9 @@ from functools import partial
 import numpy as np
 
 from pp_cdf._bounds.certificate import dual_bound, is_improving_ray
-from pp_cdf._bounds.intervals import Intervals, first_box
+from pp_cdf._bounds.intervals import first_box, narrowed
 from pp_cdf._bounds.propagation import Box
 from pp_cdf._core.clock import Clock
-from pp_cdf._core.models import APPROXIMATIONS
 from pp_cdf._core.program.program import Program
 from pp_cdf._core.program.solution import Solution, Status
 from pp_cdf._formulations.model import Model, convex_start
@@ -71,7 +70,7 @@ def _best_bound(model: Model, solution: Solution, box: Box) -> float:
     if _loss(solution, bound) > (5 if solution.solver == "gurobi" else 100) * _NEGLIGIBLE:
         bound = max(bound, dual_bound(program, solution, box, polish=True))
     if _loss(solution, bound) > 100 * _NEGLIGIBLE:
-        narrow = _narrowed(model, box)
+        narrow = narrowed(model, box)
         if not narrow.is_empty:
             bound = max(bound, *(dual_bound(program, solution, narrow, noise=n) for n in (0, 1e-6)))
     if _loss(solution, bound) > 100 * _NEGLIGIBLE:
@@ -80,15 +79,11 @@ def _best_bound(model: Model, solution: Solution, box: Box) -> float:
     return min(bound, solution.lower_bound + 1e-6 * size)
 
 
-def _narrowed(model: Model, box: Box) -> Box:
-    return box if model.state.physics.model in APPROXIMATIONS else Intervals(model).tighten(box)
-
-
 def _proves_empty(model: Model, solution: Solution, box: Box) -> bool:
     margin = 1e-11 * np.abs(solution.duals).max(initial=0)
     if dual_bound(model.program, solution, box, objective=False) > margin:
         return True
-    narrow = _narrowed(model, box)
+    narrow = narrowed(model, box)
     return narrow.is_empty or dual_bound(model.program, solution, narrow, objective=False) > margin
 
 

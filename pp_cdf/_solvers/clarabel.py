@@ -127,7 +127,7 @@ class _StandardForm:
         with clock.stage("conic solver"), clock.deferring_interrupt():
             solver.set_termination_callback(lambda _: clock.should_stop())
             raw = solver.solve()
-        program, status = self._program, _status(raw)
+        program, status = self._program, _status(raw, bool(self._program.matrices))
         if status is Status.STALLED and not program.matrices:  # a long solve's duals still count
             clock.check()
         found = Solution(
@@ -196,7 +196,11 @@ def _settings(program: Program) -> list[dict[str, Any]]:
     return [fast, careful, raw]
 
 
-def _status(raw: Any) -> Status:
+def _status(raw: Any, is_semidefinite: bool) -> Status:
     if str(raw.status) == "AlmostSolved" and raw.r_dual <= 1e-7:
         return Status.SOLVED
+    # Large semidefinite cones break down a digit or two short of the tolerance.
+    gap = abs(raw.obj_val - raw.obj_val_dual) / max(abs(raw.obj_val), 1)
+    if is_semidefinite and raw.r_prim < 5e-7 and raw.r_dual < 5e-7 and gap < 1e-5:
+        return _STATUS.get(str(raw.status), Status.SOLVED)
     return _STATUS.get(str(raw.status), Status.STALLED)
