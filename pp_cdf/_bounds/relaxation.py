@@ -4,6 +4,7 @@ import numpy as np
 
 from pp_cdf._bounds.caps import current_caps, excess_current
 from pp_cdf._bounds.cycles import Cycles
+from pp_cdf._bounds.dependence import Dependence
 from pp_cdf._bounds.elimination import MOST_EQUATIONS, Elimination
 from pp_cdf._bounds.intervals import Intervals, first_box
 from pp_cdf._bounds.propagation import Box
@@ -21,6 +22,7 @@ class Relaxation:
         self.model, self.base = model, model.program.copy()
         self.cycles = Cycles(model.state, self.base, angles)
         self.current = next((block for block in self.base.cones if block.physical), None)
+        self.dependence = Dependence(model)
         self._intervals = Intervals(model, self.base)
         self._with_cliques, self.clique_size, self.has_all_cliques = self.base, 0, False
 
@@ -40,6 +42,8 @@ class Relaxation:
             rows.nonnegative(
                 "cutoff", cutoff - self.base.linear - (at * (2 * squares - at)).total()
             )
+        if self.dependence:
+            self.dependence.add_to(rows, box)
         box = self._intervals.tighten(box, rows.rows)
         if box.is_empty or not len(self.cycles) or (box := self.cycles.narrowed(box)).is_empty:
             return box
@@ -90,18 +94,23 @@ class Relaxation:
             program.nonnegative("current cap", current_caps(self.current, box))
         if len(self.cycles):
             self.cycles.add_to(program, box)
+        if self.dependence:
+            self.dependence.add_to(program, box)
         columns = self.model.state.physics.w.columns
         program.lower[columns] = np.maximum(program.lower[columns], box.lower[columns] - 1e-6)
         program.upper[columns] = np.minimum(program.upper[columns], box.upper[columns] + 1e-6)
         return program, box.extended(program)
 
     def errors(self, x: Array) -> Array:
-        """For each pair, the power by which a solution breaks its current and its angle."""
+        """For each pair, the power by which a solution breaks its current, and its voltages."""
         pairs = self.model.state.physics.pairs
         errors = np.zeros((2, len(pairs)))
         if self.current:
             errors[0] = excess_current(self.current, x) * np.abs(pairs.z) * pairs.scale**2
             errors[1, self.cycles.pairs] = self.cycles.error(x) * pairs.scale[self.cycles.pairs]
+        if self.dependence:
+            at_bus = self.dependence.errors(x)
+            errors[1] += np.maximum(at_bus[pairs.fr], at_bus[pairs.to])
         return errors
 
     def variables_of_pairs(self) -> Array:

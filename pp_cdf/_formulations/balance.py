@@ -12,12 +12,23 @@ from pp_cdf._formulations.state import State
 
 
 @dataclass(frozen=True, eq=False)
+class Scaled:
+    """`product = power * factor` for the units at some buses, in typical flows."""
+
+    bus: Array
+    product: Affine
+    power: Affine
+    factor: Affine
+
+
+@dataclass(frozen=True, eq=False)
 class Balance:
     """What each bus injects into its branches, and where the duals for P and Q will be."""
 
     injection: Affine
     active: slice
     reactive: slice | None
+    products: list[Scaled]
 
 
 def add_power_balance(state: State, switched_shunts: Affine) -> Balance:
@@ -29,22 +40,27 @@ def add_power_balance(state: State, switched_shunts: Affine) -> Balance:
         - network.buses.shunt.conj() * state.physics.w[buses]
         - switched_shunts
     )
+    products = []
     if network.buses.voltage_dependent.any():
         shares = (network.buses.current_share, network.buses.impedance_share)
         demand = network.demand
-        active = _voltage_effect(state, demand.real, state.p, state.p_range, *np.real(shares))
-        reactive = _voltage_effect(state, demand.imag, state.q, state.q_range, *np.imag(shares))
+        active, of_p = _voltage_effect(state, demand.real, state.p, state.p_range, *np.real(shares))
+        reactive, of_q = _voltage_effect(
+            state, demand.imag, state.q, state.q_range, *np.imag(shares)
+        )
         injection += active + 1j * reactive
+        products = [own for own in (of_p, of_q) if len(own.bus)]
     balance = (injection - state.physics.outflow) / network.bus_scale
     active_rows = state.program.equal("active balance", balance.real)
     if state.physics.model in ACTIVE_POWER:
-        return Balance(injection, active_rows, None)
-    return Balance(injection, active_rows, state.program.equal("reactive balance", balance.imag))
+        return Balance(injection, active_rows, None, products)
+    reactive_rows = state.program.equal("reactive balance", balance.imag)
+    return Balance(injection, active_rows, reactive_rows, products)
 
 
 def _voltage_effect(
     state: State, demand: Array, power: Affine, limits: Range, by_vm: Array, by_w: Array
-) -> Affine:
+) -> tuple[Affine, Scaled]:
     """What voltage dependence adds to the injection at each bus."""
     units, buses = state.network.units, np.arange(len(demand))
     change = by_vm * (state.vm[buses] - 1) + by_w * (state.physics.w[buses] - 1)
@@ -54,7 +70,9 @@ def _voltage_effect(
     extremes = np.sort([by_vm[bus] * (vm - 1), by_w[bus] * (vm**2 - 1)], axis=1).sum(axis=0)
     reach = np.array([limits.lower.value[follow], limits.upper.value[follow]])
     effect = _product(state, power[follow], reach, change[bus], extremes)
-    return effect.sum_by(bus, len(buses)) - demand * change
+    base = state.network.power_scale
+    scaled = Scaled(bus, effect / base, power[follow] / base, change[bus])
+    return effect.sum_by(bus, len(buses)) - demand * change, scaled
 
 
 def _product(state: State, power: Affine, reach: Array, factor: Affine, extremes: Array) -> Affine:

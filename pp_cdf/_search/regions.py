@@ -130,7 +130,8 @@ class Regions:
         chosen = np.argsort(-score * waiting[region.turn], kind="stable")[:count]
         waiting[region.turn] *= 1.15
         waiting[region.turn, chosen] = 1
-        columns = np.unique(relaxation.variables_of_pairs()[chosen][:, kinds])
+        columns = relaxation.variables_of_pairs()[chosen][:, kinds]
+        columns = np.union1d(columns, relaxation.dependence.columns(region.x))
         columns = columns[(columns >= 0) & ((box.upper - box.lower)[columns] > 1e-5)]
         if len(columns):
             program, whole_box = below_cutoff(*relaxation.program(box, region.cuts), limit)

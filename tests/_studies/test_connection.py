@@ -193,3 +193,24 @@ def test_a_bus_that_loses_supply_in_one_step_has_no_capacity():
     with pytest.warns(UserWarning, match="bus 3 has no supply"):
         table = pp_cdf.hosting_capacity(village(), [2, 3], profiles=profiles, target_gap=None)
     assert table.p_mw.isna().tolist() == [False, True]
+
+
+@pytest.mark.parametrize("kind", ["sgen", "load"])
+@pytest.mark.parametrize("shares", [(0, 100), (100, 0), (30, 40)])
+def test_the_bound_is_close_beside_a_voltage_dependent_load(kind, shares):
+    net = nets.limit(nets.feeder(4, load=5.0, km=5.0), 0.9, 1.05, 100.0)
+    net.load = net.load.assign(**nets.shares(*shares))
+    row = pp_cdf.hosting_capacity(net, [3], kind).loc[3]
+    new = getattr(pp, f"create_{kind}")(net, 3, row.p_mw)
+    if kind == "load":
+        net.load.loc[new, list(nets.shares())] = 0.0
+
+    def is_within(p_mw):
+        net[kind].loc[new, "p_mw"] = p_mw
+        pp.runpp(net)
+        return (
+            net.res_bus.vm_pu.between(0.9, 1.05).all() and net.res_line.loading_percent.max() < 100
+        )
+
+    assert is_within(0.9999 * row.p_mw) and not is_within(1.0001 * row.upper_bound_mw)
+    assert row.upper_bound_mw < 1.006 * row.p_mw
