@@ -55,6 +55,11 @@ class Positions:
         ]
 
 
+def trial_budget(network: Network) -> int:
+    """How many choices of positions are worth a solve each."""
+    return int(np.clip(_TRIAL_BUSES // len(network.buses), _LEAST_TRIALS, _MOST_TRIALS))
+
+
 def discrete_optimum(network: Network, run: Run, relaxed: Point, is_optimal: bool = True) -> Answer:
     """From a continuous optimum to one with whole positions, and one direction for every unit."""
     if not len(network.controls):
@@ -82,7 +87,7 @@ class _Controls:
 
     def __init__(self, network: Network, run: Run) -> None:
         self.network, self.run = network, run
-        self.trials = int(np.clip(_TRIAL_BUSES // len(network.buses), _LEAST_TRIALS, _MOST_TRIALS))
+        self.trials = trial_budget(network)
         # A neighbour that is slow to solve is nearly always infeasible, and only a chance lost.
         self.hasty = replace(run.with_patience(22 + len(network.buses) // 50), persistent=False)
         self.tried: set[tuple[float, ...]] = set()

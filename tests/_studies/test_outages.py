@@ -2,6 +2,7 @@
 
 import copy
 from concurrent.futures import ProcessPoolExecutor
+from itertools import product
 
 import nets
 import numpy as np
@@ -215,3 +216,49 @@ def test_a_blackout_is_not_secure():
     nets.add_unit(net, "gen", 0, 0, 9, price=10, q=5, slack=True)
     pp_cdf.runopp(net, nminus1_cases={"gen": {"index": [0]}, "line": {"index": [0]}})
     assert net.res_nminus1.secure.tolist() == [False, True]
+
+
+def substation(low=0.96, high=1.04):
+    """Two transformers and two cables. The best taps without outages are too low for them."""
+    net = nets.feeder(load=10.0, km=12.0)
+    pp.create_line(net, 0, 1, 12.0, nets.CABLE)
+    net.ext_grid.loc[0, "bus"] = pp.create_bus(net, 110.0)
+    for _ in range(2):
+        pp.create_transformer(net, 2, 0, "25 MVA 110/20 kV")
+    net.trafo[["tap_min", "tap_max"]] = 0, 3
+    net.load[["const_z_p_percent", "q_mvar"]] = 100.0, 1.0
+    return nets.limit(net, low, high)
+
+
+def secure_costs(net):
+    """By runpp, for all positions of both taps."""
+    flow, costs = copy.deepcopy(net), {}
+    for taps in product(range(4), repeat=2):
+        flow.trafo["tap_pos"], is_secure = taps, True
+        for table, index in (("line", 0), ("trafo", 0), ("trafo", 1), ("line", None)):
+            flow[table]["in_service"] = flow[table].index != index
+            pp.runpp(flow)
+            is_secure &= flow.res_bus.vm_pu.between(net.bus.min_vm_pu, net.bus.max_vm_pu).all()
+            flow[table]["in_service"] = True
+        if is_secure:
+            costs[taps] = 10 * flow.res_ext_grid.p_mw[0]
+    return costs
+
+
+def test_taps_hold_one_position_through_every_outage():
+    net = substation(low=0.93)
+    best, plain = min(secure_costs(net).values()), pp_cdf.runopp(net, taps=True).cost
+    result = pp_cdf.runopp(net, taps=True, nminus1_cases=True, target_gap=1e-3)
+    assert result.cost == pytest.approx(best) and plain < 0.99 * best
+    assert 0.999 * best < result.lower_bound <= best * (1 + 1e-7)
+    for case, flow in flows_after(net):
+        assert case.secure and flow.res_bus.vm_pu.min() == pytest.approx(case.min_vm_pu)
+
+
+def test_no_tap_position_is_secure():
+    net = substation(low=0.965)
+    assert not secure_costs(net) and pp_cdf.runopp(net, taps=True).exact
+    with pytest.raises((pp_cdf.OPFInfeasible, pp_cdf.SolverFailed), match="min_vm_pu"):
+        pp_cdf.runopp(net, taps=True, nminus1_cases=True)
+    soft = pp_cdf.runopp(net, taps=True, nminus1_cases=True, soft_limits=True)
+    assert soft.violations.outage.notna().any() and soft.lower_bound <= soft.cost

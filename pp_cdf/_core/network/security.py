@@ -9,7 +9,7 @@ import numpy as np
 from pp_cdf._core.network.expressions import Expressions, Quantity
 from pp_cdf._core.network.graph import components
 from pp_cdf._core.network.limits import LOWER, UPPER, Limits
-from pp_cdf._core.network.network import Network
+from pp_cdf._core.network.network import SHUNT, Network
 from pp_cdf._core.network.point import Point
 from pp_cdf._core.network.stack import first_rows, stack
 from pp_cdf._core.network.table import interleave
@@ -188,6 +188,11 @@ class Security:
             network.loads[buses[network.loads.bus]],
             network.breakpoints[rows.of[Quantity.SHORTFALL]],
         )
+        controls = network.controls
+        kind = np.where(controls.kind == SHUNT, Quantity.VM, Quantity.ANGLE)
+        controls = replace(controls, row=rows.renumbered(kind, controls.row))[
+            rows.at(kind, controls.row)
+        ]
         return Network(
             buses=replace(
                 network.buses, angle=np.where(angle, network.buses.angle, np.nan), is_slack=angle
@@ -199,6 +204,7 @@ class Security:
             expressions=expressions(network.expressions, rows.of[Quantity.EXPRESSION]),
             equations=expressions(network.equations, rows.equations),
             breakpoints=replace(breakpoints, unit=(np.cumsum(units) - 1)[breakpoints.unit]),
+            controls=controls,
         )
 
     @cached_property

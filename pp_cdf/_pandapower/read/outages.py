@@ -74,8 +74,6 @@ def failing(tables: Tables, cases: Cases) -> list[tuple[str, int]]:
 def read_security(problem: Problem, cases: Cases) -> tuple[Security, list[tuple[str, int]]]:
     """The problem's outages, and whose they are."""
     tables, network, units = problem.tables, problem.network, problem.dispatch.of
-    if len(network.controls):
-        raise ValueError("taps and shunt_steps cannot be combined with nminus1_cases")
     if np.isnan(network.buses.angle[network.buses.is_slack]).any():
         raise ValueError("slack_angles='free' cannot be combined with nminus1_cases")
     elements, none, outages = failing(tables, cases), np.zeros(0, int), []

@@ -25,7 +25,7 @@ from pp_cdf._search.violations import violations_at
 
 #: Once limits give way, no further outage is stated beyond this many buses in all.
 MOST_BUSES = 20_000
-_BOUND_BUSES = 10_000  # the same for the relaxation that gives the bound
+BOUND_BUSES = 10_000  # the same for the relaxation that gives the bound
 _LEAST_ADDED = 4
 
 
@@ -168,7 +168,7 @@ class Rounds:
         )
         order = np.argsort(-worth[1:], kind="stable")
         order = order[worth[1:][order] > 1e-6 * objective_scale(network)]
-        order = order[: _BOUND_BUSES // len(security.base.buses)]
+        order = order[: BOUND_BUSES // len(security.base.buses)]
         fewer, parts = security.stacked([security.rows(stated.outages[k]) for k in order])
         point = stack_points([stated.points[0], *(stated.points[1 + k] for k in order)])
         best = Answer(fewer, replace(point, shadow=np.zeros(len(fewer.limits))))

@@ -22,9 +22,10 @@ from pp_cdf._pandapower.write.outages import (
     outage_results,
 )
 from pp_cdf._pandapower.write.report import describe, violation_table
+from pp_cdf._search.outages.positions import RoundsAtPositions
 from pp_cdf._search.outages.screening import judged, points_after
 from pp_cdf._search.outages.secure import MOST_BUSES, Rounds, Secured, Unsolved
-from pp_cdf._search.run import Answer, Infeasible, Unfinished
+from pp_cdf._search.run import Answer, Infeasible, Stalled
 from pp_cdf._search.soft import soft_prices
 from pp_cdf._search.violations import MARGIN, violations_at
 from pp_cdf._solvers.gurobi_licence import Unavailable, session
@@ -89,9 +90,9 @@ def secure_dispatch(problem: Problem, request: Request) -> SecureDispatch:
     base, after = (as_approximated(own, run.model) for own in (security.base, security.after))
     security, labels = replace(security, base=base, after=after), outage_labels(problem, elements)
     plain = replace(request, run=replace(run, target_gap=None))
-    rounds = Rounds(
-        security, run, request.soft_limits, solve(problem.network, [problem], plain, _steps([]))
-    )
+    first = solve(problem.network, [problem], plain, _steps([]))
+    search = RoundsAtPositions if len(base.controls) else Rounds
+    rounds = search(security, run, request.soft_limits, first)
     try:
         last = rounds.secured()
     except Unsolved as stop:
@@ -100,8 +101,9 @@ def secure_dispatch(problem: Problem, request: Request) -> SecureDispatch:
         raise SolverFailed(
             f"No answer was found with the outages of {', '.join(steps[1:])}."
         ) from None
-    except (OutOfTime, Unavailable, Unfinished) as stop:
+    except (OutOfTime, Unavailable, Stalled) as stop:
         raise SolverFailed(f"No secure answer: {stop}.") from None
+    security, base = rounds.security, rounds.security.base
     limits, excess = _broken(security, last, request)
     if len(limits) and not request.soft_limits:
         needed = violation_table(
