@@ -16,8 +16,8 @@ _FLAGS = ("controllable", "in_service", "closed", "slack", "converged", "fixed_p
 _ENDS_IN_UNIT = re.compile(r"_(?:[mk](?:w|var|va|wh)|kv|ka|km|pu|percent|degree|ohm|hz)\Z")
 _EMPTY = ("", "nan", "none", "null", "<na>", "n/a", "na")
 _TRUTH = {
-    **dict.fromkeys(("true", "1", "1.0", "yes", "wahr"), True),
-    **dict.fromkeys(("false", "0", "0.0", "no", "falsch"), False),
+    **dict.fromkeys(("true", "1", "1.0", "yes", "on", "wahr"), True),
+    **dict.fromkeys(("false", "0", "0.0", "no", "off", "falsch"), False),
 }
 MAYBE_THOUSANDS = re.compile(r"[^0-9.,]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _GROUPED = re.compile(
@@ -72,6 +72,13 @@ def read_cell(cell: object, kind: Kind, among_commas: bool = False) -> object:
     if kind == "whole" and (number % 1 != 0 or abs(number) >= 2**63):
         raise ValueError(f"{text[:40]!r} must be a whole number")
     return int(number) if kind == "whole" else number
+
+
+def is_value(cell: object) -> bool:
+    """Whether a cell is, or is meant as, a number or a flag."""
+    if not isinstance(cell, str):
+        return cell is not None
+    return cell.strip().lower() in _TRUTH or number_in(re.sub(r"[\s,.']", "", cell)) is not None
 
 
 def _number(text: str, among_commas: bool) -> float:

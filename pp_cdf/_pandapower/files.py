@@ -127,7 +127,7 @@ def save_net(net: Net, path: Path) -> None:
         return
     import openpyxl
 
-    pandapower.to_excel(net, str(path))
+    pandapower.to_excel(net, path)  # pandas refuses .XLSX in a str
     # The writer turns a name that starts with "=" into a formula, and an address into a link.
     workbook = openpyxl.load_workbook(path)
     for cell in (cell for sheet in workbook for row in sheet.iter_rows() for cell in row):

@@ -1,5 +1,7 @@
 """A net from a workbook that `pandapower.to_excel` wrote and people may have edited."""
 
+import difflib
+import re
 import zipfile
 from contextlib import closing
 from pathlib import Path
@@ -11,9 +13,12 @@ from pandapower.io_utils import from_dict_of_dfs
 from pp_cdf._core import files
 from pp_cdf._core.errors import InvalidNet
 from pp_cdf._core.types import Net
+from pp_cdf._core.warnings import warn
 from pp_cdf._pandapower.cells import kind_of, standard_dtypes
 from pp_cdf._pandapower.private import empty_net
-from pp_cdf._pandapower.worksheet import Worksheet, plain_name, read_table
+from pp_cdf._pandapower.schema import SCHEMAS
+from pp_cdf._pandapower.sheet_cells import Worksheet
+from pp_cdf._pandapower.worksheet import plain_name, read_table
 
 #: The sheets that are not tables of the net, with the columns by which their header is found.
 _SETTINGS = {
@@ -70,6 +75,7 @@ def read_workbook(path: Path) -> Net:
             types = empty_net().std_types.get(name.removesuffix("_std_types"), {})
             columns = {column: None for row in types.values() for column in row}
             tables[name] = read_table(sheet, name, columns, numbered=False)
+    _check_renamed(stated, tables, [name for name in sheets if name not in (*tables, *geodata)])
     for table in (table for table in tables.values() if "geo" in table):
         table["geo"] = table["geo"].mask(table["geo"].isin(["NaN", "null"]))  # as 3.0 writes none
     tables["dtypes"] = _restorable(stated, tables)
@@ -77,6 +83,26 @@ def read_workbook(path: Path) -> Net:
     _add_geodata(net, geodata)
     pandapower.convert_format(net)
     return net
+
+
+def _check_renamed(
+    stated: dict[str, dict[str, str]], tables: dict[str, pd.DataFrame], unread: list[str]
+) -> None:
+    """A sheet or a header that is no longer recognised would drop elements or limits."""
+    absent = [name for name in (*SCHEMAS, "poly_cost", "pwl_cost") if name not in tables]
+    for title in unread:
+        name = re.sub(r"s?_?(\(\d+\)|\d+|-_copy|new|old)?$", "", plain_name(title), count=1)
+        if meant := difflib.get_close_matches(name, absent, 1, 0.8):
+            raise InvalidNet(
+                f"sheet {title}: name it {meant[0]} if it is that table, or else less alike"
+            )
+    for name in (name for name in (*SCHEMAS, "poly_cost") if name in stated and name in tables):
+        gone = [column for column in stated[name] if column not in tables[name]]
+        known = standard_dtypes()[name] | stated[name]
+        if gone and (new := [str(column) for column in tables[name] if column not in known]):
+            warn(
+                [f"sheet {name} has lost its column {gone[0]}, and {new[0]!r} is not read instead"]
+            )
 
 
 def _add_geodata(net: Net, tables: dict[str, pd.DataFrame]) -> None:

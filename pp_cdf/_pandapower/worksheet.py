@@ -2,40 +2,21 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pp_cdf._core.errors import InvalidNet
-from pp_cdf._core.files import number_in
-from pp_cdf._pandapower.cells import Kind, kind_of, read_cell
+from pp_cdf._pandapower.cells import Kind, is_value, kind_of, read_cell
+from pp_cdf._pandapower.sheet_cells import Worksheet
+from pp_cdf._pandapower.units import check_title, check_unit
 
 _LABEL_WITH_UNIT = re.compile(r"([^(\[]*)[(\[]([^)\]]*)[)\]]")
-_UNIT = re.compile(r"[kmg]?(?:w|wh|var|va|v|a|ohm|m)|[num]?[fs]|pu|percent|degree|rad|mi|ft")
-_SPELLINGS = {"%": "percent", "°": "degree", "deg": "degree", "degrees": "degree", "ohms": "ohm"}
-_LETTERS = str.maketrans({"ω": "ohm", "µ": "u", "μ": "u", ".": ""})
-
-
-@dataclass
-class Worksheet:
-    """The cells that are not empty, by row and column, both counted from 1."""
-
-    title: str
-    rows: dict[int, dict[int, Any]] = field(default_factory=dict)
-    shown_as_percent: set[tuple[int, int]] = field(default_factory=set)
-
-    def error(self, row: int, column: int, problem: str) -> InvalidNet:
-        """An error that names a cell as Excel does."""
-        from openpyxl.utils import get_column_letter
-
-        return InvalidNet(f"sheet {self.title}, cell {get_column_letter(column)}{row}: {problem}")
 
 
 def plain_name(label: object) -> str:
-    """Without the capitals and spaces that editing leaves."""
-    return "_".join(str(label).lower().split())
+    """Without the capitals, spaces and abbreviation points that editing leaves."""
+    return "_".join(str(label).lower().replace(".", " ").replace("%", " percent").split())
 
 
 def read_table(
@@ -58,6 +39,7 @@ def read_table(
         if first_at.setdefault(column, at) != at:
             raise sheet.error(top, at, f"the column {column} is there twice")
         check_unit(sheet, top, at, column, labels[at][1])
+    check_title(sheet, top, columns)
 
     rows = [row for row in body if _is_data(sheet, row, top, columns, kinds, index_at, numbered)]
     among_commas = any(
@@ -127,8 +109,8 @@ def _is_data(
     element = sheet.rows[row].get(index_at or 0)
     if not cells:
         return element is not None and not isinstance(element, str)
-    if (element is not None and (not numbered or _has_digits(element))) or any(
-        map(_has_digits, cells.values())
+    if (element is not None and (not numbered or is_value(element))) or any(
+        map(is_value, cells.values())
     ):
         return True
     if not numbered and index_at is None:
@@ -137,20 +119,6 @@ def _is_data(
         if kinds[at] == "number" and cell != sheet.rows[top][at]:
             check_unit(sheet, row, at, columns[at], cell)
     return False
-
-
-def _has_digits(cell: object) -> bool:
-    """Whether a cell is, or is meant as, a number or a flag."""
-    return not isinstance(cell, str) or number_in(re.sub(r"[\s,.']", "", cell)) is not None
-
-
-def check_unit(sheet: Worksheet, row: int, at: int, column: Any, unit: str) -> None:
-    """A column's name fixes its unit, so kW above `p_mw` must not be passed over."""
-    words = set(str(column).split("_"))
-    for word in re.findall(r"[a-z]+|[%°]", unit.lower().translate(_LETTERS)):
-        word = _SPELLINGS.get(word, word)
-        if _UNIT.fullmatch(word) and word not in words and any(map(_UNIT.fullmatch, words)):
-            raise sheet.error(row, at, f"{unit!r} is not the unit of {column}; convert the values")
 
 
 def _column(

@@ -9,7 +9,7 @@ import pandapower.networks as pn
 import pandas as pd
 import pytest
 
-from pp_cdf import InvalidNet
+from pp_cdf import InvalidNet, run_timeseries
 from pp_cdf._command.profiles.read import read_profile_files
 
 PLAIN = "step,0,1\n0,0.5,1.25\n1,0.75,2\n"
@@ -44,13 +44,20 @@ def read(net, tmp_path):
         "Zeit;SÜD;1\n0;0,5;1,25\n1;0,75;2".encode("latin-1"),
         'Loads, 2024\n\nstep,0,1\n,MW,MW\n0,"0,5","1,25"\n\n1,"0,75",2\nSource: meter\n',
         "step,load.Süd.p_mw [MW],load.1.p_mw\n0,0.5,1.25\n1,0.75,2\n",
+        "load.0.p_mw,load.1.p_mw\n0.5,1.25\n0.75,2\n",
+        "Su\u0308d;1\n0,5;1,25\n0,75;2\n",
+        "0,1,time\n0.5,1.25,0\n0.75,2,1\n",
+        "Version;1;2\nDate;2024-01-01\n;MW;MW\nstep;0;1\n;Farm;Mill\n0;0,5;1,25\n1;0,75;2\n",
+        "A 20 kV feeder with 500 kW of PV, in MW\n" + PLAIN,
     ],
 )
 def test_files_as_people_save_them(content, read):
     assert read(content).to_dict() == EXPECTED
 
 
-@pytest.mark.parametrize("name", ["load_p_mw.csv", "load/p_mw.csv", "Load.P_MW.TXT"])
+@pytest.mark.parametrize(
+    "name", ["load_p_mw.csv", "load/p_mw.csv", "Load.P_MW.TXT", "load-p_mw (1).csv"]
+)
 def test_names_and_folders(name, read, net, tmp_path):
     assert read(PLAIN, name).to_dict() == EXPECTED
     assert read_profile_files([tmp_path], net)["load", "p_mw"].to_dict() == EXPECTED
@@ -67,6 +74,14 @@ def test_names_and_folders(name, read, net, tmp_path):
         ("1 Feb 2024", "2 Feb 2024", "2024-02-01"),
         ("2024-10-27T02:00+02:00", "2024-10-27T02:00+01:00", "2024-10-27 00:00Z"),
         ("2024-01-01 01:00 UTC+1", "2024-01-01 02:00 UTC+1", "2024-01-01 00:00Z"),
+        ("13.06.2024 00:00-01:00", "13.06.2024 01:00-02:00", "2024-06-13"),
+        ("2024-06-13 04:00-05:00", "2024-06-13 05:00-05:00", "2024-06-13 09:00Z"),
+        (
+            "13.06.2024 00:00 - 13.06.2024 00:15",
+            "13.06.2024 00:15 - 13.06.2024 00:30",
+            "2024-06-13",
+        ),
+        ("13/06/99", "14/06/99", "1999-06-13"),
     ],
 )
 def test_dates(first, second, expected, read):
@@ -88,7 +103,18 @@ def test_dates(first, second, expected, read):
         ("t;0\n0;1\nTotal;1", "not a number, as the first step"),
         ("t,0\n0,1,5\n1,2,5", "no header"),
         ("0;1\n1;2", "header.*is missing"),
-        ("t;0;time\n0;1;2", "first column alone"),
+        ("t;0;time\n0;1;2", "'t' names no element and no step"),
+        ("laod.0.p_mw;load.1.p_mw\n1;2", "'laod.0.p_mw'"),
+        ("Sued;1\n1,5;2\n0,5;2", "values and no steps"),
+        ("Load in kW\nt;0\n0;1", "a unit other than"),
+        (";kW\ntime;0\n0;1", "'kW' is not the unit"),
+        ("t;0\n;kilowatt\n0;1", "is not the unit"),
+        ("t;0;1\nt0;-;-\nt1;1;2", "line 2.*not a number"),
+        ("t;0;1\nnight;;\nday;1;2", "line 2.*value is missing"),
+        ("t;0\nday;1\nTotal;1", "a sum and no step"),
+        ("t;0\n24-06-13;1\n24-06-14;1", "year first or last"),
+        ("t;0\n24/06/13;1\n24/06/14;1", "year first or last"),
+        ("time;0;lod\n0;1;2", "no load has the index or name 'lod'"),
         ("t;0", "no steps"),
         ("1\n2", "no table"),
         pytest.param("0;" * 5_000_001, "5,000,000 cells", id="cells"),
@@ -97,6 +123,22 @@ def test_dates(first, second, expected, read):
 def test_refusals_name_the_cause(content, cause, read):
     with pytest.raises(InvalidNet, match=cause):
         read(content)
+
+
+def test_steps_in_two_columns_and_remarks(read):
+    with pytest.warns(UserWarning, match="'Remarks' holds no profile"):
+        frame = read(";Datum;Uhrzeit;0;Remarks\n0;13.06.2024;1:00 PM;1;ok\n1;14.06.2024;1:00 AM;2;")
+    assert frame[0].to_dict() == {pd.Timestamp(2024, 6, 13, 13): 1, pd.Timestamp(2024, 6, 14, 1): 2}
+
+
+def test_flags_as_words_are_no_row_of_units(net, tmp_path):
+    (path := tmp_path / "a.csv").write_text("t,load.0.in_service\nnight,off\nnoon,on\nday,1\n")
+    assert read_profile_files([path], net)["load", "in_service"][0].tolist() == [0, 1, 1]
+
+
+def test_saved_results_among_the_profiles_are_not_read(read, net, tmp_path):
+    run_timeseries(net, {("load", "scaling"): read(PLAIN)}, model="dc").save(tmp_path / "results")
+    assert list(read_profile_files([tmp_path], net)) == [("load", "p_mw")]
 
 
 def test_excels_day_numbers_give_a_warning(read):

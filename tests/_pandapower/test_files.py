@@ -14,7 +14,7 @@ import pytest
 
 import pp_cdf
 from pp_cdf._core import files
-from pp_cdf._pandapower.files import from_excel, from_json, load_net
+from pp_cdf._pandapower.files import from_excel, from_json, load_net, save_net
 
 TABLES = ("bus", "line", "load", "ext_grid", "poly_cost")
 
@@ -231,3 +231,47 @@ def test_any_json_gives_a_net_or_is_refused(tmp_path):
 def test_other_formats_are_left_to_from_mpc(name, tmp_path):
     (tmp_path / name).write_text('{"baseMVA": 1}')
     assert load_net(str(tmp_path / name)) is None
+
+
+def rename(sheet, column, header):
+    put(sheet, column, header, row=1)
+
+
+def test_headers_as_people_spell_them(original, tmp_path):
+    def edit(book):
+        rename(book["line"], "max_loading_percent", "Max. loading %")
+        rename(book["poly_cost"], "cp1_eur_per_mw", "cp1_eur_per_mw [€/MWh]")
+
+    net = from_excel(edited(original, tmp_path, edit))
+    assert net.line.max_loading_percent[0] == 80 and net.poly_cost.cp1_eur_per_mw[0] == 10
+    with pytest.warns(UserWarning, match="lost its column max_loading_percent"):
+        from_excel(
+            edited(original, tmp_path, lambda b: rename(b["line"], "max_loading_percent", "limit"))
+        )
+
+
+def title_in_kw(book):
+    book["load"].insert_rows(1)
+    book["load"]["A1"] = "Loads in kW"
+
+
+@pytest.mark.parametrize(
+    ("edit", "cause"),
+    [
+        (lambda book: setattr(book["load"], "title", "Loads"), "sheet Loads: name it load"),
+        (lambda book: setattr(book["load"], "title", "load (2)"), "name it load"),
+        (
+            lambda b: rename(b["poly_cost"], "cp1_eur_per_mw", "cp1_eur_per_mw [ct/MW]"),
+            "not the unit",
+        ),
+        (title_in_kw, "sheet load, cell A1"),
+    ],
+)
+def test_an_edit_that_would_lose_or_scale_data_is_refused(original, tmp_path, edit, cause):
+    with pytest.raises(pp_cdf.InvalidNet, match=cause):
+        from_excel(edited(original, tmp_path, edit))
+
+
+def test_a_workbook_may_end_in_capitals(original, tmp_path):
+    save_net(original[1], tmp_path / "NET.XLSX")
+    assert from_excel(tmp_path / "NET.XLSX").load.p_mw[0] == 2

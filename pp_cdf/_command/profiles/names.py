@@ -1,6 +1,7 @@
 """What the name of a file or sheet, and the header of a column, stand for in the net."""
 
 import re
+import unicodedata
 from typing import Any
 
 from pp_cdf._core.series_result import Key
@@ -11,7 +12,11 @@ _WITH_UNIT = re.compile(r"([^(\[]*)[(\[]([^)\]]*)[)\]]")
 
 
 def _plain(name: str) -> str:
-    return re.sub(r"[\s./_]+", "_", name.strip().lower())
+    return re.sub(r"[\s./_-]+", "_", name.strip().lower())
+
+
+def _text(cell: object) -> str:
+    return unicodedata.normalize("NFC", str(cell).strip())  # macOS stores ü as two characters
 
 
 class Names:
@@ -28,17 +33,17 @@ class Names:
         self._in_any_case: dict[tuple[str, str], list[int]] = {}
         for name, table in self._tables.items():
             for index, label in table["name"].dropna().items() if "name" in table else ():
-                text = str(label).strip()
+                text = _text(label)
                 self._named.setdefault((name, text), []).append(index)
                 self._in_any_case.setdefault((name, text.casefold()), []).append(index)
 
     def key(self, name: str) -> Key | None:
-        """The table and column in a name such as load.p_mw."""
-        return self._keys.get(_plain(name))
+        """The table and column in a name such as load.p_mw, also in that of a copy."""
+        return self._keys.get(re.sub(r"(?:_copy)?(?:_?\(\d+\))?$", "", _plain(name), count=1))
 
     def header(self, cell: object, key: Key | None) -> tuple[Key, int, str]:
         """The key, element and unit of a header; ValueError says what is wrong with it."""
-        text, unit = str(cell).strip(), ""
+        text, unit = _text(cell), ""
         if not (key and (key[0], text) in self._named) and (found := _WITH_UNIT.fullmatch(text)):
             text, unit = found[1].strip(), found[2]
         table, _, rest = text.partition(".")

@@ -10,8 +10,11 @@ from pp_cdf._command.profiles.names import Names
 from pp_cdf._command.profiles.sheets import SUFFIXES, read_sheets
 from pp_cdf._command.profiles.table import read_columns
 from pp_cdf._core.errors import InvalidNet
+from pp_cdf._core.saved.folder import MANIFEST
 from pp_cdf._core.series_result import Key
 from pp_cdf._core.warnings import warn
+
+_NOTES = ("info", "notes", "readme", "about", "metadata", "cover")
 
 
 def read_profile_files(sources: Iterable[Path], net: Any) -> dict[Key, pd.DataFrame]:
@@ -43,7 +46,11 @@ def _files(source: Path) -> list[Path]:
     files = [
         path
         for path in sorted([*source.glob("*"), *source.glob("[!._]*/*")])
-        if path.suffix.lower() in SUFFIXES and not path.name.startswith((".", "~$"))
+        if path.suffix.lower() in SUFFIXES
+        and not path.name.startswith((".", "~$"))
+        and not any(
+            (folder / MANIFEST).exists() for folder in path.parents[:2] if source in folder.parents
+        )
     ]
     if not files:
         raise InvalidNet(f"{source} holds no file that ends in one of {', '.join(SUFFIXES)}")
@@ -60,9 +67,12 @@ def _columns(path: Path, names: Names) -> Iterator[tuple[Key, Any]]:
         sheet
         for sheet in sheets
         if names.key(sheet.title)
-        or any(
-            len(cells) > 1 and any(str(cell)[-1].isdigit() for cell in cells.values())
-            for cells in sheet.rows.values()
+        or (
+            sheet.title.strip().lower() not in _NOTES
+            and any(
+                len(cells) > 1 and any(str(cell)[-1].isdigit() for cell in cells.values())
+                for cells in sheet.rows.values()
+            )
         )
     ] or sheets
     if skipped := [sheet.title for sheet in sheets if all(sheet is not t for t in tables)]:

@@ -1,4 +1,4 @@
-"""The first column of a profile: numbers, dates, times of day or labels."""
+"""The steps of a profile: numbers, dates, times of day or labels."""
 
 import datetime as dt
 import re
@@ -10,21 +10,29 @@ from dateutil import parser
 from pp_cdf._core.files import number_in
 from pp_cdf._core.warnings import warn
 from pp_cdf._pandapower.cells import read_cell
-from pp_cdf._pandapower.worksheet import Worksheet
+from pp_cdf._pandapower.sheet_cells import Worksheet
 
 #: The years 2000 to 2099 as Excel counts days.
 _SERIAL_DAYS = range(36_526, 73_051)
-_CLOCK = re.compile(r"([0-9]{1,4}):([0-5][0-9])(?::([0-5][0-9]))?")
+_CLOCK = re.compile(r"([0-9]{1,4}):([0-5][0-9])(?::([0-5][0-9]))? ?([ap]m|uhr)?")
+_SPAN = re.compile(
+    r"(.*?([0-9]{1,2}:[0-9]{2})(?::00)?)( ?)[-–] ?((?:.* )?[0-9]{1,2}:[0-9]{2})(?::00)?"
+)
+_SUMS = ("total", "sum", "summe", "gesamt")
+#: Excel's 24:00, as openpyxl gives it.
+_END_OF_DAY = dt.datetime(1900, 1, 1)
 _YEAR_LAST = re.compile(r"([0-9]{1,2})([./-]) ?([0-9]{1,2})\2 ?([0-9]{4}|[0-9]{2})(?![0-9])")
 _YEAR_FIRST = re.compile(r"[0-9]{4}([./-])[0-9]{1,2}\1[0-9]|[0-9]{8}T[0-9]")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_WITH_MONTH = re.compile(rf"(?:\w+,? )?(?:\d\d?\w*[ .-]+{_MONTH}|{_MONTH}\.? \d\d?\w*)[ .,-]+\d\d")
+_WITH_MONTH = re.compile(
+    rf"(?:\w+,? )?(?:\d\d?\w*[ .-]+{_MONTH}|{_MONTH}\.? \d\d?\w*)[ .,-]+\d\d(?!:)"
+)
 
 
 def kind_of_step(cell: object) -> str:
     """Which of "number", "date", "time of day" and "label" a cell is."""
     text = str(cell).strip().lower()
-    if isinstance(cell, dt.time | dt.timedelta) or _CLOCK.fullmatch(text):
+    if isinstance(cell, dt.time | dt.timedelta) or cell == _END_OF_DAY or _CLOCK.fullmatch(text):
         return "time of day"
     if len(text) > 60:
         return "label"
@@ -33,9 +41,17 @@ def kind_of_step(cell: object) -> str:
     return "label" if number_in(text.replace(",", ".")) is None else "number"
 
 
-def read_steps(sheet: Worksheet, rows: list[int], at: int) -> pd.Index:
-    """The steps, all of one kind. Times with differing offsets are given in UTC."""
-    cells = {row: sheet.rows[row].get(at) for row in rows}
+def read_steps(sheet: Worksheet, rows: list[int], columns: list[int]) -> pd.Index:
+    """From one column, or from a date and a time of day. Without any, they are counted."""
+    if not columns:
+        return pd.RangeIndex(len(rows))
+    first, *times = (_column(sheet, rows, at) for at in columns)
+    return first.normalize() + times[0] if times else first
+
+
+def _column(sheet: Worksheet, rows: list[int], at: int) -> pd.Index:
+    """All of one kind. Times with differing offsets are given in UTC."""
+    cells = _starts({row: sheet.rows[row].get(at) for row in rows})
     kind = kind_of_step(cells[rows[0]])
     day_first = kind == "date" and _is_day_first(sheet, cells, at)
     steps: list[Any] = []
@@ -52,14 +68,34 @@ def read_steps(sheet: Worksheet, rows: list[int], at: int) -> pd.Index:
             raise sheet.error(row, at, str(error)) from None
     if kind == "date" and len({step.utcoffset() for step in steps}) > 1:
         steps = [step.tz_convert("UTC") for step in steps]
+    if kind == "number" and any(step % 1 for step in steps) and steps != sorted(steps):
+        raise sheet.error(rows[0], at, "these are values and no steps; is the header misspelt?")
     if kind == "number" and all(step in _SERIAL_DAYS for step in map(int, steps)):
         warn([f"steps such as {steps[0]} are taken as numbers; if they are dates, format them so"])
     return pd.Index(steps)
 
 
+def _starts(cells: dict[int, Any]) -> dict[int, Any]:
+    """Of spans such as 12:00-12:15. An offset from UTC looks alike, but does not move on."""
+    spans = {
+        row: m for row, cell in cells.items() if (m := _SPAN.fullmatch(str(cell).strip()[:80]))
+    }
+    found = list(spans.values())
+    follows = len(found) > 1 and found[1][4] != found[0][4] == found[1][2]
+    is_bare = bool(found) and (bool(found[0][3]) or found[0][1] == found[0][2])
+    if follows or is_bare or len({span[4] for span in found}) > 2:
+        return cells | {row: span[1] for row, span in spans.items()}
+    return cells
+
+
 def _is_day_first(sheet: Worksheet, cells: dict[int, Any], at: int) -> bool:
     """By a day beyond 12 in any row. Dates with points have the day first."""
     found = {row: m for row, cell in cells.items() if (m := _YEAR_LAST.match(str(cell).strip()))}
+    firsts, lasts = ({date[part] for date in found.values()} for part in (1, 4))
+    for row, date in found.items():
+        if len(date[4]) == 2 and (date[2] == "-" or len(lasts) > len(firsts)):
+            problem = f"{date[0]!r} may have the year first or last; write it as YYYY-MM-DD"
+            raise sheet.error(row, at, problem)
     if any(int(date[1]) > 12 or date[2] == "." for date in found.values()):
         return True
     if not any(int(date[3]) > 12 for date in found.values()):
@@ -73,6 +109,8 @@ def _is_day_first(sheet: Worksheet, cells: dict[int, Any], at: int) -> bool:
 def _step(cell: Any, kind: str, day_first: bool) -> Any:
     text = str(cell).strip()
     if kind == "label":
+        if text.lower().rstrip(":") in _SUMS:
+            raise ValueError(f"{text!r} is a sum and no step; remove this row")
         return text
     if kind == "number":
         number: Any = read_cell(cell, "number")
@@ -80,14 +118,19 @@ def _step(cell: Any, kind: str, day_first: bool) -> Any:
             raise ValueError(f"{text!r} is no step")
         return int(number) if number % 1 == 0 else number
     if kind == "time of day":
-        if clock := _CLOCK.fullmatch(text):
-            text = f"{clock[1]}:{clock[2]}:{clock[3] or '00'}"
+        if cell == _END_OF_DAY:
+            return pd.Timedelta(days=1)
+        if clock := _CLOCK.fullmatch(text.lower()):
+            hour = int(clock[1])
+            hour = hour % 12 + 12 * (clock[4] == "pm") if clock[4] in ("am", "pm") else hour
+            text = f"{hour}:{clock[2]}:{clock[3] or '00'}"
         return pd.Timedelta(cell if isinstance(cell, dt.timedelta) else text)
     if date := _YEAR_LAST.match(text):
         day, month = (date[1], date[3]) if day_first else (date[3], date[1])
-        text = f"{'20' * (len(date[4]) == 2)}{date[4]}-{month:0>2}-{day:0>2}{text[date.end() :]}"
+        century = "" if len(date[4]) == 4 else "19" if date[4] >= "69" else "20"
+        text = f"{century}{date[4]}-{month:0>2}-{day:0>2}{text[date.end() :]}"
     # dateutil reads UTC+1 as an hour behind, and does not know the end of a day as 24:00.
-    text = re.sub(r"(?:UTC|GMT)(?=[+-])", "", text)
+    text = re.sub(r"(?:UTC|GMT)(?=[+-])| Uhr$", "", text)
     text, days = re.subn(r"(?<=[ T])24:00", "00:00", text)
     return pd.Timestamp(parser.parse(text, tzinfos=_zone) + dt.timedelta(days)).as_unit("ns")
 

@@ -2,6 +2,7 @@
 
 import csv
 import datetime as dt
+import io
 import json
 import math
 import re
@@ -17,6 +18,8 @@ from pp_cdf._core.types import Array
 
 FILE_TYPES = (".csv", ".json", ".xlsx")
 _EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_576, 16_384
+#: A spreadsheet that expects commas starts a new cell after one.
+_FORMULA = re.compile(r"(^|,)(\s*[-=+@])")
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -33,7 +36,7 @@ def read_numbers(path: Path, columns: list[int]) -> Array:
         content = json.loads(path.read_bytes(), object_pairs_hook=lambda pairs: pairs)
         return np.array([[_float(cell) for _, cell in content[at][1]] for at in columns]).T
     if path.suffix == ".csv":
-        with path.open(encoding="utf-8", newline="") as file:
+        with path.open(encoding="utf-8-sig", newline="") as file:
             return _floats(csv.reader(file, delimiter=";"), columns)
     import openpyxl
 
@@ -70,11 +73,13 @@ def _rows(frame: pd.DataFrame) -> Iterator[list[Any]]:
 
 def _write_csv(frame: pd.DataFrame, path: Path) -> None:
     def guarded(cell: Any) -> Any:
-        is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{cell}" if is_formula else cell
+        return _FORMULA.sub(r"\1'\2", cell) if isinstance(cell, str) else cell
 
-    with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
-        csv.writer(file, delimiter=";").writerows(map(guarded, row) for row in _rows(frame))
+    text = io.StringIO()
+    csv.writer(text, delimiter=";").writerows(map(guarded, row) for row in _rows(frame))
+    # Without a byte-order mark, Excel takes UTF-8 for the system's code page.
+    encoding = "ascii" if text.getvalue().isascii() else "utf-8-sig"
+    path.write_bytes(text.getvalue().encode(encoding, "replace"))
 
 
 def _write_json(frame: pd.DataFrame, path: Path) -> None:

@@ -54,7 +54,7 @@ def read_data(file: str | os.PathLike[str]) -> Data:
 
 def _parse(path: Path, suffix: str) -> Any:
     if suffix == ".json":
-        return with_numbers(json.loads(read_text(path)))
+        return with_numbers(json.loads(read_text(path), parse_int=_whole))
     if suffix == ".raw":
         data, notes = parse_psse(read_text(path), path.stem)
         warn(f"{path}: {note}" for note in notes)
@@ -64,6 +64,11 @@ def _parse(path: Path, suffix: str) -> Any:
         for row in data["ne_branch"].values():
             _complete_candidate(row)
     return data
+
+
+def _whole(digits: str) -> float:
+    """An integer too long for numpy would overflow wherever it is first used."""
+    return int(digits) if len(digits) < 19 else float(digits)
 
 
 def _complete_candidate(row: Data) -> None:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from pp_cdf._core.files import number_in
 from pp_cdf._powermodels import Data
 from pp_cdf._powermodels.formats.psse_records import Notes, Record
 from pp_cdf._powermodels.formats.psse_sections import RawCase
@@ -60,6 +61,8 @@ def _branch(
 
 
 def _line(record: Record, buses: dict[int, Data]) -> Data:
+    if "." in record.given("NAME") and number_in(record.given("NAME")) is not None:
+        raise record.error("NAME is a number, as in version 33; is the version in line 1 right?")
     ends, number = _ends(record, "IJ", buses), record.number
     z = complex(number("R", 0.0), number("X"))
     y_fr, y_to = (

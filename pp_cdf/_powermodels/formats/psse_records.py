@@ -8,6 +8,7 @@ from pp_cdf._core.errors import InvalidNet
 
 # Within these bounds, no conversion of units overflows or divides by zero.
 _LARGEST, _SMALLEST_DIVISOR = 1e30, 1e-9
+_LONGEST_LINE = 100_000
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?")
 _FIELD = re.compile(
     r"""(
@@ -35,6 +36,8 @@ class Record:
     @classmethod
     def split(cls, line: int, text: str) -> "Record":
         """Fields are separated by a comma or by blanks, and a slash starts a comment."""
+        if len(text) > _LONGEST_LINE:
+            raise InvalidNet(f"line {line}: it is beyond the limit of {_LONGEST_LINE:,} characters")
         fields = _FIELD.findall(text.strip())[:-1]  # the last match is the end of the line
         comment = fields.pop() if fields and fields[-1].startswith("/") else ""
         record = cls(line, fields, comment, {})

@@ -139,6 +139,8 @@ def _ordered(name: str, table: dict[str, Data]) -> dict[str, Data]:
 def _cost(row: Data) -> tuple[Array, Array]:
     terms: Any = np.array(row.get("cost", ()), dtype=float)
     coefficients, no_points = np.zeros(3), np.zeros((2, 0))
+    if terms.ndim != 1:
+        raise ValueError("must be a list of numbers")
     if not np.isfinite(terms).all():
         raise ValueError("is NaN or infinite")
     if row.get("model") != 1:

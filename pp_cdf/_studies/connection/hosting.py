@@ -70,6 +70,7 @@ def hosting_capacity(
     Raises:
         InvalidNet: the input has faults.
         OPFInfeasible: the net breaks a limit before anything is connected.
+        SolverFailed: no bus was solved.
     """
     refuse(kwargs, "hosting_capacity")
     if kind not in ("sgen", "load"):
@@ -115,6 +116,8 @@ def hosting_capacity(
     ).reindex(index)
     table.loc[~is_live] = np.nan
     table = table.astype({"p_mw": float, "upper_bound_mw": float})
+    if is_live.any() and table["p_mw"].isna().all():
+        raise SolverFailed("No capacity was found for any bus; is the time_limit too short?")
     warn(_notes(table, is_live, target_gap))
     return table
 
