@@ -108,4 +108,7 @@ def bound_over(
             and dual_bound(program, solution, box, objective=False) > margin
         ):
             return solution, np.inf
-        return solution, dual_bound(program, solution, box)
+        bound = dual_bound(program, solution, box)
+        if abs(bound) < 1e-2:  # round an optimum of zero, the box alone may prove more
+            bound = max(bound, dual_bound(program, solution, box, noise=np.inf))
+        return solution, bound

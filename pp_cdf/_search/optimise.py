@@ -86,9 +86,14 @@ def _from_relaxed(network: Network, run: Run, relaxed: Relaxed, is_capped: bool)
             disprove(relaxed, run)
         if run.target_gap is None:
             raise
-        search, bound, _ = search_regions(network, run, None, relaxed.lower_bound, improve=True)
-        if search.best is not None:
-            return replace(search.best, lower_bound=bound, cut_short=search.cut_short)
-        if bound == np.inf:
-            raise Infeasible("no region of the tightened relaxation has a point") from None
-        raise
+        return found_or_disproved(network, run, relaxed.lower_bound)
+
+
+def found_or_disproved(network: Network, run: Run, bound: float) -> Answer:
+    """Where no local solve succeeds, search the regions of the tightened relaxation."""
+    search, bound, _ = search_regions(network, run, None, bound, improve=True)
+    if search.best is not None:
+        return replace(search.best, lower_bound=bound, cut_short=search.cut_short)
+    if bound == np.inf:
+        raise Infeasible("no region of the tightened relaxation has a point")
+    raise Stalled("no local solve succeeded, also from the tightened relaxation")

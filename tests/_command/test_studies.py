@@ -8,7 +8,7 @@ import pandapower.networks as pn
 import pandas as pd
 import pytest
 
-from pp_cdf import SeriesResult
+from pp_cdf import SeriesResult, SolverFailed
 from pp_cdf._command.main import main
 
 
@@ -90,3 +90,11 @@ def test_options_that_do_not_go_together(arguments):
     with pytest.raises(SystemExit) as stop:
         main(["case9", *arguments.split()])
     assert stop.value.code == 2
+
+
+def test_hosting_without_a_solved_bus_fails(monkeypatch):
+    def fail(*_):
+        raise SolverFailed("no time")
+
+    monkeypatch.setattr("pp_cdf._studies.connection.plants.Hosting.rows", fail)
+    assert main(["case33bw", "--hosting", "--buses", "5"]) == 5

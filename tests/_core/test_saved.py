@@ -173,3 +173,11 @@ def test_a_link_out_of_the_folder_is_not_followed(tmp_path):
 
 def test_format_version_1_still_loads():
     assert SeriesResult.load(Path(__file__).parent / "saved_version_1") == result(STEPS["zone"])
+
+
+def test_csv_text_suits_a_spreadsheet_of_any_locale(tmp_path):
+    saved = result(pd.Index(["Süd", "x,=2+2", "y"]))
+    saved.save(tmp_path)
+    text = (tmp_path / "summary.csv").read_text(encoding="utf-8")
+    assert text.startswith("\ufeff") and "x,'=2+2" in text
+    assert SeriesResult.load(tmp_path).summary.index.equals(saved.summary.index)

@@ -294,3 +294,20 @@ def test_a_candidate_branch_is_completed_like_a_branch(save):
     assert isinstance(data["ne_branch"]["1"]["f_bus"], int)
     with pytest.raises(pp_cdf.InvalidNet, match="ne_branch, row 1: f_bus"):
         parse_file(save(text.replace("%column_names%", "%"), "case.m"))
+
+
+def test_a_wrong_version_and_an_endless_line_are_refused(save):
+    with pytest.raises(pp_cdf.InvalidNet, match="is the version in line 1 right"):
+        parse_file(save(raw(34, branch="1,2,'1 ',0.01,0.05,0.02,90.0,90.0,90.0")))
+    with pytest.raises(pp_cdf.InvalidNet, match="limit of 100,000 characters"):
+        parse_file(save(raw(load="'" * 10**6)))
+
+
+@pytest.mark.parametrize(
+    ("column", "value"), [("cost", 14.0), ("pmin", 10**400)], ids=["scalar", "huge"]
+)
+def test_a_json_value_of_the_wrong_shape_or_size_is_named(save, column, value):
+    data = parse_file(save(raw()))
+    data["gen"]["1"][column] = value
+    with pytest.raises(pp_cdf.InvalidNet, match=f"gen, index 1, column {column}"):
+        solve_opf(save(json.dumps(data), "case.json"), "ACPPowerModel")

@@ -262,3 +262,14 @@ def test_no_tap_position_is_secure():
         pp_cdf.runopp(net, taps=True, nminus1_cases=True)
     soft = pp_cdf.runopp(net, taps=True, nminus1_cases=True, soft_limits=True)
     assert soft.violations.outage.notna().any() and soft.lower_bound <= soft.cost
+
+
+def test_a_target_gap_goes_on_to_prove_that_nothing_is_secure():
+    net = nets.feeder(3, load=12.0, km=3.0)
+    pp.create_lines(net, [0, 0], [2, 2], 3.0, nets.CABLE)
+    net.line["max_loading_percent_nminus1"] = 60.0  # the direct line then takes two thirds: 64 %
+    options = {"nminus1_cases": {"line": {"index": [2]}}, "tighten": False}
+    with pytest.raises(pp_cdf.SolverFailed):
+        pp_cdf.runopp(net, **options)
+    with pytest.raises(pp_cdf.OPFInfeasible, match="line 3 after the outage of line 2"):
+        pp_cdf.runopp(net, target_gap=1e-3, **options)

@@ -200,3 +200,29 @@ def test_a_built_line_takes_the_row_only_of_its_equal(is_equal):
     pp_cdf.apply_setpoints(net)
     assert len(net.line) == 2 - is_equal
     assert nets.power_flow(net).res_bus.vm_pu[1] == pytest.approx(vm)
+
+
+def test_expansion_with_nothing_to_build_and_with_too_little():
+    net = nets.limit(nets.feeder(load=1.0), loading=100)
+    net["ne_line"] = net.line.assign(construction_cost=1e5).set_axis([7])
+    result = pp_cdf.runpm_tnep(net)
+    assert (result.cost, result.gap) == (0, 0)
+    net.load["p_mw"] = 40.0
+    with pytest.raises(pp_cdf.OPFInfeasible, match="build ne_line 7") as caught:
+        pp_cdf.runpm_tnep(net)
+    named = caught.value.violations[["table", "element"]].values.tolist()
+    assert sorted(named) == [["line", 0], ["ne_line", 7]]
+
+
+def test_a_fault_that_no_switching_mends():
+    net = nets.feeder(3)
+    net.line.loc[0, "in_service"] = False
+    with pytest.warns(UserWarning, match="2 MW of load is cut off"):
+        assert pp_cdf.reconfigure(net, lines=[1]).operations.empty
+
+
+def test_too_few_operations_to_open_the_loops():
+    net = nets.example("case33bw")
+    net.line["in_service"] = True
+    with pytest.raises(pp_cdf.OPFInfeasible, match=r"No radial choice.*radial=False"):
+        pp_cdf.reconfigure(net, lines=net.line.index, max_operations=4)

@@ -218,7 +218,7 @@ def _groups(tables: Tables, closed: Problem, switching: Switching, state: Array)
     group = np.unique(np.where(group == group[slacks[0]], -1, group), return_inverse=True)[1]
     joined, lines = (
         DisjointSet(range(group.max() + 1)),
-        np.flatnonzero((of_line >= 0) & is_rigid[of_line]),
+        np.flatnonzero(np.append(is_rigid, False)[of_line]),
     )
     ends = (group[end[of_line[lines]]].tolist() for end in (branches.fr, branches.to))
     is_loop = [not joined.merge(fr, to) for fr, to in zip(*ends, strict=True)]

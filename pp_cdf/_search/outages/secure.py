@@ -17,7 +17,7 @@ from pp_cdf._search.continuous import relax
 from pp_cdf._search.directions import waste
 from pp_cdf._search.gap import close_gap
 from pp_cdf._search.local import local_optimum
-from pp_cdf._search.optimise import capped, optimise
+from pp_cdf._search.optimise import capped, found_or_disproved, optimise
 from pp_cdf._search.outages.screening import Screened, points_after, screen
 from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run, Stalled, Unfinished
 from pp_cdf._search.soft import as_wide_as, optimum_with_few_slacks, soft_prices
@@ -154,7 +154,13 @@ class Rounds:
             self.run.tightening,
             current_caps=not network.limits.soft.any() and self.run.tightening.current_caps,
         )
-        return optimise(network, replace(self.plain, tightening=uncapped))
+        try:
+            return optimise(network, replace(self.plain, tightening=uncapped))
+        except Stalled as failure:
+            is_asked = self.run.target_gap is not None and self.run.model not in CONVEX
+            if not is_asked or isinstance(failure, Unfinished) or network.limits.soft.any():
+                raise
+            return found_or_disproved(network, self.run, failure.lower_bound)
 
     def with_bound(self) -> Answer:
         """The stated answer with a bound, from the outages that hold it back the most."""

@@ -98,7 +98,7 @@ def flexibility_area(
     refuse(kwargs, "flexibility_area")
     if (ext_grid is None) == (trafo is None):
         raise ValueError("name the connection point with either ext_grid or trafo")
-    if not isinstance(directions, int) or directions < 4 or target_gap is None:
+    if not isinstance(directions, int | np.integer) or directions < 4 or target_gap is None:
         raise ValueError("directions must be a whole number from 4 up, and target_gap a number")
     tables, (table, labels) = (
         Tables(net),

@@ -117,9 +117,14 @@ def _best(
     try:
         nearest = best_switching(priced, run, _NODES_TO_EXPLAIN if failure else np.inf)
     except NoAnswer as found:
-        raise _error(
-            failure or found, switching, f"Nor was one found with wider limits: {found}."
-        ) from None
+        reason = (
+            "Wider limits would not help."
+            if isinstance(found, Infeasible)
+            else f"Nor was one found with wider limits: {found}."
+        )
+        if switching.group is not None and np.isfinite(switching.most_operations):
+            reason += " Each loop takes an operation to open: allow more, or pass radial=False."
+        raise _error(failure or found, switching, reason) from None
     if soft:
         return _with_bound(switching, request, nearest)
     problem, made = problem_of(nearest)
@@ -150,6 +155,7 @@ def _error(
 ) -> OPFInfeasible | SolverFailed:
     most = switching.most_operations
     choice = f"choice within max_operations={most:g}" if np.isfinite(most) else "choice"
+    choice = choice if switching.group is None else f"radial {choice}"
     if isinstance(failure, Infeasible):
         return OPFInfeasible(
             f"No {choice} supplies every bus within the limits. {reason}", violations

@@ -1,6 +1,7 @@
 """The public functions."""
 
 import copy
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_cdf._core.errors import Fault, InvalidNet
+from pp_cdf._core.errors import Fault, InvalidNet, OPFInfeasible, SolverFailed
 from pp_cdf._core.result import OPFResult
 from pp_cdf._core.sheet import require_finite
 from pp_cdf._core.types import Net
@@ -49,7 +50,7 @@ def reconfigure(
         kwargs: the keywords of :func:`runopp`.
 
     Raises:
-        InvalidNet: the input has faults, or no choice is radial.
+        InvalidNet: the input has faults, or a loop has no candidate to open it.
         OPFInfeasible, SolverFailed: as :func:`runopp`, with the limits that the nearest choice
             breaks.
     """
@@ -132,6 +133,15 @@ def runpm_tnep(
         result = solve_into(work, keywords, study)
     except InvalidNet as error:
         raise InvalidNet(_in_ne_line(error, added.index, new.index)) from None
+    except (OPFInfeasible, SolverFailed) as error:
+        labels = {
+            f"line {label}": f"ne_line {own}"
+            for label, own in zip(added.index, new.index, strict=True)
+        }
+        message = re.sub(r"\bline \d+", lambda named: labels.get(named[0], named[0]), str(error))
+        error.args = (message.replace("close ne_line", "build ne_line"),)
+        error.violations = _renamed(error.violations, added.index, new.index)
+        raise
     net.update({name: work[name] for name in work if name.startswith("res_")}, OPF_converged=True)
     flows = work["res_line"].rename(columns={"in_service": "built"})
     net["res_line"] = flows.iloc[:count].drop(columns="built").set_axis(net["line"].index)
