@@ -28,9 +28,12 @@ def _correct_network(data: Data) -> None:
     for dcline in data["dcline"].values():
         _correct_losses(dcline)
     _correct_bus_types(data)
-    for row in (*data["gen"].values(), *data["dcline"].values()):
-        row.pop("q_cost", None)
-        _simplify_cost(row)
+    for table in ("gen", "dcline"):
+        for key, row in data[table].items():
+            if not isinstance(row.get("cost", []), list):
+                raise InvalidNet([Fault(table, [key], "cost", "must be a list of numbers")])
+            row.pop("q_cost", None)
+            _simplify_cost(row)
 
 
 def _correct_branch(table: str, key: str, branch: Data) -> None:
