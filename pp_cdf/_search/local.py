@@ -62,7 +62,9 @@ def run_local_solver(network: Network, run: Run, start: Point, near: bool) -> Po
     with run.clock.stage("build"):
         model = build_model(network, run.model, run.tightening)
     # Without cycles, a relaxation's flows are nearly those of its voltages.
-    is_close = model.state.physics.is_nearly_radial and not network.limits.soft.any()
+    is_close = model.state.physics.is_nearly_radial and not (
+        run.mending or network.limits.soft.any()
+    )
     first = Start(start_vector(model, start), start_duals(model, start), 0.003 if is_close else 0.1)
     solution = solve_local(model.program, first, near, run.solvers, run.clock)
     run.log(

@@ -27,6 +27,7 @@ class Run:
     executor: Any = None  # for the independent solves of bound tightening
     progress: bool = False
     persistent: bool = True  # follow a failed local solve with a flat start
+    mending: bool = False  # the local solver's starts break limits
 
     def staying_close(self) -> "Run":
         """The same, with a barrier too small to pull the local solver away from its start."""

@@ -31,7 +31,8 @@ def solve_local(
         lower, upper = program.lower[problem.free], program.upper[problem.free]
         first = _with_slacks(problem, start.x[problem.free].clip(lower, upper))
         if near and not choice.ipopt and set(options) <= {"max_iter"}:
-            most = min(options.get("max_iter", _MOST_ITERATIONS), _MOST_ITERATIONS)
+            # Our iterations are the cheaper ones, so they get twice the patience.
+            most = min(2 * options.get("max_iter", _MOST_ITERATIONS), _MOST_ITERATIONS)
             if found := solve_smooth(problem, replace(start, x=first), most, clock):
                 return problem.solution(found.x, found.duals, "pp_cdf", "solved", found.iterations)
     return ipopt.solve(problem, first, near, options, clock)

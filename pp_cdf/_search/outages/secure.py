@@ -13,13 +13,14 @@ from pp_cdf._core.network.point import Point
 from pp_cdf._core.network.security import Security, extended, restricted
 from pp_cdf._core.network.stack import stack_points, unstack
 from pp_cdf._formulations.objective import objective_scale
+from pp_cdf._search.caps import capped_at_once
 from pp_cdf._search.continuous import relax
 from pp_cdf._search.directions import waste
-from pp_cdf._search.gap import close_gap
+from pp_cdf._search.gap import close_gap, tolerance
 from pp_cdf._search.local import local_optimum
 from pp_cdf._search.optimise import capped, found_or_disproved, optimise
 from pp_cdf._search.outages.screening import Screened, points_after, screen
-from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run, Stalled, Unfinished
+from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Relaxed, Run, Stalled, Unfinished
 from pp_cdf._search.soft import as_wide_as, optimum_with_few_slacks, soft_prices
 from pp_cdf._search.violations import violations_at
 
@@ -144,7 +145,8 @@ class Rounds:
         if self.run.model not in CONVEX:
             try:
                 patience = 300 if network.limits.soft.any() else 40
-                point = local_optimum(network, self.plain.with_patience(patience), start)
+                mending = replace(self.plain.with_patience(patience), mending=True)
+                point = local_optimum(network, mending, start)
                 if not waste(network, point).any():
                     return Answer(network, point)
             except Stalled:
@@ -173,7 +175,10 @@ class Rounds:
             network.limits.step, answer.point.shadow * network.limit_size, len(stated.points)
         )
         order = np.argsort(-worth[1:], kind="stable")
-        order = order[worth[1:][order] > 1e-6 * objective_scale(network)]
+        # A bound that is loose anyway gains nothing from outages that cost next to nothing.
+        share = 1e-3 if self._has_gap and run.target_gap is None else 0.0
+        least = max(1e-6 * objective_scale(network), share * worth[1:].sum())
+        order = order[worth[1:][order] > least]
         order = order[: BOUND_BUSES // len(security.base.buses)]
         fewer, parts = security.stacked([security.rows(stated.outages[k]) for k in order])
         point = stack_points([stated.points[0], *(stated.points[1 + k] for k in order)])
@@ -184,7 +189,7 @@ class Rounds:
             best = replace(best, lower_bound=self.bound.lower_bound, solver=self.bound.solver)
         with suppress(NoAnswer, OutOfTime):
             if is_soft or len(order):
-                relaxed = capped(relax(fewer, self.plain), self.plain)
+                relaxed = self._relaxed(fewer)
                 if relaxed.lower_bound > best.lower_bound:
                     best = replace(best, lower_bound=relaxed.lower_bound, solver=relaxed.solver)
             if run.model not in CONVEX:
@@ -195,3 +200,16 @@ class Rounds:
             solver=best.solver or "none",
             cut_short=best.cut_short,
         )
+
+    @property
+    def _has_gap(self) -> bool:
+        """Whether the base case alone has one."""
+        first = self.bound
+        return first.merit - first.lower_bound > tolerance(first.network, first.merit, 1e-3)
+
+    def _relaxed(self, network: Network) -> Relaxed:
+        """Where the base case has a gap, the plain relaxation is skipped."""
+        run = self.plain
+        may_cap = run.model not in CONVEX and run.tightening.current_caps
+        at_once = capped_at_once(network, run) if self._has_gap and may_cap else None
+        return at_once or capped(relax(network, run), run)
