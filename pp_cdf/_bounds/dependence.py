@@ -8,6 +8,7 @@ from pp_cdf._core.program.program import Program
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.envelopes import add_mccormick
 from pp_cdf._formulations.model import Model
+from pp_cdf._formulations.state import above_secant
 
 _WIDEST = 1e3  # typical flows; an envelope over more would only spoil the scaling
 _ROOM = 1e-7  # of which an interior point method needs some
@@ -34,7 +35,7 @@ class Dependence:
             add_mccormick(program, own.product[kept], *factors)
         vm, w = self._state.vm[self._rooted], self._state.physics.w[self._rooted]
         low, high = np.sqrt(box.range_of(w).clip(min=0) + np.array([[0], [_ROOM]]))
-        program.nonnegative("magnitude secant", vm - (w + low * high) / (low + high) + _ROOM)
+        program.nonnegative("magnitude secant", above_secant(vm, w, low, high) + _ROOM)
 
     def errors(self, x: Array) -> Array:
         """For each bus, the power by which a solution is off."""

@@ -118,9 +118,10 @@ def _magnitudes(
     limit_rows.program.cone("magnitude", [vm], w, one, tight=not physics.convex)
     if physics.convex:
         limits = vm_range[buses]
-        limit_rows.require("magnitude secant", _above_secant, [vm, w], [limits.lower, limits.upper])
+        limit_rows.require("magnitude secant", above_secant, [vm, w], [limits.lower, limits.upper])
     return known + vm.sum_by(buses, len(needed))
 
 
-def _above_secant(vm: Affine, w: Affine, low: Array, high: Array) -> Affine:
+def above_secant(vm: Affine, w: Affine, low: Array, high: Array) -> Affine:
+    """By how much vm exceeds the secant of `sqrt(w)` between two magnitudes."""
     return vm - (w + low * high) / (low + high)

@@ -6,6 +6,7 @@ from typing import Any
 
 from pp_cdf._pandapower.sheet_cells import Worksheet
 
+LABEL_WITH_UNIT = re.compile(r"([^(\[]*)[(\[]([^)\]]*)[)\]]")
 _UNIT = re.compile(r"[kmg]?(?:w|wh|var|va|v|a|ohm|m)|[num]?[fs]|pu|percent|degree|rad|mi|ft")
 _MONEY = ("ct", "cent", "cents", "keur", "teur", "meur")
 _POWER = re.compile(r"[kmg]?(?:w|var|va)")

@@ -1,6 +1,5 @@
 """The table in a worksheet that people have edited: wherever it stands, and whatever is typed."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,9 +8,7 @@ import pandas as pd
 
 from pp_cdf._pandapower.cells import Kind, is_value, kind_of, read_cell
 from pp_cdf._pandapower.sheet_cells import Worksheet
-from pp_cdf._pandapower.units import check_title, check_unit
-
-_LABEL_WITH_UNIT = re.compile(r"([^(\[]*)[(\[]([^)\]]*)[)\]]")
+from pp_cdf._pandapower.units import LABEL_WITH_UNIT, check_title, check_unit
 
 
 def plain_name(label: object) -> str:
@@ -64,7 +61,7 @@ def _label(cell: object, known: Mapping[str, object]) -> tuple[Any, str]:
     """A header's column, and the unit that is written behind it in brackets."""
     if not isinstance(cell, str) or cell in known:
         return cell, ""
-    found = _LABEL_WITH_UNIT.fullmatch(cell.strip())
+    found = LABEL_WITH_UNIT.fullmatch(cell.strip())
     label, unit = found.groups() if found else (cell, "")
     return (plain_name(label), unit) if plain_name(label) in known else (cell, "")
 

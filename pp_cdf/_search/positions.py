@@ -16,7 +16,7 @@ from pp_cdf._search.run import Answer, NoAnswer, Run, Stalled
 from pp_cdf._search.tree import Budget, Node, Rules, Search
 
 _MOST_TRIALS, _TRIAL_BUSES, _LEAST_TRIALS = 120, 6000, 6  # budget: solves, and solves x buses
-_CLOSE_ENOUGH = 1e-4  # to the continuous optimum, which no whole positions can beat
+CLOSE_ENOUGH = 1e-4  # to the continuous optimum, which no whole positions can beat
 _WHOLE = 1e-3  # distance from a whole position that is only a solver's tolerance
 
 
@@ -70,7 +70,7 @@ def discrete_optimum(network: Network, run: Run, relaxed: Point, is_optimal: boo
         ideal = Answer(network, relaxed)
     own, least = _Controls(network, run), 1e-3 * objective_scale(network)
     budget = Budget(
-        tolerance=lambda merit: _CLOSE_ENOUGH * max(abs(merit), least),
+        tolerance=lambda merit: CLOSE_ENOUGH * max(abs(merit), least),
         nodes=own.trials // 4,
         nodes_without_answer=own.trials // 2,
     )

@@ -7,8 +7,7 @@ from typing import Any
 from pp_cdf._core.series_result import Key
 from pp_cdf._core.warnings import warn
 from pp_cdf._pandapower.schema import OPTIONAL_COLUMNS, SCHEMAS
-
-_WITH_UNIT = re.compile(r"([^(\[]*)[(\[]([^)\]]*)[)\]]")
+from pp_cdf._pandapower.units import LABEL_WITH_UNIT
 
 
 def _plain(name: str) -> str:
@@ -44,7 +43,9 @@ class Names:
     def header(self, cell: object, key: Key | None) -> tuple[Key, int, str]:
         """The key, element and unit of a header; ValueError says what is wrong with it."""
         text, unit = _text(cell), ""
-        if not (key and (key[0], text) in self._named) and (found := _WITH_UNIT.fullmatch(text)):
+        if not (key and (key[0], text) in self._named) and (
+            found := LABEL_WITH_UNIT.fullmatch(text)
+        ):
             text, unit = found[1].strip(), found[2]
         table, _, rest = text.partition(".")
         element, _, column = rest.rpartition(".")

@@ -31,8 +31,9 @@ def read_columns(sheet: Worksheet, key: Key | None, names: Names) -> Iterator[tu
 def _data_rows(sheet: Worksheet, layout: Layout) -> list[int]:
     """Without rows of units or names, repeated headers, and notes among steps that are no text."""
     header, step_at = sheet.rows[layout.top], next(iter(layout.steps), 0)
+    no_profile = {*layout.steps, *layout.unused}
     body = {
-        row: {at: cell for at, cell in cells.items() if at not in (*layout.steps, *layout.unused)}
+        row: {at: cell for at, cell in cells.items() if at not in no_profile}
         for row, cells in sheet.rows.items()
         if row > layout.top and cells != header and cells.keys() - layout.unused
     }

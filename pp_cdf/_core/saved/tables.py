@@ -75,11 +75,12 @@ def _write_csv(frame: pd.DataFrame, path: Path) -> None:
     def guarded(cell: Any) -> Any:
         return _FORMULA.sub(r"\1'\2", cell) if isinstance(cell, str) else cell
 
-    text = io.StringIO()
-    csv.writer(text, delimiter=";").writerows(map(guarded, row) for row in _rows(frame))
+    buffer = io.StringIO()
+    csv.writer(buffer, delimiter=";").writerows(map(guarded, row) for row in _rows(frame))
+    text = buffer.getvalue()
     # Without a byte-order mark, Excel takes UTF-8 for the system's code page.
-    encoding = "ascii" if text.getvalue().isascii() else "utf-8-sig"
-    path.write_bytes(text.getvalue().encode(encoding, "replace"))
+    encoding = "ascii" if text.isascii() else "utf-8-sig"
+    path.write_bytes(text.encode(encoding, "replace"))
 
 
 def _write_json(frame: pd.DataFrame, path: Path) -> None:

@@ -14,14 +14,12 @@ from pp_cdf._search.continuous import relax
 from pp_cdf._search.gap import Stall, tolerance
 from pp_cdf._search.optimise import capped
 from pp_cdf._search.outages.secure import BOUND_BUSES, Rounds, Secured, Unsolved
-from pp_cdf._search.positions import Positions, trial_budget
+from pp_cdf._search.positions import CLOSE_ENOUGH, Positions, trial_budget
 from pp_cdf._search.rounding import neighbours
 from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run, Stalled, Unfinished
 from pp_cdf._search.soft import as_wide_as, optimise_softly
 from pp_cdf._search.tree import Budget, Node, Rules, Search
 from pp_cdf._search.violations import violations_at
-
-_CLOSE_ENOUGH = 1e-4
 
 
 class RoundsAtPositions:
@@ -39,12 +37,11 @@ class RoundsAtPositions:
         self._found: dict[tuple[float, ...], tuple[Security, Secured]] = {}
         self._tried: set[tuple[float, ...]] = set()
         self._outages: list[int] = []
-        self._trials, target = trial_budget(security.base), run.target_gap
+        self._trials = trial_budget(security.base)
+        target = CLOSE_ENOUGH if run.target_gap is None else run.target_gap
         budget = Budget(
-            lambda merit: tolerance(
-                security.base, merit, _CLOSE_ENOUGH if target is None else target
-            ),
-            nodes=self._trials // 4 if target is None else np.inf,
+            lambda merit: tolerance(security.base, merit, target),
+            nodes=self._trials // 4 if run.target_gap is None else np.inf,
             stalled=Stall(run),
         )
         self._search = Search(Rules(self._bound, _halves, [self._improve]), budget)
