@@ -1,7 +1,6 @@
 """`--hosting`: how much more generation or load the buses can take."""
 
 import argparse
-import sys
 from typing import Any
 
 import pp_cdf
@@ -25,7 +24,6 @@ def run_hosting(
         simultaneous=given.simultaneous,
         controllable=given.controllable,
         profiles=profiles,
-        progress=sys.stderr.isatty(),
         **{name: value for name, value in stated.items() if value is not None},
     )
     table = capacity.rename_axis("bus")

@@ -1,7 +1,6 @@
 """`--profiles`: an optimal power flow for each time step."""
 
 import argparse
-import sys
 from typing import Any
 
 import pp_cdf
@@ -12,7 +11,7 @@ def run_series(
     given: argparse.Namespace, net: Any, profiles: Any, keywords: dict[str, Any]
 ) -> Outcome:
     """Solve the steps. The status is that of the step with the highest exit code."""
-    out = pp_cdf.run_timeseries(net, profiles, progress=sys.stderr.isatty(), **keywords)
+    out = pp_cdf.run_timeseries(net, profiles, **keywords)
     steps = out.summary.rename_axis("step").reset_index()
     status = max(steps["status"].replace("not run", "interrupted"), key=EXIT_CODES.__getitem__)
     report = {

@@ -12,6 +12,7 @@ from pp_cdf._core.errors import InvalidNet, SolverFailed
 from pp_cdf._core.executors import map_in_order
 from pp_cdf._core.network.expressions import Expressions, Objective
 from pp_cdf._core.network.point import Point
+from pp_cdf._core.progress import shows_progress
 from pp_cdf._core.result import FlexibilityArea
 from pp_cdf._core.types import Array, Net
 from pp_cdf._core.warnings import warn
@@ -77,7 +78,7 @@ def flexibility_area(
     directions: int = 24,
     target_gap: float = 0.005,
     executor: Any = None,
-    progress: bool = True,
+    progress: bool | None = None,
     **kwargs: Any,
 ) -> FlexibilityArea:
     """The P and Q that the controllable units can make the net draw at a connection point.
@@ -89,7 +90,7 @@ def flexibility_area(
         directions: in how many directions to go at most, where the two polygons differ the most.
         target_gap: how close the bound in each should be, as a share of its distance.
         executor: a ``concurrent.futures.Executor`` or a ``dask.distributed.Client``.
-        progress: show a progress bar.
+        progress: whether to show a bar. The default is to show it in a terminal or a notebook.
         kwargs: as for :func:`hosting_capacity`.
 
     Raises:
@@ -121,7 +122,9 @@ def flexibility_area(
         raise InvalidNet("nothing that is controllable changes the power at the connection point")
     found: dict[complex, tuple[complex, float, Point]] = {}
     asked, task = list(_AXES), partial(_towards, connection, centre, size)
-    with tqdm(total=directions, unit="direction", delay=1, disable=not progress) as bar:
+    with tqdm(
+        total=directions, unit="direction", delay=1, disable=not shows_progress(progress)
+    ) as bar:
         while asked:
             known = [
                 *zip(ends, points, strict=True),

@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from pp_cdf._core.errors import InvalidNet, SolverFailed
 from pp_cdf._core.executors import Pool, map_in_order
+from pp_cdf._core.progress import shows_progress
 from pp_cdf._core.types import Array, Net
 from pp_cdf._core.warnings import warn
 from pp_cdf._pandapower.read.fixed import without_decisions
@@ -41,7 +42,7 @@ def hosting_capacity(
     profiles: Mapping[tuple[str, str], pd.DataFrame] | None = None,
     target_gap: float | None = 0.005,
     executor: Any = None,
-    progress: bool = True,
+    progress: bool | None = None,
     **kwargs: Any,
 ) -> pd.DataFrame:
     """The largest new plant or load at each bus that keeps the net within its limits.
@@ -59,7 +60,7 @@ def hosting_capacity(
             ``step`` names the worst.
         target_gap: how close the upper bounds should be. None leaves them out, which is quicker.
         executor: a ``concurrent.futures.Executor`` or a ``dask.distributed.Client``.
-        progress: show a progress bar.
+        progress: whether to show a bar. The default is to show it in a terminal or a notebook.
         kwargs: the keywords of :func:`runopp`, such as ``taps`` and ``nminus1_cases``, but not
             ``model``, ``objective`` or ``soft_limits``. ``time_limit`` is for each solve.
 
@@ -104,7 +105,7 @@ def hosting_capacity(
     groups = [chosen] if simultaneous else list(chosen[is_live, None])
     wave, size = (1, 1) if executor is None else (Pool(executor).workers, _BUSES_PER_TASK)
     tasks, rows = [groups[k : k + size] for k in range(0, len(groups), size)], []
-    with tqdm(total=len(groups), unit="bus", delay=1, disable=not progress) as bar:
+    with tqdm(total=len(groups), unit="bus", delay=1, disable=not shows_progress(progress)) as bar:
         for first in range(0, len(tasks), wave):
             for found in map_in_order(partial(_rows, job), tasks[first : first + wave], executor):
                 rows += found

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pp_cdf._core.errors import InvalidNet, OPFInfeasible, SolverFailed
+from pp_cdf._core.progress import shows_progress
 from pp_cdf._core.series_result import SeriesResult
 from pp_cdf._core.types import Net
 from pp_cdf._core.warnings import warn
@@ -29,7 +30,7 @@ def run_multiperiod(
     advance: int | None = None,
     time_steps: Iterable[Any] | None = None,
     keep: Keep = None,
-    progress: bool = True,
+    progress: bool | None = None,
     **kwargs: Any,
 ) -> SeriesResult:
     """Solve time steps together, coupled by stored energy and ramp limits. The net is not changed.
@@ -53,7 +54,7 @@ def run_multiperiod(
     tables, request = Tables(net), read_request(net, kwargs)
     checked = read_profiles(tables, profiles, time_steps)
     windows = Windows.of(step_hours, horizon, advance, len(checked))
-    return solve_profiles(tables, checked, request, windows, keep, progress)
+    return solve_profiles(tables, checked, request, windows, keep, shows_progress(progress))
 
 
 def solve_profiles(

@@ -11,6 +11,7 @@ from pp_cdf._core.clock import Clock
 from pp_cdf._core.executors import check_executor
 from pp_cdf._core.models import ACTIVE_POWER, APPROXIMATIONS, CONVEX, MODELS
 from pp_cdf._core.network.limits import SOFT_KINDS
+from pp_cdf._core.progress import shows_progress
 from pp_cdf._core.types import Net
 from pp_cdf._formulations.model import UNTIGHTENED, Tightening
 from pp_cdf._pandapower.options import ProblemOptions, read_options
@@ -104,7 +105,8 @@ def read_request(net: Net, keywords: Mapping[str, Any]) -> Request:
             raise ValueError(
                 "a gurobipy.Env cannot be sent to workers; pass its settings as a dict"
             )
-    verbose, progress = (bool(keywords.get(name)) for name in ("verbose", "progress"))
+    verbose = bool(keywords.get("verbose"))
+    progress = shows_progress(keywords.get("progress", False))
     run = Run(
         model,
         tightening,

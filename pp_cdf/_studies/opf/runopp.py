@@ -39,7 +39,7 @@ def runopp(
     target_gap: float | None = None,
     time_limit: float | None = None,
     executor: Any = None,
-    progress: bool = True,
+    progress: bool | None = None,
     solver_options: Mapping[str, Any] | None = None,
     gurobi_env: Any = None,
     verbose: bool = False,
@@ -77,7 +77,8 @@ def runopp(
         time_limit: seconds for the whole call.
         executor: a ``concurrent.futures.Executor`` or a ``dask.distributed.Client`` for the
             independent solves of ``target_gap`` and the screening of outages.
-        progress: show a bar while closing the gap or screening takes more than a few seconds.
+        progress: whether to show a bar while closing the gap or screening takes more than a few
+            seconds. The default is to show it in a terminal or a notebook.
         solver_options: options for Gurobi, Clarabel or the local solver, by their own names.
         gurobi_env: a ``gurobipy.Env``, which is left open, or a dict of licence settings.
         verbose: print each stage and a summary.

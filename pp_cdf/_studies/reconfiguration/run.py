@@ -72,7 +72,7 @@ def reconfigure(
         most = np.inf if max_operations is None else max_operations
         return switch(tables, request, Candidates(free, bool(radial), most), ("switch", "line"))
 
-    keywords = {"progress": True, **kwargs, "objective": objective, "target_gap": target_gap}
+    keywords = {"progress": None, **kwargs, "objective": objective, "target_gap": target_gap}
     return solve_into(net, keywords, study)
 
 
@@ -174,4 +174,4 @@ def _keywords(
 ) -> dict[str, Any]:
     if julia_file or callback:
         raise ValueError("switching supports neither julia_file nor pp_to_pm_callback")
-    return {"progress": True} | runpm_keywords(pm_model, given)
+    return {"progress": None} | runpm_keywords(pm_model, given)

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from pp_cdf._core.progress import shows_progress
 from pp_cdf._core.series_result import SeriesResult
 from pp_cdf._core.types import Net
 from pp_cdf._core.warnings import warn
@@ -25,7 +26,7 @@ def run_timeseries(
     *,
     time_steps: Iterable[Any] | None = None,
     keep: Keep = None,
-    progress: bool = True,
+    progress: bool | None = None,
     **kwargs: Any,
 ) -> SeriesResult:
     """Solve an OPF for each time step on its own. The net is not changed.
@@ -40,7 +41,7 @@ def run_timeseries(
         executor: a ``concurrent.futures.Executor`` or a ``dask.distributed.Client``.
         time_steps: the steps to solve, as labels of the profiles' index. The default is all.
         keep: the results to keep, as table names or ``(table, column)``. The default is all.
-        progress: show a progress bar.
+        progress: whether to show a bar. The default is to show it in a terminal or a notebook.
         kwargs: the keywords of :func:`runopp`. ``time_limit`` is for each step.
 
     Raises:
@@ -48,7 +49,7 @@ def run_timeseries(
     """
     tables, request = Tables(net), read_request(net, kwargs)
     checked = read_profiles(tables, profiles, time_steps)
-    return solve_steps(tables, checked, request, executor, keep, progress)
+    return solve_steps(tables, checked, request, executor, keep, shows_progress(progress))
 
 
 def solve_steps(
