@@ -6,6 +6,7 @@ residual in it, which is moved from wide intervals to narrow ones first, and the
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -40,12 +41,16 @@ def dual_bound(
     """
     with np.errstate(all="ignore"):
         lagrangian = _Lagrangian(program, solution, objective, noise)
-        lagrangian.repair_rows(box)
-        lagrangian.repair_cones(box)
+        repairs = [lagrangian.repair_rows, lagrangian.repair_cones]
         if polish:
-            lagrangian.polish(box, solution.x)
-        bound = lagrangian.least_value(box)
-    return -np.inf if np.isnan(bound) else bound
+            repairs += [partial(lagrangian.polish, x=solution.x), *repairs]
+        # The box alone is a proof, and so is every stage. A repair helps over wide intervals, but
+        # can harm over narrow ones.
+        bounds = [box.range_of(lagrangian.linear)[0, 0], lagrangian.least_value(box)]
+        for repair in repairs:
+            repair(box)
+            bounds.append(lagrangian.least_value(box))
+    return float(np.fmax.reduce([-np.inf, *bounds]))
 
 
 def is_improving_ray(program: Program, ray: Array, box: Box) -> bool:
@@ -152,8 +157,6 @@ class _Lagrangian:
                 tangents.append(entry - entry.value(x) / cones.u.value(x).clip(min=1e-6) * cones.u)
                 weights.append(np.sqrt(duals[1]).clip(max=1))
         self._cancel(np.flatnonzero(inside), tangents, weights)
-        self.repair_rows(box)
-        self.repair_cones(box)
 
     def _cancel(
         self, variables: Array, helpers: Sequence[Affine] = (), helper_weights: Sequence[Array] = ()

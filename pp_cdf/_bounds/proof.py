@@ -13,16 +13,18 @@ from pp_cdf._core.program.program import Program
 from pp_cdf._core.program.solution import Solution, Status
 from pp_cdf._formulations.model import Model, convex_start
 from pp_cdf._solvers.conic import conic_attempts
+from pp_cdf._solvers.interior import Start
 from pp_cdf._solvers.options import SolverChoice
 
 #: How much of the solver's claim may be lost before a closer look, and before another solve.
 _NEGLIGIBLE, _TOLERABLE = 1e-7, 1e-3
+_CENTRAL_BARRIER = 1.0
 
 
 def solve_and_prove(model: Model, solvers: SolverChoice, clock: Clock, rough: bool) -> Solution:
     """The first outcome that checks out. Its `lower_bound` is ours and not the solver's."""
     box, best = first_box(model), None
-    start = partial(convex_start, model) if model.state.physics.model in ("cdf", "soc") else None
+    start = partial(_flat_start, model) if model.state.physics.model in ("cdf", "soc") else None
     for solution in conic_attempts(model.program, solvers, clock, rough, start):
         with clock.stage("proof"):
             checked = _checked(model, solution, box)
@@ -34,6 +36,18 @@ def solve_and_prove(model: Model, solvers: SolverChoice, clock: Clock, rough: bo
             break
     assert best is not None
     return best
+
+
+def _flat_start(model: Model) -> Start:
+    return Start(*convex_start(model))
+
+
+def central_start(program: Program, box: Box) -> Start:
+    """The middle of a box, which lies well inside the cones and below the caps."""
+    with np.errstate(invalid="ignore"):
+        middle = np.nan_to_num((box.lower + box.upper) / 2, nan=0.0, posinf=0.0, neginf=0.0)
+    x = middle.clip(program.lower, program.upper)
+    return Start(x, np.zeros(program.dual_count), barrier=_CENTRAL_BARRIER)
 
 
 def _rank(solution: Solution) -> tuple[bool, float]:
@@ -67,14 +81,12 @@ def _best_bound(model: Model, solution: Solution, box: Box) -> float:
     size = max(abs(solution.lower_bound), 1)
     if _loss(solution, bound) > _NEGLIGIBLE or abs(solution.lower_bound) < 1e-2:
         bound = max(bound, dual_bound(program, solution, box, noise=1e-6))
-    if _loss(solution, bound) > (5 if solution.solver == "gurobi" else 100) * _NEGLIGIBLE:
+    if _loss(solution, bound) > 100 * _NEGLIGIBLE:
         bound = max(bound, dual_bound(program, solution, box, polish=True))
     if _loss(solution, bound) > 100 * _NEGLIGIBLE:
         narrow = narrowed(model, box)
         if not narrow.is_empty:
             bound = max(bound, *(dual_bound(program, solution, narrow, noise=n) for n in (0, 1e-6)))
-    if _loss(solution, bound) > 100 * _NEGLIGIBLE:
-        bound = max(bound, dual_bound(program, solution, box, noise=np.inf))
     # Narrow intervals can prove more than the relaxation's optimum, which is what is asked for.
     return min(bound, solution.lower_bound + 1e-6 * size)
 
@@ -94,7 +106,8 @@ def bound_over(
 
     A solver that stalls has duals too, and they often prove nearly as much.
     """
-    for solution in conic_attempts(program, solvers, clock, rough=True):
+    start = partial(central_start, program, box)
+    for solution in conic_attempts(program, solvers, clock, rough=True, start=start):
         if solution.solver == "presolve":
             return solution, np.inf
         if len(solution.duals):
@@ -108,7 +121,4 @@ def bound_over(
             and dual_bound(program, solution, box, objective=False) > margin
         ):
             return solution, np.inf
-        bound = dual_bound(program, solution, box)
-        if abs(bound) < 1e-2:  # round an optimum of zero, the box alone may prove more
-            bound = max(bound, dual_bound(program, solution, box, noise=np.inf))
-        return solution, bound
+        return solution, dual_bound(program, solution, box)

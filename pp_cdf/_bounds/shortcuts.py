@@ -44,7 +44,7 @@ class _Shortcuts:
         upper, lower = _ancestry(parent, depth)
         levels = depth[lower] - depth[upper]
         self._upper, self._lower = upper[levels < span[upper]], lower[levels < span[upper]]
-        self.outflow = _merged(self.below(physics.outflow), len(physics.program))
+        self.outflow = self.below(physics.outflow).merged(len(physics.program))
 
         feeding, sign = np.zeros(self._count, int), np.zeros(self._count)
         for child, other, direction in ((pairs.to, pairs.fr, 1), (pairs.fr, pairs.to, -1)):
@@ -53,7 +53,7 @@ class _Shortcuts:
         series, on_path = physics.series, levels < span[lower]
         drop = voltage_drop(pairs.z, *end_voltages(pairs, physics.w), series.s_fr, series.ccm)
         along = drop[feeding[upper[on_path]]] * sign[upper[on_path]]
-        self.drops = _merged(along.sum_by(lower[on_path], self._count), len(physics.program))
+        self.drops = along.sum_by(lower[on_path], self._count).merged(len(physics.program))
 
     def below(self, at_buses: Affine) -> Affine:
         """For each bus, the sum over itself and the buses below it within its span."""
@@ -72,10 +72,3 @@ def _ancestry(parent: Array, depth: Array) -> tuple[Array, Array]:
         upper, lower = parent[upper[goes_on]], lower[goes_on]
         found.append((upper, lower))
     return np.concatenate([u for u, _ in found]), np.concatenate([low for _, low in found])
-
-
-def _merged(expression: Affine, variable_count: int) -> Affine:
-    """Without the terms that cancel."""
-    entries = expression.matrix(variable_count).tocoo()
-    rows, columns = entries.row.astype(np.intp), entries.col.astype(np.intp)
-    return Affine(rows, columns, entries.data, expression.constant)

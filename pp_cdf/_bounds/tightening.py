@@ -76,7 +76,9 @@ class _Task:
                 np.zeros(1, int), np.array([column]), np.array([sign]), np.zeros(1)
             )
         if self.solvers.conic == "gurobi":
-            solutions = (next(conic_attempts(own, self.solvers, self.clock)) for own in programs)
+            solutions = (
+                next(conic_attempts(one, self.solvers, self.clock, rough=True)) for one in programs
+            )
             return zip(programs, solutions, strict=True)
         objectives = [own.expanded_objective(len(own))[1] for own in programs]
         each = clarabel.minimise_each(self.program, objectives, self.solvers.clarabel, self.clock)

@@ -50,7 +50,7 @@ def add_ac(
     ]
     drop = drop_re + 1j * drop_im
 
-    is_stiff = np.abs(pairs.z) * network.power_scale < 10 * STIFF
+    is_stiff = np.abs(pairs.z) * network.branch_scale[pairs.lead] < 10 * STIFF
     stiff = np.flatnonzero(is_stiff)
     series = SeriesVariables.add(program, pairs.scale[stiff], convex=False)
     ohms_law = (drop[stiff] - pairs.z[stiff].conj() * series.s) * 1e3
@@ -79,6 +79,9 @@ class Squares:
 
     def hessian(self, arguments: Array, weights: Array) -> Array:
         return 2 * weights
+
+    def convex_weights(self, weights: Array) -> Array:
+        return weights
 
 
 @dataclass(eq=False)
@@ -120,3 +123,8 @@ class Drops:
         uu, vv, uv = 2 * (on_re + on_distance) * gain**2, 2 * on_distance, -f * gain
         ut, vt, tt = -v * slope * gain, -u * slope, u * v * f
         return np.array([uu, uv, vv, ut, vt, tt, -ut, -vt, -tt, tt])
+
+    def convex_weights(self, weights: Array) -> Array:
+        # Re(U (U - V)*) holds half of |U - V|², whose total weight is the price of the current.
+        on_re, on_im, on_distance, on_angle = weights
+        return np.array([on_re, on_im, np.maximum(on_distance, -on_re / 2), on_angle])

@@ -51,7 +51,7 @@ def bus_pairs(network: Network, merge: bool, own_levels: Array | None = None) ->
 
     Both ends of the branches in `own_levels` get a level for themselves.
     """
-    branches, base = network.branches, network.power_scale
+    branches = network.branches
     end_level = branches.end_bus
     taps = network.controls[network.controls.kind != SHUNT]
     level_count = len(network.buses) + len(taps)
@@ -76,6 +76,7 @@ def bus_pairs(network: Network, merge: bool, own_levels: Array | None = None) ->
     direction = np.where(fr_level == fr_level[leader], 1, -1)
     shift = np.angle(branches.tap)
     # Low impedances carry large flows; this balance of the two halves the solver's iterations.
+    base = network.branch_scale[lead]
     scale = base * np.clip(np.sqrt(0.05 / np.maximum(size[lead] * base, 1e-12)), 0.1, 30)
     scale = np.minimum(scale, 1 / size[lead].clip(min=1e-30))  # but none exceeds a short circuit
     return Pairs(

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from pp_cdf._core.models import ACTIVE_POWER, APPROXIMATIONS, CONVEX
-from pp_cdf._core.network.network import Branches, Network
+from pp_cdf._core.network.network import FEW_CYCLES, Branches, Network
 from pp_cdf._core.program.affine import Affine, Variables
 from pp_cdf._core.program.program import Program
 from pp_cdf._formulations.ac import Voltages, add_ac
@@ -88,5 +88,5 @@ def _build(network: Network, model: str, merge: bool) -> Physics:
         flow=flow,
         current_squared=current_squared,
         outflow=flow.sum_by(network.branches.end_bus, len(network.buses)),
-        is_nearly_radial=bool(cycles <= max(len(pairs) / 10, 1)),
+        is_nearly_radial=bool(cycles <= max(FEW_CYCLES * len(pairs), 1)),
     )

@@ -31,7 +31,8 @@ def with_caps(relaxed: Relaxed, run: Run) -> Relaxed:
     ):
         return relaxed
     point = relaxed.point if network.breakpoints.overlapping.any() else found.point
-    return replace(relaxed, point=point, lower_bound=max(relaxed.lower_bound, found.lower_bound))
+    bound = max(relaxed.lower_bound, found.lower_bound)
+    return replace(relaxed, point=point, lower_bound=bound, is_capped=True)
 
 
 def capped_at_once(network: Network, run: Run) -> Relaxed | None:
@@ -66,8 +67,9 @@ def _below_caps(model: Model, run: Run, plain: Array | None) -> Relaxed | None:
     if not bound > solution.lower_bound - 1e-3 * max(abs(bound), 1) > -np.inf:
         return None
     point = read_point(model, solution)
+    solver, iterations = solution.solver, solution.iterations
     return Relaxed(
-        point, bound * model.scale, solution.solver, solution.iterations, model, solution.x
+        point, bound * model.scale, solver, iterations, model, solution.x, is_capped=True
     )
 
 

@@ -20,6 +20,10 @@ from pp_cdf._solvers.local import solve_local
 
 #: With fewer branches, a leaner solve is not worth the risk of needing a second.
 _LAZY_FROM = 60
+_CLOSE, _FAR = (0.003, 0.003), (0.1, 0.1)
+#: Where power is free, a relaxation runs many units that the answer must curtail. Each has to leave
+#: its limit, for which the barrier must be large.
+_CURTAILING, _MANY_UNITS = (0.03, 0.3), 200
 
 
 def local_optimum(network: Network, run: Run, start: Point, near: bool = True) -> Point:
@@ -61,11 +65,8 @@ def run_local_solver(network: Network, run: Run, start: Point, near: bool) -> Po
     """One run of the local solver, unchecked."""
     with run.clock.stage("build"):
         model = build_model(network, run.model, run.tightening)
-    # Without cycles, a relaxation's flows are nearly those of its voltages.
-    is_close = model.state.physics.is_nearly_radial and not (
-        run.mending or network.limits.soft.any()
-    )
-    first = Start(start_vector(model, start), start_duals(model, start), 0.003 if is_close else 0.1)
+    doubt, barrier = _first_barrier(network, run, start, model.state.physics.is_nearly_radial)
+    first = Start(start_vector(model, start), start_duals(model, start), doubt, barrier)
     solution = solve_local(model.program, first, near, run.solvers, run.clock)
     run.log(
         f"{'AC-E' if run.model == 'ac' else 'DistFlow'}, {model.program.dual_count} constraints, "
@@ -74,6 +75,19 @@ def run_local_solver(network: Network, run: Run, start: Point, near: bool) -> Po
     if solution.status is not Status.SOLVED:
         raise Stalled(f"the local solver reports: {solution.message}")
     return read_point(model, solution)
+
+
+def _first_barrier(
+    network: Network, run: Run, start: Point, is_nearly_radial: bool
+) -> tuple[float, float]:
+    """`Start.doubt` and `Start.barrier`, which grow with the way that is left to go."""
+    if run.mending or network.limits.soft.any():
+        return _FAR
+    has_free_power = start.price.real.min() < 0
+    if has_free_power and (len(network.units) >= _MANY_UNITS or not is_nearly_radial):
+        return _CURTAILING
+    # Without cycles, a relaxation's flows are nearly those of its voltages.
+    return _CLOSE if is_nearly_radial else _FAR
 
 
 def _far_from_limit(network: Network, point: Point, share: float) -> Array:

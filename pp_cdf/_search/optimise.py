@@ -1,84 +1,96 @@
 """A whole solve: the relaxation for the bound, then the answer in the model asked for."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
+from pp_cdf._bounds.unit_limits import least_objective
 from pp_cdf._core.clock import OutOfTime
 from pp_cdf._core.models import CONVEX
 from pp_cdf._core.network.network import Network
 from pp_cdf._formulations.objective import without_idle_penalties
 from pp_cdf._search.caps import capped_at_once, disprove, with_caps
-from pp_cdf._search.checks import is_feasible
 from pp_cdf._search.continuous import relax
 from pp_cdf._search.gap import close_gap, search_regions
 from pp_cdf._search.local import local_optimum_from_flat
 from pp_cdf._search.positions import discrete_optimum
 from pp_cdf._search.run import Answer, Infeasible, Relaxed, Run, Stalled, Unfinished
-from pp_cdf._search.unconstrained import unconstrained_flow
+from pp_cdf._search.unconstrained import has_free_slacks, unconstrained_optimum
 
 
 def optimise(network: Network, run: Run) -> Answer:
     """The answer and its bound. A `NoAnswer` carries the bound if one was proven."""
-    relaxed: Relaxed | None = None
-    flow = (
-        unconstrained_flow(network) if run.model == "ac" and run.solvers.conic != "gurobi" else None
-    )
-    if flow is not None and is_feasible(network, flow):
-        run.log("every unit at its own best gives a power flow within the limits")
-        return Answer(
-            network, flow, lower_bound=network.objective_value(flow.values), solver="none"
-        )
-    try:
-        try:
-            # Free power that breaks a limit is burnt by the plain relaxation, so that is skipped.
-            is_capped = flow is not None and run.tightening.current_caps
-            relaxed = capped_at_once(network, run) if is_capped else None
-            if (
-                relaxed is None
-                or without_idle_penalties(network, relaxed.point.price) is not network
-            ):
-                plain = relaxed = relax(network, run)
-                if (rescaled := without_idle_penalties(network, plain.point.price)) is not network:
-                    network = rescaled
-                    plain = relaxed = relax(network, run)
-                relaxed = capped(plain, run)
-                is_capped = relaxed is not plain
-        except Stalled:
-            if run.model in CONVEX:
-                raise
-            # An answer without a bound is still an answer.
+    if (answer := unconstrained_optimum(network, run)) is not None:
+        return answer
+    with _failing_with_bound_of(None):
+        relaxed = _first_relaxation(network, run)
+    with _failing_with_bound_of(relaxed):
+        if relaxed is None:  # an answer without the relaxation's bound is still an answer
             answer = discrete_optimum(network, run, local_optimum_from_flat(network, run))
         else:
-            answer = _from_relaxed(network, run, relaxed, is_capped)
-    except (Stalled, OutOfTime) as cause:
-        failure = Unfinished(cause) if isinstance(cause, OutOfTime) else cause
-        if relaxed is not None:
-            failure.lower_bound, failure.solver = relaxed.lower_bound, relaxed.solver
-        raise failure from None
-    if relaxed is None:
-        answer = replace(answer, solver="none")
-    else:
-        bound = max(answer.lower_bound, relaxed.lower_bound)
-        answer = replace(
-            answer, lower_bound=bound, solver=relaxed.solver, iterations=relaxed.iterations
-        )
+            relaxed = capped(relaxed, run)
+            network = relaxed.network
+            answer = _from_relaxed(relaxed, run)
+    answer = _with_best_bound(answer, network, relaxed)
     if run.model in CONVEX or answer.cut_short:
         return answer
     return close_gap(network, run, answer, improve=True)
 
 
+@contextmanager
+def _failing_with_bound_of(relaxed: Relaxed | None) -> Iterator[None]:
+    """Let a search that gives up, or runs out of time, report what it has proven."""
+    try:
+        yield
+    except (Stalled, OutOfTime) as cause:
+        failure = Unfinished(cause) if isinstance(cause, OutOfTime) else cause
+        if relaxed is not None:
+            failure.lower_bound, failure.solver = relaxed.lower_bound, relaxed.solver
+        raise failure from None
+
+
+def _first_relaxation(network: Network, run: Run) -> Relaxed | None:
+    """None if the solver stalls and the model can do without it."""
+    # The plain relaxation would waste surplus feed-in as fictitious losses, so start with the caps.
+    if _has_caps(run) and has_free_slacks(network) and not network.breakpoints.overlapping.any():
+        relaxed = capped_at_once(network, run)
+        if relaxed is not None and without_idle_penalties(network, relaxed.point.price) is network:
+            return relaxed
+    try:
+        relaxed = relax(network, run)
+        rescaled = without_idle_penalties(network, relaxed.point.price)
+        return relaxed if rescaled is network else relax(rescaled, run)
+    except Stalled:
+        if run.model in CONVEX:
+            raise
+        return None
+
+
+def _with_best_bound(answer: Answer, network: Network, relaxed: Relaxed | None) -> Answer:
+    """The answer with the highest of all bounds that are proven so far."""
+    bound = max(answer.lower_bound, least_objective(network))
+    if relaxed is None:
+        return replace(answer, lower_bound=bound, solver="none")
+    bound = max(bound, relaxed.lower_bound)
+    return replace(answer, lower_bound=bound, solver=relaxed.solver, iterations=relaxed.iterations)
+
+
+def _has_caps(run: Run) -> bool:
+    return run.model not in CONVEX and run.tightening.current_caps
+
+
 def capped(relaxed: Relaxed, run: Run) -> Relaxed:
     """With current caps, if the run has them."""
-    if run.model in CONVEX or not run.tightening.current_caps:
-        return relaxed
-    return with_caps(relaxed, run)
+    return with_caps(relaxed, run) if _has_caps(run) and not relaxed.is_capped else relaxed
 
 
-def _from_relaxed(network: Network, run: Run, relaxed: Relaxed, is_capped: bool) -> Answer:
+def _from_relaxed(relaxed: Relaxed, run: Run) -> Answer:
     """If no answer is found, a tighter relaxation may prove that there is none, or lead to one."""
+    network = relaxed.network
     try:
-        return discrete_optimum(network, run, relaxed.point, is_optimal=not is_capped)
+        return discrete_optimum(network, run, relaxed.point, is_optimal=not relaxed.is_capped)
     except Stalled:
         if run.model in CONVEX:
             raise

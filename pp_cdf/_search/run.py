@@ -53,6 +53,12 @@ class Relaxed:
     iterations: int
     model: Model  # the one that gave the bound
     x: Array
+    is_capped: bool = False  # its prices are then not those of the network's own problem
+
+    @property
+    def network(self) -> Network:
+        """The one that was relaxed."""
+        return self.model.state.network
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pp_cdf._bounds.unit_limits import least_objective
 from pp_cdf._core.clock import OutOfTime
 from pp_cdf._core.models import CONVEX
 from pp_cdf._core.network.limits import HARD
@@ -36,12 +37,13 @@ def optimise_softly(network: Network, run: Run, soft_limits: bool | Mapping[str,
     # The bound on cost and penalties together is not the one that is reported.
     uncapped = replace(run.tightening, current_caps=False)
     answer = optimise(network.priced(price), replace(run, tightening=uncapped, target_gap=None))
-    answer = replace(answer, lower_bound=-np.inf)
+    widened = as_wide_as(network, answer)
+    answer = replace(answer, lower_bound=least_objective(widened))
     if answer.cut_short:
         return answer
-    widened = as_wide_as(network, answer)
     try:
-        answer = replace(answer, lower_bound=capped(relax(widened, run), run).lower_bound)
+        relaxed = capped(relax(widened, run), run)
+        answer = replace(answer, lower_bound=max(answer.lower_bound, relaxed.lower_bound))
     except NoAnswer:
         return answer
     except OutOfTime:

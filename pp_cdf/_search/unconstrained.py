@@ -15,16 +15,34 @@ from pp_cdf._core.network.point import STIFF, Point, with_ac_flows
 from pp_cdf._core.network.power_flow import FixedPointFlow
 from pp_cdf._core.network.table import sum_by
 from pp_cdf._core.types import Array
+from pp_cdf._search.checks import is_feasible
+from pp_cdf._search.run import Answer, Run
 
 _POWERS = (Quantity.P, Quantity.Q)
+
+
+def unconstrained_optimum(network: Network, run: Run) -> Answer | None:
+    """That dispatch, if the problem is of this kind and its power flow meets the limits."""
+    if run.model != "ac" or run.solvers.conic == "gurobi":
+        return None
+    flow = unconstrained_flow(network)
+    if flow is None or not is_feasible(network, flow):
+        return None
+    run.log("every unit at its own best gives a power flow within the limits")
+    return Answer(network, flow, lower_bound=network.objective_value(flow.values), solver="none")
+
+
+def has_free_slacks(network: Network) -> bool:
+    """Whether the objective only prices single units, and none at a slack."""
+    return _prices_beside_free_slacks(network) is not None
 
 
 def unconstrained_flow(network: Network) -> Point | None:
     """That power flow, whatever limits it breaks; None if the problem is not of this kind."""
     buses, units, limits = network.buses, network.units, network.limits
     balancing = np.flatnonzero(~np.isnan(buses.angle[units.bus]))
-    prices = _prices(network)
-    if prices is None or prices[:, :, balancing].any() or not _is_plain(network, balancing):
+    prices = _prices_beside_free_slacks(network)
+    if prices is None or not _is_plain(network, balancing):
         return None
     linear, quadratic = prices
     ranges = [limits.hard_range(quantity, len(units)) for quantity in _POWERS]
@@ -82,8 +100,13 @@ def _is_plain(network: Network, balancing: Array) -> bool:
         and not is_slack.all()
         and not network.buses.voltage_dependent.any()
         and (network.limits.price == HARD).all()
-        and np.abs(network.branches.z).min() * network.power_scale > STIFF
+        and (np.abs(network.branches.z) * network.branch_scale > STIFF).all()
     )
+
+
+def _prices_beside_free_slacks(network: Network) -> Array | None:
+    prices, at_slack = _prices(network), ~np.isnan(network.buses.angle[network.units.bus])
+    return None if prices is None or prices[:, :, at_slack].any() else prices
 
 
 def _prices(network: Network) -> Array | None:

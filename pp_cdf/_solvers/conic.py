@@ -9,7 +9,6 @@ import numpy as np
 from pp_cdf._core.clock import Clock
 from pp_cdf._core.program.program import Program
 from pp_cdf._core.program.solution import Solution, Status
-from pp_cdf._core.types import Array
 from pp_cdf._solvers import clarabel, gurobi
 from pp_cdf._solvers.derivatives import SmoothProblem
 from pp_cdf._solvers.gurobi_licence import Unavailable
@@ -19,6 +18,9 @@ from pp_cdf._solvers.options import SolverChoice
 logger = logging.getLogger("pp_cdf")
 #: From this many variables on, the condensed system saves more than Python costs.
 _OWN_FROM = 5000
+_MOST_ITERATIONS = 100
+#: How far inside its limits, and at which barrier, a solution is taken up again for its duals.
+_REFINING_DOUBT, _REFINING_BARRIER = 1e-4, 1e-4
 
 
 def conic_attempts(
@@ -26,14 +28,14 @@ def conic_attempts(
     choice: SolverChoice,
     clock: Clock,
     rough: bool = False,
-    start: Callable[[], tuple[Array, Array]] | None = None,
+    start: Callable[[], Start] | None = None,
 ) -> Iterator[Solution]:
     """Solve a convex program with ever more care, for as long as the caller asks again.
 
     "auto" takes Clarabel for whatever Gurobi refuses or fails on. Gurobi has no certificate for a
     conic program without an optimum, so then Clarabel is asked for one in any case, as it is if
-    Gurobi's duals did not do. A `rough` solve is only for a bound. Given a `start` of
-    variables and duals, our own method goes before Clarabel on a large program.
+    Gurobi's duals did not do. A `rough` solve is only for a bound. Given a `start`, our own method
+    goes before Clarabel on a large program.
     """
     if (program.lower > program.upper).any():
         yield Solution(Status.INFEASIBLE, "presolve", "two limits contradict each other")
@@ -47,7 +49,7 @@ def conic_attempts(
                 if solution.status in (Status.INFEASIBLE, Status.UNBOUNDED):
                     break
                 has_solved |= solution.status is Status.SOLVED
-                yield solution
+                yield solution if rough else _with_precise_duals(program, solution, clock)
             else:
                 if choice.conic == "gurobi" and not has_solved:
                     return
@@ -58,18 +60,35 @@ def conic_attempts(
     if (
         start
         and len(program) >= _OWN_FROM
-        and not choice.clarabel
-        and (own := _own(program, *start(), clock))
+        and not (choice.clarabel or program.matrices)
+        and (found := _by_own_method(program, start(), clock, rough=True))
     ):
-        yield own
-    yield from clarabel.attempts(program, choice.clarabel, clock, rough)
+        yield found
+    yield from clarabel.attempts(
+        program, {**choice.clarabel_defaults, **choice.clarabel}, clock, rough
+    )
 
 
-def _own(program: Program, x: Array, duals: Array, clock: Clock) -> Solution | None:
+def _with_precise_duals(program: Program, solution: Solution, clock: Clock) -> Solution:
+    """Gurobi's solution after a few more Newton steps.
+
+    Gurobi recovers the duals of cones in a separate solve. They are good to about five digits,
+    depending on the processor, and a bound from them would lose the rest.
+    """
+    if solution.status is not Status.SOLVED or not program.cones:
+        return solution
+    start = Start(solution.x, solution.duals, _REFINING_DOUBT, _REFINING_BARRIER)
+    refined = _by_own_method(program, start, clock, rough=False)
+    if refined is None:
+        return solution
+    return replace(refined, solver=solution.solver, iterations=solution.iterations)
+
+
+def _by_own_method(program: Program, start: Start, clock: Clock, rough: bool) -> Solution | None:
     """The cones as smooth inequalities. Bounds on their variables exclude the mirror images."""
     with clock.stage("conic solver"), np.errstate(all="ignore"):
         problem = SmoothProblem(program)
-        found = solve_smooth(problem, Start(x, duals), 100, clock, rough=True)
+        found = solve_smooth(problem, start, _MOST_ITERATIONS, clock, rough)
     if found is None:
         return None
     cone_duals = [cones.duals_at(found.x, found.duals[cones.duals]) for cones in program.cones]

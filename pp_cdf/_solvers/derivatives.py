@@ -169,8 +169,15 @@ class SmoothProblem:
     def hessianstructure(self) -> tuple[Array, Array]:
         return self._hessian_pattern
 
-    def hessian(self, x: Array, multipliers: Array, objective_factor: float) -> Array:
+    def hessian(
+        self, x: Array, multipliers: Array, objective_factor: float, convexified: bool = False
+    ) -> Array:
+        """Of the Lagrangian. If `convexified`, currents whose losses pay have no curvature."""
         entries, affine = self._first_derivatives(x)[0], self._affine
+        if convexified:
+            multipliers = multipliers.copy()
+            for cones in (block for block in self.program.cones if block.physical):
+                multipliers[cones.duals] = multipliers[cones.duals].clip(max=0)
         on_rows = np.concatenate([[objective_factor], multipliers])
         on_products = on_rows[self._owner]
         on_factors = [on_products * affine[self._right], on_products * affine[self._left]]
@@ -179,7 +186,8 @@ class SmoothProblem:
             on_rows[self._entry_owner] * entries[self._left_entry] * entries[self._right_entry]
         ]
         for s in self.program.substitutions:
-            parts.append(s.hessian(self._y[s.arguments], on_y[s.outputs]).ravel())
+            weights = s.convex_weights(on_y[s.outputs]) if convexified else on_y[s.outputs]
+            parts.append(s.hessian(self._y[s.arguments], weights).ravel())
         return np.bincount(self._hessian_target, np.concatenate(parts) * self._multiplicity)
 
     def solution(

@@ -16,8 +16,13 @@ from pp_cdf._solvers.newton import NewtonSystem
 
 _TOLERANCE, _DUAL_TOLERANCE, _ROUGH = 1e-8, 1e-6, 1e-6
 _CORRECTORS, _SHORT_STEP = 2, 0.6
-#: It gives up if the constraints' error has not halved in this many iterations.
+#: It gives up if neither the constraints' error nor the barrier has halved in this many iterations.
 _PATIENCE = 15
+_NEARLY_FEASIBLE, _DIVERGED = 0.01, 1e10  # errors of the constraints
+#: Below this mean barrier the active limits are known, and the exact Hessian converges faster.
+_END_GAME = 1e-6
+#: Along a direction that is flat but slightly concave, the steps never settle any closer than this.
+_CONCAVE_DUAL_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +31,8 @@ class Start:
 
     x: Array
     duals: Array
-    #: The first barrier, and how far the point is moved inside its bounds.
-    doubt: float = 0.1
+    doubt: float = 0.1  # how far the point is moved inside its bounds
+    barrier: float = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +52,11 @@ class _Iterate:
     y: Array
     slack: Array
     z: Array
+
+    @property
+    def barrier(self) -> float:
+        """The mean product of a slack and its multiplier."""
+        return float(self.slack @ self.z) / max(len(self.z), 1)
 
     def lengths(self, step: "_Iterate", share: float) -> tuple[float, float]:
         """The longest primal and dual steps, up to 1, that take a share of any positive value."""
@@ -74,6 +84,14 @@ def solve_smooth(
     return None
 
 
+def _is_stuck(history: list[tuple[float, float]]) -> bool:
+    """Given the constraints' error and the barrier of each iteration."""
+    if len(history) <= _PATIENCE:
+        return False
+    earlier, recent = np.min(history[:-_PATIENCE], axis=0), np.min(history[-_PATIENCE:], axis=0)
+    return bool((recent > earlier / 2).all() and recent[0] > _NEARLY_FEASIBLE)
+
+
 class _InteriorPoint:
     """One problem between bounds. A `rough` solution meets its constraints to 1e-6, either way."""
 
@@ -94,54 +112,63 @@ class _InteriorPoint:
         self.system = NewtonSystem(
             problem.hessianstructure(), problem.jacobianstructure(), tight, fixed
         )
+        self._is_concave = False  # the last exact Hessian was
 
     def solve(self, start: Start, most: int, clock: Clock) -> Outcome | None:
-        problem, split = self.problem, len(self.inequalities)
-        push = start.doubt * np.minimum(1, self.upper - self.lower)
-        x = start.x.clip(self.lower + push, self.upper - push)
-        slack = self._values(x)[1]
-        slack[:split] = np.maximum(slack[:split], start.doubt)
-        at, history = (
-            _Iterate(x, start.duals[self.equations], slack, start.doubt / slack),
-            list[float](),
-        )
+        at, history = self._first(start), list[tuple[float, float]]()
         while True:
             (equation, room), duals = self._values(at.x), self._by_row(at.y, at.z)
-            self.jacobian.data[:] = problem.jacobian(at.x)
-            dual = self.moves * (problem.gradient(at.x) - self._pull(duals, at.z))
+            self.jacobian.data[:] = self.problem.jacobian(at.x)
+            dual = self.moves * (self.problem.gradient(at.x) - self._pull(duals, at.z))
             errors = _Errors(dual, equation, room - at.slack)
             size = max(1.0, (np.abs(at.y).sum() + at.z.sum()) / (100 * (len(at.y) + len(at.z))))
             # What a row is short of its slack only matters as far as the row has a price.
             short = np.maximum(-room, np.abs(errors.inequality) * np.minimum(at.z, 1))
             broken = max(np.abs(equation).max(initial=0), short.max(initial=0))
             unpaired, unsteady = (at.slack * at.z).max(initial=0) / size, np.abs(dual).max() / size
-            if self.rough:
-                is_solved = max(broken, unsteady / 100) < _ROUGH and unpaired < 3 * _TOLERANCE
-            else:
-                is_solved = max(broken, unpaired) < _TOLERANCE and unsteady < _DUAL_TOLERANCE
-                is_solved = is_solved and room.min(initial=0) > -MARGIN / 2
-            if is_solved:
+            if self._is_solved(broken, unpaired, unsteady, room):
                 return Outcome(len(history), at.x, duals)
-            is_stuck = len(history) > _PATIENCE and min(history[-_PATIENCE:]) > max(
-                min(history[:-_PATIENCE]) / 2, 0.01
-            )
-            if (
-                is_stuck
-                or not broken + unsteady < 1e10
-                or len(history) >= most
-                or clock.should_stop()
-            ):
+            has_diverged = not broken + unsteady < _DIVERGED
+            if has_diverged or _is_stuck(history) or len(history) >= most or clock.should_stop():
                 return None
-            history.append(broken)
-            weight = at.z / at.slack
-            diagonal = np.bincount(self.bounded, weight[split:], len(x))
-            self.system.factorise(
-                problem.hessian(at.x, -duals, 1.0), diagonal, self.jacobian.data, weight
-            )
+            history.append((broken, at.barrier))
+            self._factorise(at, duals)
             at = self._next(at, errors, least_barrier=_TOLERANCE * size / 5)
 
+    def _first(self, start: Start) -> _Iterate:
+        push = start.doubt * np.minimum(1, self.upper - self.lower)
+        x = start.x.clip(self.lower + push, self.upper - push)
+        slack, split = self._values(x)[1], len(self.inequalities)
+        slack[:split] = np.maximum(slack[:split], start.doubt)
+        return _Iterate(x, start.duals[self.equations], slack, start.barrier / slack)
+
+    def _is_solved(self, broken: float, unpaired: float, unsteady: float, room: Array) -> bool:
+        if self.rough:
+            return max(broken, unsteady / 100) < _ROUGH and unpaired < 3 * _TOLERANCE
+        allowed = _CONCAVE_DUAL_TOLERANCE if self._is_concave else _DUAL_TOLERANCE
+        is_optimal = max(broken, unpaired) < _TOLERANCE and unsteady < allowed
+        return bool(is_optimal and room.min(initial=0) > -MARGIN / 2)
+
+    def _factorise(self, at: _Iterate, duals: Array) -> None:
+        """With the exact Hessian if that is convex, and else without its concave part.
+
+        Under curtailment, losses pay. The optimum then lies in a corner of the limits, which the
+        gradients find alone, and a shift of the Hessian would only shorten the steps.
+        """
+        weight = at.z / at.slack
+        diagonal = np.bincount(self.bounded, weight[len(self.inequalities) :], len(at.x))
+
+        def is_convex(convexified: bool) -> bool:
+            hessian = self.problem.hessian(at.x, -duals, 1.0, convexified)
+            return self.system.factorise(hessian, diagonal, self.jacobian.data, weight)
+
+        if not self._is_concave or at.barrier < _END_GAME:
+            self._is_concave = not is_convex(convexified=False)
+        if self._is_concave and not is_convex(convexified=True):
+            self.system.shift_until_convex()
+
     def _next(self, at: _Iterate, errors: _Errors, least_barrier: float) -> _Iterate:
-        mean = float(at.slack @ at.z) / max(len(at.z), 1)
+        mean = at.barrier
         predictor = self._direction(at, errors, 0.0, refined=False)
         lengths = at.lengths(predictor, 1.0)
         reached = at.products(predictor, *lengths).sum() / max(mean * len(at.z), 1e-300)

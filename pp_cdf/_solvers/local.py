@@ -15,7 +15,7 @@ from pp_cdf._solvers.derivatives import SmoothProblem
 from pp_cdf._solvers.interior import Start, solve_smooth
 from pp_cdf._solvers.options import SolverChoice
 
-_MOST_ITERATIONS = 80
+_MOST_ITERATIONS = 150
 
 
 def solve_local(

@@ -58,11 +58,11 @@ class NewtonSystem:
         self._transposed, self._diagonal = self._matrix.T, self._target[:size]
         self._fixed = fixed
         self._factors: Any = None
-        self._static = self._surplus = np.zeros(size)
+        self._static = self._surplus = self._unshifted = np.zeros(size)
         self._shift, self._local_shift, self._is_concave = 0.0, 0.0, np.zeros(count, bool)
 
-    def factorise(self, hessian: Array, diagonal: Array, jacobian: Array, weight: Array) -> None:
-        """Take new values, and shift the Hessian until it is convex along the equations."""
+    def factorise(self, hessian: Array, diagonal: Array, jacobian: Array, weight: Array) -> bool:
+        """Take new values; returns whether the Hessian is convex along the equations."""
         count = len(diagonal)
         if self._factors is None:
             norm = np.sqrt(
@@ -78,8 +78,12 @@ class NewtonSystem:
             [own, hessian[self._of_hessian], products, jacobian[self._of_equations]]
         )
         self._matrix.data[:] = np.bincount(self._target, values)
-        unshifted = self._matrix.data[self._diagonal[:count]]
+        self._unshifted = self._matrix.data[self._diagonal[:count]]
+        return self._is_convex_with(self._unshifted)
 
+    def shift_until_convex(self) -> None:
+        """Add to the Hessian's diagonal, and factorise again."""
+        unshifted = self._unshifted
         # In a large net, a shift on all variables for the sake of a few would slow all the others.
         for shift in (
             (self._local_shift / 3, self._local_shift * 3) if self._is_concave.any() else ()
@@ -88,7 +92,7 @@ class NewtonSystem:
                 self._shift, self._local_shift = 0.0, shift
                 self._is_concave &= shift > 1e-4
                 return
-        self._shift = max(self._shift / 10 * (self._shift > 1e-6), 1e-3 * self._is_concave.any())
+        self._shift = max(self._shift / 10, 1e-3 if self._is_concave.any() else 1e-4)
         while not self._is_convex_with(unshifted + self._shift) and self._shift < 1e6:
             self._shift = max(10 * self._shift, 1e-4)
         if self._shift >= 1e-3:

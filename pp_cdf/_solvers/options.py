@@ -24,6 +24,7 @@ class SolverChoice:
     ipopt: Mapping[str, Any] = field(default_factory=dict)
     gurobi_env: Any = None
     local_defaults: Mapping[str, Any] = field(default_factory=dict)
+    clarabel_defaults: Mapping[str, Any] = field(default_factory=dict)
 
     def with_local_defaults(self, **defaults: Any) -> "SolverChoice":
         """The same, with options for the local solver that the caller's own override."""
@@ -31,7 +32,7 @@ class SolverChoice:
 
     def with_clarabel_defaults(self, **defaults: Any) -> "SolverChoice":
         """Likewise for Clarabel."""
-        return replace(self, clarabel={**defaults, **self.clarabel})
+        return replace(self, clarabel_defaults={**defaults, **self.clarabel_defaults})
 
 
 def choose_solver(

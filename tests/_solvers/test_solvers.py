@@ -135,10 +135,8 @@ def test_a_stalled_relaxation_gives_no_bound(solver, options):
 def test_an_ac_answer_without_a_bound_says_so():
     with pytest.warns(UserWarning, match="no proven bound"):
         result = pp_cdf.runopp(nets.example("case9"), solver_options={"clarabel": {"max_iter": 2}})
-    assert result.cost == pytest.approx(5311.912) and (result.lower_bound, result.gap) == (
-        -np.inf,
-        np.inf,
-    )
+    at_least_power = (11 + 50 + 150) + (8.5 + 12 + 600) + (12.25 + 10 + 335)  # 10 MW from each gen
+    assert (result.cost, result.lower_bound) == pytest.approx((5311.912, at_least_power))
 
 
 def test_a_failed_local_solve_keeps_the_bound():

@@ -14,6 +14,11 @@ from pp_cdf._core.network.table import Table, column, interleave, is_among, medi
 from pp_cdf._core.types import Array
 
 FROM_TAP, TO_TAP, SHUNT = 0, 1, 2
+#: A grid is nearly radial with up to this many cycles per branch.
+FEW_CYCLES = 0.1
+#: In such a grid, a typical flow drops the voltage by this much, in pu, on its way from the slack.
+#: Next to the slack, it is at most that of this share of all buses.
+_TYPICAL_DROP, _TYPICAL_SHARE = 0.01, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +28,7 @@ class Buses(Table):
     shunt: Array = column(complex)  # admittance Ys
     angle: Array = column(float, np.nan)  # fixed angle in radians; NaN if free
     is_slack: Array = column(bool, False)
+    base_kv: Array = column(float, 1.0)  # only tells the voltage levels apart
     #: Shares of demand that vary with vm and vm²: of P in the real part, of Q in the imaginary.
     current_share: Array = column(complex, 0)
     impedance_share: Array = column(complex, 0)
@@ -201,9 +207,28 @@ class Network:
         return 1e-4 / farthest if has_cycle and is_driven and farthest > 1e-9 else 0.0
 
     @cached_property
+    def flow_scale(self) -> Array:
+        """A typical flow at each bus.
+
+        In a grid of several voltage levels, the upper ones carry the sum of thousands of small
+        loads. How much a bus carries there follows from its impedance to the slack.
+        """
+        cycles = len(self.branches) - np.count_nonzero(~self.buses.is_slack)
+        if cycles > max(FEW_CYCLES * len(self.branches), 1):
+            return np.full(len(self.buses), self.power_scale)
+        carried = _TYPICAL_DROP / self.slack_impedance.clip(min=1e-30)
+        whole_grid = _TYPICAL_SHARE * self.power_scale * len(self.buses)
+        return np.maximum(self.power_scale, np.minimum(carried, whole_grid))
+
+    @cached_property
+    def branch_scale(self) -> Array:
+        """A typical flow in each branch."""
+        return np.minimum(self.flow_scale[self.branches.fr], self.flow_scale[self.branches.to])
+
+    @cached_property
     def bus_scale(self) -> Array:
         """The unit of each bus's balance: at a weak bus, a typical flow would be far too much."""
-        return 1 / np.maximum(1 / self.power_scale, self.slack_impedance)
+        return 1 / np.maximum(1 / self.flow_scale, self.slack_impedance)
 
     @cached_property
     def limit_size(self) -> Array:
@@ -236,7 +261,7 @@ class Network:
         """A network with the same loads and other tables, for which the scales still do."""
         twin, kept = (
             replace(self, **changes),
-            ("demand", "slack_impedance", "power_scale", "bus_scale"),
+            ("demand", "slack_impedance", "power_scale", "flow_scale", "bus_scale"),
         )
         vars(twin).update({name: getattr(self, name) for name in kept})
         return twin

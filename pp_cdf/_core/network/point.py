@@ -55,7 +55,7 @@ def ac_flows(network: Network, point: Point) -> Array:
     v_fr, v_to = voltage[branches.fr] / branches.tap, voltage[branches.to]
     # Over a (nearly) zero impedance the point's own current is kept, and corrected for
     # whatever voltage difference it leaves unexplained.
-    least = STIFF / network.power_scale
+    least = STIFF / network.branch_scale
     stiff = np.abs(branches.z) < least
     z = np.where(stiff, least, branches.z)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -119,7 +119,7 @@ def _missing_circulation(network: Network, point: Point) -> Array | float:
     No balance shows it, and the voltages are too coarse to.
     """
     branches, count = network.branches, len(network.buses)
-    stiff = np.flatnonzero(np.abs(branches.z) < STIFF / network.power_scale)
+    stiff = np.flatnonzero(np.abs(branches.z) < STIFF / network.branch_scale)
     if len(stiff) < 2 or not (cyclic := on_cycles(branches.fr[stiff], branches.to[stiff])).any():
         return 0.0
     own, voltage = branches[stiff[cyclic]], point.vm * np.exp(1j * point.va)
@@ -149,7 +149,7 @@ def relative_mismatch(network: Network, point: Point) -> Array:
     count = len(network.buses)
     flowing = sum_by(network.branches.end_bus, np.abs(point.flow), count) + np.abs(network.demand)
     own = flowing + 0.01 / network.slack_impedance.clip(min=1e-30)
-    return mismatch(network, point) / np.fmin(own, network.power_scale)
+    return mismatch(network, point) / np.fmin(own, network.flow_scale)
 
 
 def excess(network: Network, point: Point) -> Array:

@@ -146,6 +146,12 @@ class Affine:
         matrix.eliminate_zeros()
         return matrix
 
+    def merged(self, variable_count: int) -> "Affine":
+        """With like terms added up, and without those that cancel."""
+        entries = self.matrix(variable_count).tocoo()
+        rows, columns = entries.row.astype(np.intp), entries.col.astype(np.intp)
+        return Affine(rows, columns, entries.data, self.constant)
+
     @cached_property
     def _by_row(self) -> tuple[Array, Array, Array]:
         counts = np.bincount(self.rows, minlength=len(self))

@@ -85,6 +85,9 @@ class Substitution(Protocol):
     def hessian(self, arguments: Array, weights: Array) -> Array:
         """Of the weighted sum of the outputs: the lower triangle by rows, (a (a + 1) / 2, m)."""
 
+    def convex_weights(self, weights: Array) -> Array:
+        """The weights, without the part that rewards a larger current."""
+
 
 class Program:
     """Minimise `linear + sum(squares²)` subject to bounds, rows and cones."""

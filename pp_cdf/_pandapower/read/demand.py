@@ -149,6 +149,7 @@ def build_buses(
         is_slack=is_slack,
         current_share=shares[0],
         impedance_share=shares[1],
+        base_kv=grid.base_kv,
     )
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from pp_cdf._core.errors import InexactRelaxationWarning
 from pp_cdf._core.models import APPROXIMATIONS, CONVEX
 from pp_cdf._core.network.limits import VM_CEILING
+from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import excess, mismatch
 from pp_cdf._core.result import OPFResult
 from pp_cdf._core.warnings import inexact_note, warn
@@ -23,6 +24,9 @@ from pp_cdf._search.gap import tolerance
 from pp_cdf._search.run import Answer, Run
 from pp_cdf._search.violations import violations_at
 from pp_cdf._studies.opf.request import Request
+
+#: An interior point method leaves each unit short of its limit by this share of a typical cost.
+_NOISE_PER_UNIT = 1e-8
 
 
 def figures(answer: Answer, run: Run) -> dict[str, Any]:
@@ -39,16 +43,17 @@ def figures(answer: Answer, run: Run) -> dict[str, Any]:
         "solver": answer.solver,
         "cost": cost,
         "lower_bound": bound,
-        "gap": relative_gap(cost, bound, scale),
+        "gap": relative_gap(cost, bound, network),
         "exact": run.model not in APPROXIMATIONS and is_exact(network, point),
         "max_mismatch_mva": float(mismatch(network, point).max()),
         "penalty": point.penalty if point.penalty and len(violations_at(answer).limits) else 0.0,
     }
 
 
-def relative_gap(cost: float, bound: float, scale: float) -> float:
-    """`(cost - bound) / |cost|`, unless both are zero but for rounding."""
-    if max(abs(cost), abs(bound)) <= 1e-9 * min(scale, 1):
+def relative_gap(cost: float, bound: float, network: Network) -> float:
+    """`(cost - bound) / |cost|`, unless both are zero but for the solver's tolerance."""
+    noise = _NOISE_PER_UNIT * len(network.units) * min(objective_scale(network), 1)
+    if max(abs(cost), abs(bound)) <= noise:
         return 0.0
     return (cost - bound) / abs(cost) if cost else np.inf
 
@@ -97,7 +102,7 @@ def search_notes(answer: Answer, run: Run) -> list[str]:
     if run.target_gap is not None and cost - answer.lower_bound > tolerance(
         answer.network, cost, run.target_gap
     ):
-        gap = relative_gap(cost, answer.lower_bound, objective_scale(answer.network))
+        gap = relative_gap(cost, answer.lower_bound, answer.network)
         cause = (
             "the time limit ended the search"
             if answer.cut_short
@@ -142,8 +147,11 @@ def warn_about(
 ) -> None:
     """Warn of what makes a result less than it seems."""
     notes = search_notes(answer, request.run) + oversights(problem, columns)
-    if result.lower_bound == -np.inf:
-        notes.append("the relaxation was not solved to the end, so this result has no proven bound")
+    if result.lower_bound == -np.inf or (result.solver == "none" and result.gap > 0):
+        notes.append(
+            "the relaxation was not solved to the end, so this result has no proven bound beyond "
+            "what the units' own limits give"
+        )
     warn(notes + unstated_limit_notes(result.violations, request))
     if not result.exact and result.model not in APPROXIMATIONS:
         warn([inexact_note(result.model, result.max_mismatch_mva)], InexactRelaxationWarning)
