@@ -97,4 +97,4 @@ def test_hosting_without_a_solved_bus_fails(monkeypatch):
         raise SolverFailed("no time")
 
     monkeypatch.setattr("pp_cdf._studies.connection.plants.Hosting.rows", fail)
-    assert main(["case33bw", "--hosting", "--buses", "5"]) == 5
+    assert main(["case9", "--hosting", "--buses", "5"]) == 5  # its gens call for an OPF

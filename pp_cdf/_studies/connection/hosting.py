@@ -1,6 +1,6 @@
 """The public function for hosting capacity."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -10,7 +10,6 @@ import pandas as pd
 from tqdm import tqdm
 
 from pp_cdf._core.errors import InvalidNet, SolverFailed
-from pp_cdf._core.executors import Pool, map_in_order
 from pp_cdf._core.progress import shows_progress
 from pp_cdf._core.types import Array, Net
 from pp_cdf._core.warnings import warn
@@ -20,8 +19,10 @@ from pp_cdf._pandapower.read.switches import picked
 from pp_cdf._pandapower.read.validation import check_net, in_service, slack_buses
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._solvers.gurobi_licence import session
+from pp_cdf._studies.connection.by_flows import rows_by_flows
 from pp_cdf._studies.connection.extremes import refuse
 from pp_cdf._studies.connection.plants import Hosting, with_plants
+from pp_cdf._studies.connection.waves import in_waves
 from pp_cdf._studies.opf.request import read_request
 from pp_cdf._studies.series.profiles import Profiles, read_profiles
 from pp_cdf._studies.series.steps import essentials
@@ -102,14 +103,10 @@ def hosting_capacity(
     job = Hosting(work, steps, request, kind, count)
     warn(request.notes + tables.notes + job.source.tables.notes)
     is_live = np.all([problem.grid.node_of_bus[chosen] >= 0 for problem, _ in job.steps], axis=0)
-    groups = [chosen] if simultaneous else list(chosen[is_live, None])
-    wave, size = (1, 1) if executor is None else (Pool(executor).workers, _BUSES_PER_TASK)
-    tasks, rows = [groups[k : k + size] for k in range(0, len(groups), size)], []
-    with tqdm(total=len(groups), unit="bus", delay=1, disable=not shows_progress(progress)) as bar:
-        for first in range(0, len(tasks), wave):
-            for found in map_in_order(partial(_rows, job), tasks[first : first + wave], executor):
-                rows += found
-                bar.update(len(found) // count)
+    if simultaneous:
+        rows = _rows(job, [chosen])
+    else:
+        rows = _each_alone(job, chosen[is_live], power_factor, executor, progress)
     further = ["outage"] * bool(request.cases) + ["step"] * (profiles is not None)
     index = tables["bus"].index[chosen].rename("bus")
     table = pd.DataFrame(
@@ -140,8 +137,26 @@ def _positions(tables: Tables, buses: Any) -> Array:
     return pd.unique(sheet.find(np.array(labels, float)))
 
 
+def _each_alone(
+    job: Hosting, buses: Array, power_factor: float, executor: Any, progress: bool | None
+) -> list[dict[str, Any]]:
+    """A row for each bus: from power flows where they settle it, and else from an OPF."""
+    rows: dict[int, dict[str, Any]] = {}
+    with tqdm(total=len(buses), unit="bus", delay=1, disable=not shows_progress(progress)) as bar:
+        for settled in rows_by_flows(job, buses, power_factor, executor):
+            rows |= settled
+            bar.update(len(settled))
+        rest = buses[~np.isin(buses, list(rows))]
+        size = 1 if executor is None else _BUSES_PER_TASK
+        tasks = [rest[k : k + size, None] for k in range(0, len(rest), size)]
+        for task, found in zip(tasks, in_waves(partial(_rows, job), tasks, executor), strict=True):
+            rows.update(zip(task.ravel(), found, strict=True))
+            bar.update(len(found))
+    return [rows[bus] for bus in buses]
+
+
 @session()
-def _rows(job: Hosting, groups: Sequence[Array]) -> list[dict[str, Any]]:
+def _rows(job: Hosting, groups: Iterable[Array]) -> list[dict[str, Any]]:
     rows = []
     for buses in groups:
         try:

@@ -27,7 +27,7 @@ from pp_cdf._studies.series.profiles import Profiles
 from pp_cdf._studies.series.steps import StepProblems, at_step
 
 #: What is reported is this much less than the optimum, which meets its limit only to a tolerance.
-_SAFETY = 1e-6
+SAFETY = 1e-6
 
 
 def with_plants(net: Net, kind: str, count: int, power_factor: float) -> Net:
@@ -108,7 +108,7 @@ class Hosting:
                     step, buses, most, self._unproven if len(order) > 1 else self.request
                 )
                 power = self._power(step, buses, own.answer.point)
-                if found is None or np.nansum(power) < np.nansum(most) * (1 - 10 * _SAFETY):
+                if found is None or np.nansum(power) < np.nansum(most) * (1 - 10 * SAFETY):
                     worst, found = step, own
                 most = np.fmin(most, power)
         assert found is not None
@@ -124,7 +124,7 @@ class Hosting:
         share = most / whole if whole > 0 and np.isfinite(spare) else 0 * most + 1 / len(most)
         when = {"step": self.profiles.steps[worst]} if self.profiles.parts else {}
         return [
-            {"p_mw": p * (1 - _SAFETY), "upper_bound_mw": p + spare * part} | limit | when
+            {"p_mw": p * (1 - SAFETY), "upper_bound_mw": p + spare * part} | limit | when
             for p, part, limit in zip(most, share, self._limits(worst, buses, found), strict=True)
         ]
 
@@ -154,7 +154,7 @@ class Hosting:
 
     def _fits(self, step: int, buses: Array, most: Array) -> bool:
         """A quick way to tell, if nothing else is to be chosen."""
-        network = self._problem(step, buses, most * (1 - _SAFETY)).network
+        network = self._problem(step, buses, most * (1 - SAFETY)).network
         flow = None if self.request.cases else unconstrained_flow(network)
         return flow is not None and is_feasible(network, flow)
 
