@@ -1,4 +1,4 @@
-"""Every bus of mv_oberrhein against bisection: python benchmarks/hosting.py"""
+"""Hosting capacity of every bus of a grid: python benchmarks/hosting.py [PART ...]"""
 
 import copy
 import time
@@ -6,7 +6,7 @@ import time
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
-from common import Net, report, run_parts
+from common import Net, report, run_parts, seconds
 
 import pp_cdf
 
@@ -51,9 +51,9 @@ def oberrhein() -> None:
         way(buses[:1])
         start = time.perf_counter()
         found = way(buses)
-        seconds, power = time.perf_counter() - start, np.asarray(found["p_mw"])
-        ours = ours or (seconds, power)
-        rows.append({"way": name, "s": seconds, "ratio": seconds / ours[0]})
+        spent, power = time.perf_counter() - start, np.asarray(found["p_mw"])
+        ours = ours or (spent, power)
+        rows.append({"way": name, "s": spent, "ratio": spent / ours[0]})
         rows[-1]["differs by kW"] = 1e3 * np.abs(power - ours[1]).max()
         rows[-1]["worst gap %"] = (
             100 * (np.asarray(found.get("upper_bound_mw", np.nan)) / power - 1).max()
@@ -61,5 +61,39 @@ def oberrhein() -> None:
     report(rows)
 
 
+def every_bus(name: str, net: Net, highest_vm_pu: float) -> None:
+    """The time in warm power flows, and how close the bounds are, with loadings up to 100 %."""
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.9, highest_vm_pu
+    net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 100.0
+    power_flow, rows = seconds(lambda: pp.runpp(net), repeats=6), []
+    for kind in ("sgen", "load"):
+        start = time.perf_counter()
+        table = pp_cdf.hosting_capacity(net, kind=kind, progress=False)
+        spent = time.perf_counter() - start
+        gap = 100 * (table.upper_bound_mw / table.p_mw - 1).dropna()
+        rows.append({"grid": name, "kind": kind, "buses": len(table), "s": spent})
+        rows[-1]["power flows a bus"] = spent / power_flow / len(table)
+        rows[-1] |= {"median gap %": gap.median(), "worst gap %": gap.max()}
+        rows[-1]["gaps above 1 %"] = int((gap > 1).sum())
+    report(rows)
+
+
+def schutterwald() -> None:
+    """A town's 14 LV grids at 30 % of their load."""
+    net = pn.lv_schutterwald()
+    net.load["scaling"] = 0.3
+    every_bus("Schutterwald", net, 1.05)
+
+
+def mv_and_lv() -> None:
+    """One island, at half of its load and 30 % of its feed-in."""
+    import simbench
+
+    net = simbench.get_simbench_net(code := "1-MVLV-rural-all-2-sw")
+    del net["profiles"]
+    net.load["scaling"], net.sgen["scaling"], net.storage["p_mw"] = 0.5, 0.3, 0.0
+    every_bus(code, net, 1.1)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, oberrhein)
+    run_parts(__doc__, oberrhein, schutterwald, mv_and_lv)

@@ -15,7 +15,7 @@ from pp_cdf._core.network.table import Table, column
 from pp_cdf._core.types import Array
 
 #: The proof is tried this often, each time with one more meter.
-_MOST_METERS = 5
+_MOST_ATTEMPTS = 4
 #: Halving the squares this often takes them from the short-circuit current down to rounding.
 _MOST_HALVINGS = 45
 #: A proof needs some tens of squares at a time. With more than these, a meter is missing.
@@ -42,55 +42,78 @@ class Squares(Table):
         return Squares(self.plant.repeat(4), centre.ravel(), self.half_side.repeat(4) / 2)
 
 
-def largest_sizes(
-    plants: Plants, feedback: Feedback, size: Array, voltage: Array, goal: Array
-) -> Array:
-    """No power flow within the limits has a larger plant. It is the goal if that can be proven.
+@dataclass(frozen=True, eq=False)
+class Watched:
+    """The meters that the proof uses. The first of each plant is its bus's voltage."""
 
-    `voltage` is a power flow within the limits for each plant, at its `size`.
+    meters: Array  # shape (meters, plants)
+    enclosures: tuple[Enclosures, ...]  # two for each meter
+
+    def __getitem__(self, chosen: Array) -> "Watched":
+        return Watched(self.meters[:, chosen], tuple(part[chosen] for part in self.enclosures))
+
+    @property
+    def bus_voltage(self) -> tuple[Enclosures, Enclosures]:
+        """For a small x, and for a large one."""
+        return self.enclosures[0], self.enclosures[1]
+
+
+def largest_sizes(
+    plants: Plants, feedback: Feedback, size: Array, before: Array, gap: float
+) -> Array:
+    """No power flow within the limits has a larger plant. It aims at a gap above a size that fits.
+
+    `before` has the voltages without a plant.
     """
-    response, bound = response_at(plants, voltage, feedback), np.full(len(plants), np.inf)
-    left = np.flatnonzero(np.isfinite(response.largest_change))
+    voltage = plants.voltages(size, before[:, None])
+    bound, goal = np.full(len(plants), np.inf), size * (1 + gap)
+    meters = plants.island.meters
+    left = np.flatnonzero(meters.are_within(meters.read(voltage)).all(axis=0))
     if not len(left):
         return bound
-    current = np.conj(size * plants.direction / plants.at_bus(voltage))
-    response = response[left]
-    # The plant's bus, the limit that stops the plant, and the one that a far larger plant breaks.
-    meters = [response.enclose(response.plants.bus)]
-    meters.append(response.enclose(_most_broken(response, (current * (goal / size - 1))[left])))
-    doubt = response.largest_change * np.exp(1j * np.angle(current[left]))
-    for _ in range(_MOST_METERS):
-        meters.append(response.enclose(_most_broken(response, doubt)))
-        bound[left], doubt = _subdivide(response, meters, current[left], goal[left])
+    response = response_at(plants[left], feedback, size[left], voltage[:, left])
+    watched = Watched(response.plants.bus[None], response.enclose(response.plants.bus))
+    watched = _watch_next(watched, response, gap * response.current)  # the limit that stops it
+    doubt = _largest_change(watched) * np.exp(1j * np.angle(response.current))
+    for _ in range(_MOST_ATTEMPTS):
+        watched = _watch_next(watched, response, doubt)
+        proven, doubt = _subdivide(response, watched, goal[left])
+        bound[left] = np.fmin(bound[left], proven)
         is_loose = bound[left] > goal[left]
         if not is_loose.any():
             break
-        left, response, doubt = left[is_loose], response[is_loose], doubt[is_loose]
-        meters = [meter[is_loose] for meter in meters]
+        left, doubt = left[is_loose], doubt[is_loose]
+        response, watched = response[is_loose], watched[is_loose]
     return bound
 
 
-def _most_broken(response: Response, change: Array) -> Array:
-    """The meter that a change in each plant's current seems to take farthest beyond its limits."""
+def _largest_change(watched: Watched) -> Array:
+    """A larger |x| takes the plant's bus above its upper limit."""
+    far = watched.bus_voltage[1]
+    return np.asarray((far.highest + np.abs(far.known) + far.constant) / np.abs(far.direct))
+
+
+def _watch_next(watched: Watched, response: Response, change: Array) -> Watched:
+    """Add the meter that a change in each plant's current seems to take farthest beyond a limit."""
     meters = response.plants.island.meters
     reading = meters.read(response.estimate(change))
     lowest, highest = meters.lower.value[:, None], meters.upper.value[:, None]
     excess = np.maximum(reading - highest, lowest - reading)
-    return np.asarray((excess / np.abs(reading).clip(min=np.finfo(float).eps)).argmax(axis=0))
+    excess /= np.abs(reading).clip(min=np.finfo(float).eps)
+    excess[watched.meters, np.arange(len(change))] = -np.inf
+    added = excess.argmax(axis=0)
+    return Watched(np.vstack([watched.meters, added]), watched.enclosures + response.enclose(added))
 
 
-def _subdivide(
-    response: Response, meters: list[Enclosures], current: Array, goal: Array
-) -> tuple[Array, Array]:
+def _subdivide(response: Response, watched: Watched, goal: Array) -> tuple[Array, Array]:
     """Each plant's bound, and the x at which it may be that large."""
-    count, direction = len(goal), response.plants.direction
-    squares = Squares(np.arange(count), np.zeros(count, complex), response.largest_change.copy())
+    count = len(goal)
+    squares = Squares(np.arange(count), np.zeros(count, complex), _largest_change(watched))
     bound, doubt = goal.copy(), np.zeros(count, complex)
     for halvings in range(_MOST_HALVINGS + 1):
-        for meter in meters[::-1]:
-            is_broken = meter[squares.plant].clearance(squares.centre, squares.radius) < 0
-            squares = squares[~is_broken]
-        largest = _largest_in(squares, meters[0], current, direction)
+        for meter in watched.enclosures:
+            squares = squares[~meter[squares.plant].is_broken(squares.centre, squares.radius)]
+        largest = np.minimum(*(_largest_in(squares, response, v) for v in watched.bus_voltage))
         is_open = ~(largest <= goal[squares.plant])
         squares, largest = squares[is_open], largest[is_open]
         most = _MOST_SQUARES if halvings < _MOST_HALVINGS else 0
@@ -104,11 +127,11 @@ def _subdivide(
     return bound, doubt
 
 
-def _largest_in(squares: Squares, at_bus: Enclosures, current: Array, direction: complex) -> Array:
+def _largest_in(squares: Squares, response: Response, bus_voltage: Enclosures) -> Array:
     """The largest `V I* / direction` in each square. That is the size, so it must be real."""
-    voltage, error = at_bus[squares.plant].disc(squares.centre, squares.radius)
-    centre = current[squares.plant] + squares.centre
-    size = voltage * centre.conj() / direction
-    spread = (np.abs(voltage) + error) * squares.radius + np.abs(centre) * error
+    voltage, error = bus_voltage[squares.plant].disc(squares.centre, squares.radius)
+    current, direction = response.current[squares.plant] + squares.centre, response.plants.direction
+    size = voltage * current.conj() / direction
+    spread = (np.abs(voltage) + error) * squares.radius + np.abs(current) * error
     spread /= abs(direction)
     return np.where(np.abs(size.imag) > spread, -np.inf, size.real + spread)

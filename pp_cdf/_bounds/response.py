@@ -3,6 +3,7 @@
 The grid is linear in currents: `dV = Z_k x + Z dI`. Only the currents `I = (S / V)*` of the fixed
 powers are not. In any two power flows that keep the voltages above `v_min`,
 
+    |I| <= |S| / v_min,
     |dI| <= |S| / v_min² |dV|,
     |dI + G dV*| <= |G| / v_min |dV|²,    where G = (S / V²)* in the first of them.
 
@@ -70,14 +71,15 @@ def _comparison_matrix(factors: SuperLU) -> sparse.csr_matrix:
 class Enclosures(Table):
     """One meter for each plant.
 
-    Its phasor is `known + direct x + mirrored x*`, to within `linear |x| + quadratic |x|²`.
+    Its phasor is `known + direct x + mirrored x*`, within `constant + linear |x| + quadratic |x|²`.
     """
 
     known: Array = column(complex)
     direct: Array = column(complex)
-    mirrored: Array = column(complex)
-    linear: Array = column(float)
-    quadratic: Array = column(float)
+    mirrored: Array = column(complex, 0)
+    constant: Array = column(float)
+    linear: Array = column(float, 0.0)
+    quadratic: Array = column(float, 0.0)
     is_real: Array = column(bool)
     lowest: Array = column(float)
     highest: Array = column(float)
@@ -85,17 +87,17 @@ class Enclosures(Table):
     def disc(self, centre: Array, radius: Array) -> tuple[Array, Array]:
         """The centre and radius of a disc that holds the phasor while x is in a disc."""
         farthest = np.abs(centre) + radius
-        error = (self.linear + self.quadratic * farthest) * farthest
+        error = self.constant + (self.linear + self.quadratic * farthest) * farthest
         return (
             self.known + self.direct * centre + self.mirrored * centre.conj(),
             (np.abs(self.direct) + np.abs(self.mirrored)) * radius + error,
         )
 
-    def clearance(self, centre: Array, radius: Array) -> Array:
-        """At most this is left to the meter's limits while x is in a disc; negative if broken."""
+    def is_broken(self, centre: Array, radius: Array) -> Array:
+        """Whether the meter is beyond a limit for every x in a disc."""
         phasor, error = self.disc(centre, radius)
         value = np.where(self.is_real, phasor.real, np.abs(phasor))
-        return np.minimum(self.highest - value, value - self.lowest) + error
+        return np.asarray((value - error > self.highest) | (value + error < self.lowest))
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,76 +105,77 @@ class Response:
     """`V = voltage + direct x + mirrored x* + Z e`, with `|e| <= linear |x| + quadratic |x|²`."""
 
     plants: Plants
+    feedback: Feedback
+    current: Array  # of each plant, where x is zero
     voltage: Array
     direct: Array
     mirrored: Array
     linear: Array
     quadratic: Array
-    largest_change: Array  # no |x| is larger while the plant's bus is below its upper limit
 
     def __getitem__(self, chosen: Array) -> "Response":
         parts = (self.voltage, self.direct, self.mirrored, self.linear, self.quadratic)
-        voltage, direct, mirrored, linear, quadratic = (part[:, chosen] for part in parts)
-        largest = self.largest_change[chosen]
-        return Response(self.plants[chosen], voltage, direct, mirrored, linear, quadratic, largest)
+        columns = (part[:, chosen] for part in parts)
+        return Response(self.plants[chosen], self.feedback, self.current[chosen], *columns)
 
     def estimate(self, change: Array) -> Array:
         """The voltages after a change in each plant's current, to first order."""
         return self.voltage + self.direct * change + self.mirrored * change.conj()
 
-    def enclose(self, meter: Array) -> Enclosures:
-        """For one meter of each plant's choice."""
-        island = self.plants.island
-        meters = island.meters
-        rows = meters.matrix[meter].tocoo()
-        transfer = np.abs(island.factors.solve(rows.toarray().T.astype(complex), "T"))
+    def enclose(self, meter: Array) -> tuple[Enclosures, Enclosures]:
+        """One meter for each plant, in two ways: the first is close for a small x.
 
-        def measure(voltage: Array) -> Array:
+        The second, for a large x, lets the currents of the fixed powers have any angle.
+        """
+        island = self.plants.island
+        meters, rows = island.meters, island.meters.matrix[meter].tocoo()
+        transfer = island.factors.solve(rows.toarray().T.astype(complex), "T")
+        weight, of_plant = np.abs(transfer), self.plants.at_bus(transfer)
+
+        def change_from(voltage: Array) -> Array:
             return sum_by(rows.row, rows.data * voltage[rows.col, rows.row], len(meter))
 
-        lowest, highest = meters.lower.value[meter], meters.upper.value[meter]
-        known = measure(self.voltage) + meters.offset[meter]
-        return Enclosures(
+        known = change_from(self.voltage) + meters.offset[meter]
+        near = Enclosures.of(
             known=known,
-            direct=measure(self.direct),
-            mirrored=measure(self.mirrored),
-            linear=(transfer * self.linear).sum(axis=0),
-            quadratic=(transfer * self.quadratic).sum(axis=0),
+            direct=change_from(self.direct),
+            mirrored=change_from(self.mirrored),
+            constant=_ROUNDING * np.abs(known),
+            linear=(weight * self.linear).sum(axis=0),
+            quadratic=(weight * self.quadratic).sum(axis=0),
             is_real=meters.is_real[meter],
-            lowest=lowest - _ROUNDING * np.abs(known),
-            highest=highest + _ROUNDING * np.abs(known),
+            lowest=meters.lower.value[meter],
+            highest=meters.upper.value[meter],
         )
+        far = Enclosures.of(
+            known=rows @ island.no_load_voltage + meters.offset[meter] + of_plant * self.current,
+            direct=of_plant,
+            constant=near.constant + (np.abs(island.injection) / self.feedback.vm_floor) @ weight,
+            is_real=near.is_real,
+            lowest=near.lowest,
+            highest=near.highest,
+        )
+        return near, far
 
 
-def response_at(plants: Plants, voltage: Array, feedback: Feedback) -> Response:
-    """Round a power flow within the limits for each plant."""
+def response_at(plants: Plants, feedback: Feedback, size: Array, voltage: Array) -> Response:
+    """Round a power flow within the limits for each plant, with the plant at a size."""
     island = plants.island
     reaction = -np.conj(island.injection[:, None] / voltage**2)  # -G
     strength = np.abs(reaction)
     terms = [plants.impedance]  # they multiply x and x* in turn
     for _ in range(_REACTIONS):
         terms.append(island.factors.solve(reaction * terms[-1].conj()))
-    unit_current = np.zeros(voltage.shape, order="F")
-    unit_current[plants.bus, np.arange(len(plants))] = 1
-    movement = feedback.spread(unit_current)  # |dV| <= movement |x|
+    movement = feedback.spread(island.unit_currents(plants.bus))  # |dV| <= movement |x|
     unfollowed = strength * np.abs(terms[-1])
     curvature = strength * movement**2 / feedback.vm_floor[:, None]
     return Response(
         plants,
-        voltage,
+        feedback,
+        current=np.conj(size * plants.direction / plants.at_bus(voltage)),
+        voltage=voltage,
         direct=np.sum(terms[::2], axis=0),
         mirrored=np.sum(terms[1::2], axis=0),
         linear=unfollowed + strength * feedback.spread(unfollowed),
         quadratic=curvature + strength * feedback.spread(curvature),
-        largest_change=_largest_change(plants, voltage, feedback.gain[:, None] * movement),
     )
-
-
-def _largest_change(plants: Plants, voltage: Array, reaction: Array) -> Array:
-    """From `|dV_k| >= |Z_kk| |x| - |Z_k| |dI|`, where `|dI| <= reaction |x|`; NaN if that fails."""
-    island = plants.island
-    rows = island.meters.matrix[plants.bus].toarray().T.astype(complex)
-    transfer = np.abs(island.factors.solve(rows, "T"))
-    least_slope = plants.at_bus(transfer) - (transfer * reaction).sum(axis=0)
-    farthest = island.meters.upper.value[plants.bus] + np.abs(plants.at_bus(voltage))
-    return farthest / np.where(least_slope > 0, least_slope, np.nan)

@@ -6,6 +6,7 @@ import numpy as np
 
 from pp_cdf._core.network.island import Meters
 from pp_cdf._core.network.plant_flows import Plants
+from pp_cdf._core.network.table import Table, column
 from pp_cdf._core.types import Array
 
 #: The first size tried moves its bus's voltage by this much, in pu: enough to show every slope.
@@ -25,9 +26,30 @@ class Trials:
     size: Array
     voltage: Array
     reading: Array
+    is_within: Array  # for each reading
 
     def __getitem__(self, chosen: Array) -> "Trials":
-        return Trials(self.size[chosen], self.voltage[:, chosen], self.reading[:, chosen])
+        return Trials(*(part[..., chosen] for part in vars(self).values()))
+
+
+@dataclass(frozen=True, eq=False)
+class Brackets(Table):
+    """For each plant that is still searched, two sizes between which its capacity lies."""
+
+    plant: Array = column(int)
+    fitting: Array = column(float, 0.0)
+    too_large: Array = column(float, np.inf)
+
+    def narrowed(self, trial: Trials) -> "Brackets":
+        """With one end moved to the size that was tried."""
+        fits = trial.is_within.all(axis=0)
+        fitting = np.where(fits, trial.size, self.fitting)
+        return Brackets(self.plant, fitting, np.where(fits, self.too_large, trial.size))
+
+    def guarded(self, size: Array) -> Array:
+        """A size if it is inside, and else the middle."""
+        is_inside = (self.fitting < size) & (size < self.too_large)
+        return np.where(is_inside, size, (self.fitting + self.too_large) / 2)
 
 
 def first_limits(plants: Plants, before: Array) -> tuple[Array, Array]:
@@ -37,34 +59,29 @@ def first_limits(plants: Plants, before: Array) -> tuple[Array, Array]:
     """
     meters, count = plants.island.meters, len(plants)
     capacity, stopped_by = np.full(count, np.nan), np.full(count, -1)
-    left, fitting, too_large = np.arange(count), np.zeros(count), np.full(count, np.inf)
-    last = Trials(np.zeros(1), before[:, None], meters.read(before[:, None]))[np.zeros(count, int)]
+    brackets = Brackets.of(plant=np.arange(count))
+    last = _metered(meters, np.zeros(1), before[:, None])[np.zeros(count, int)]
     size, start = _FIRST_MOVE * _strength(plants), last.voltage
     for _ in range(_MOST_ROUNDS):
-        trial = _try(plants, size, start)
+        trial = _metered(meters, size, plants.voltages(size, start))
         step, limit = _step_to_limit(meters, last, trial)
         is_settled = np.abs(step) <= _SETTLED * size
-        capacity[left[is_settled]] = (size + step)[is_settled]
-        stopped_by[left[is_settled]] = limit[is_settled]
-        if is_settled.all():
-            break
-        fits = _is_within(meters, trial.reading)
-        fitting, too_large = np.where(fits, size, fitting), np.where(fits, too_large, size)
-        size = size + np.minimum(step, _LONGEST_MOVE * _strength(plants))
-        size = np.where((fitting < size) & (size < too_large), size, (fitting + too_large) / 2)
-        start, last = _predict(last, trial, size), _latest(last, trial)
+        capacity[brackets.plant[is_settled]] = (size + step)[is_settled]
+        stopped_by[brackets.plant[is_settled]] = limit[is_settled]
+        brackets = brackets.narrowed(trial)
+        size = brackets.guarded(size + np.minimum(step, _LONGEST_MOVE * _strength(plants)))
         going = ~is_settled & np.isfinite(size)
         if not going.any():
             break
-        if not going.all():
-            plants, last, start = plants[going], last[going], start[:, going]
-            left, size, fitting, too_large = (v[going] for v in (left, size, fitting, too_large))
+        start, last = _predict(last, trial, size)[:, going], _latest(last, trial)[going]
+        plants, brackets, size = plants[going], brackets[going], size[going]
     return np.where(stopped_by >= 0, capacity, np.nan), stopped_by
 
 
 def fit(plants: Plants, size: Array, before: Array) -> Array:
     """Whether each plant of a size keeps the island within its limits."""
-    return _is_within(plants.island.meters, _try(plants, size, before[:, None]).reading)
+    trial = _metered(plants.island.meters, size, plants.voltages(size, before[:, None]))
+    return np.asarray(trial.is_within.all(axis=0))
 
 
 def _strength(plants: Plants) -> Array:
@@ -72,14 +89,9 @@ def _strength(plants: Plants) -> Array:
     return 1 / np.abs(plants.at_bus(plants.impedance) * plants.direction)
 
 
-def _try(plants: Plants, size: Array, start: Array) -> Trials:
-    voltage = plants.voltages(size, start)
-    return Trials(size, voltage, plants.island.meters.read(voltage))
-
-
-def _is_within(meters: Meters, reading: Array) -> Array:
-    lowest, highest = meters.lower.value[:, None], meters.upper.value[:, None]
-    return np.asarray(((lowest <= reading) & (reading <= highest)).all(axis=0))
+def _metered(meters: Meters, size: Array, voltage: Array) -> Trials:
+    reading = meters.read(voltage)
+    return Trials(size, voltage, reading, meters.are_within(reading))
 
 
 def _step_to_limit(meters: Meters, last: Trials, trial: Trials) -> tuple[Array, Array]:
@@ -89,6 +101,8 @@ def _step_to_limit(meters: Meters, last: Trials, trial: Trials) -> tuple[Array, 
         slope = (trial.reading - last.reading) / (trial.size - last.size)
         ahead = np.where(slope > 0, meters.upper.value[:, None], meters.lower.value[:, None])
         steps = np.where(slope == 0, np.inf, (ahead - trial.reading) / slope)
+    # A limit that is broken was met at a smaller size, even if its secant says otherwise.
+    steps[~trial.is_within & (steps > 0)] = -np.inf
     first = steps.argmin(axis=0)
     is_rising = slope[first, each] > 0
     limit = np.where(is_rising, meters.upper.owner[first], meters.lower.owner[first])
@@ -108,8 +122,5 @@ def _latest(last: Trials, trial: Trials) -> Trials:
     is_found = np.isfinite(trial.voltage[0])
     if is_found.all():
         return trial
-    return Trials(
-        np.where(is_found, trial.size, last.size),
-        np.where(is_found, trial.voltage, last.voltage),
-        np.where(is_found, trial.reading, last.reading),
-    )
+    parts = zip(vars(trial).values(), vars(last).values(), strict=True)
+    return Trials(*(np.where(is_found, new, old) for new, old in parts))

@@ -11,7 +11,6 @@ from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.graph import components
 from pp_cdf._core.network.limits import HARD, VM_CEILING, Bound
 from pp_cdf._core.network.network import Network
-from pp_cdf._core.network.point import STIFF
 from pp_cdf._core.network.power_flow import admittance_matrix, two_ports
 from pp_cdf._core.network.table import is_among
 from pp_cdf._core.types import Array
@@ -19,6 +18,11 @@ from pp_cdf._core.types import Array
 #: A pivot leaves the diagonal only if that is less than this share of its column's largest entry,
 #: so that the factors of a radial grid follow its branches.
 _LEAST_PIVOT = 0.01
+#: This share beyond a limit is rounding, as on an idle feeder whose slack is at the upper limit.
+_AT_LIMIT = 1e-10
+#: Voltages resolve a branch's current to eight digits or so if its impedance is at least this
+#: share of that from its bus to a slack, and at least this much in per unit.
+_LEAST_IMPEDANCE_SHARE, _LEAST_IMPEDANCE = 1e-6, 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,12 @@ class Meters:
         value = np.abs(phasor)
         value[self.is_real] = phasor[self.is_real].real
         return value
+
+    def are_within(self, reading: Array) -> Array:
+        """Whether each reading is within its limits. NaN is not."""
+        lower, upper = self.lower.value[:, None], self.upper.value[:, None]
+        lowest, highest = lower - _AT_LIMIT * np.abs(lower), upper + _AT_LIMIT * np.abs(upper)
+        return np.asarray((lowest <= reading) & (reading <= highest))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,11 +84,11 @@ class Island:
         caused += self.no_load_voltage[:, None]
         return caused
 
-    def impedance_to(self, buses: Array) -> Array:
-        """The columns of Z for some of the island's buses."""
-        current = np.zeros((len(self.buses), len(buses)), complex, order="F")
+    def unit_currents(self, buses: Array) -> Array:
+        """A column for each of some of the island's buses, with a one in its row."""
+        current = np.zeros((len(self.buses), len(buses)), order="F")
         current[buses, np.arange(len(buses))] = 1
-        return self.factors.solve(current)
+        return current
 
 
 def factorise(matrix: sparse.csc_matrix) -> SuperLU:
@@ -119,11 +129,12 @@ def _unfit(network: Network) -> Array:
     unit_count = np.bincount(units.bus, minlength=len(buses))
     is_unfit = np.where(buses.is_slack, ~is_held | (unit_count != 1), unit_count > 0)
     impedance = np.minimum(np.abs(branches.z), np.abs(branches.z_to))
+    least = (_LEAST_IMPEDANCE_SHARE * network.slack_impedance).clip(min=_LEAST_IMPEDANCE)
     limits = network.limits[network.limits.price == HARD]
     return np.concatenate(
         [
             np.flatnonzero(is_unfit | buses.voltage_dependent),
-            branches.fr[impedance * network.power_scale <= STIFF],
+            branches.fr[impedance < least[branches.fr]],
             branches.fr[limits.row[limits.quantity == Quantity.ANGLE]],
             branches.end_bus[limits.row[limits.quantity == Quantity.APPARENT]],
             units.bus[limits.row[limits.quantity == Quantity.RATING]],

@@ -26,7 +26,7 @@ class Plants:
     @classmethod
     def at(cls, island: Island, bus: Array, direction: complex) -> "Plants":
         """One at each of some buses."""
-        return cls(island, bus, direction, island.impedance_to(bus))
+        return cls(island, bus, direction, island.factors.solve(island.unit_currents(bus) + 0j))
 
     def __len__(self) -> int:
         return len(self.bus)

@@ -27,6 +27,9 @@ _BATCH_VOLTAGES = 60_000
 _GAP_SHARE = 0.1
 #: Nor does it aim at less than this gap, since the capacity itself is no more exact.
 _LEAST_GAP = 5e-6
+#: A bound mostly stays loose because a far larger plant is within the limits again, which an OPF
+#: takes hundreds of power flows to confirm. Without a time limit, it tries up to this many buses.
+_SMALL_NET = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +48,7 @@ class Study:
     steps: list[Step]
     direction: complex
     target_gap: float | None
+    retries_loose: bool  # whether a bound beyond the target sends its bus to the OPF
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +97,9 @@ def _study(job: Hosting, buses: Array, power_factor: float) -> Study:
     """The islands of some buses, by position, at each step."""
     steps = [_step(problem, point, buses) for problem, point in job.steps]
     q_per_p = np.sign(power_factor) * np.tan(np.arccos(abs(power_factor)))
-    return Study(steps, UNIT_SIGNS[job.kind] * complex(1, q_per_p), job.request.run.target_gap)
+    run, is_small = job.request.run, len(steps[0].voltage) <= _SMALL_NET
+    direction = UNIT_SIGNS[job.kind] * complex(1, q_per_p)
+    return Study(steps, direction, run.target_gap, is_small or run.clock.limit is not None)
 
 
 def _step(problem: Problem, point: Point, buses: Array) -> Step:
@@ -111,7 +117,7 @@ def _capacities(study: Study, nodes: Array) -> Capacities:
         for number in np.unique(found.step):
             _prove_at_step(found, study, number, nodes[number])
         is_loose = found.bound > found.size * (1 + max(study.target_gap, _LEAST_GAP))
-        found.size[is_loose] = np.nan
+        found.size[is_loose & (study.retries_loose | np.isinf(found.bound))] = np.nan
     return found
 
 
@@ -143,9 +149,8 @@ def _prove_at_step(found: Capacities, study: Study, number: int, nodes: Array) -
         if not np.isin(nodes[is_due], island.buses).any() or not (feedback := feedback_of(island)):
             continue
         for chosen, plants in _batches(study, island, nodes, is_due):
-            size = found.size[chosen] * (1 - SAFETY)
-            voltage = plants.voltages(size, step.voltage[island.buses, None])
-            found.bound[chosen] = largest_sizes(plants, feedback, size, voltage, size * (1 + gap))
+            size, before = found.size[chosen] * (1 - SAFETY), step.voltage[island.buses]
+            found.bound[chosen] = largest_sizes(plants, feedback, size, before, gap)
 
 
 def _batches(
