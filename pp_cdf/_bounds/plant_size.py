@@ -3,6 +3,7 @@
 The plant's current has two real coordinates, and `response.py` encloses all else in terms of it.
 That plane is cut into ever smaller squares. A square is dropped if it breaks a limit throughout,
 if it cannot have the plant's power factor, or if the plant is no larger there than the goal.
+If squares remain, the enclosures are drawn again round a power flow among them.
 """
 
 from dataclasses import dataclass
@@ -14,18 +15,18 @@ from pp_cdf._core.network.plant_flows import Plants
 from pp_cdf._core.network.table import Table, column
 from pp_cdf._core.types import Array
 
-#: The proof is tried this often, each time with one more meter.
-_MOST_ATTEMPTS = 4
+#: The proof is tried this often, each time with more enclosures.
+_MOST_ATTEMPTS = 6
 #: Halving the squares this often takes them from the short-circuit current down to rounding.
 _MOST_HALVINGS = 45
-#: A proof needs some tens of squares at a time. With more than these, a meter is missing.
+#: A proof needs some tens of squares at a time. With more than these, an enclosure is lacking.
 _MOST_SQUARES = 1000
 _QUARTERS = np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j]) / 2
 
 
 @dataclass(frozen=True, eq=False)
 class Squares(Table):
-    """Parts of the plane of x, the change in a plant's current."""
+    """Parts of the plane of a plant's current."""
 
     plant: Array = column(int)
     centre: Array = column(complex)
@@ -43,19 +44,22 @@ class Squares(Table):
 
 
 @dataclass(frozen=True, eq=False)
-class Watched:
-    """The meters that the proof uses. The first of each plant is its bus's voltage."""
+class Evidence:
+    """The enclosures that the proof has so far."""
 
-    meters: Array  # shape (meters, plants)
-    enclosures: tuple[Enclosures, ...]  # two for each meter
+    bus_voltage: tuple[Enclosures, ...] = ()  # at the plant's bus
+    others: tuple[Enclosures, ...] = ()
 
-    def __getitem__(self, chosen: Array) -> "Watched":
-        return Watched(self.meters[:, chosen], tuple(part[chosen] for part in self.enclosures))
+    def __getitem__(self, chosen: Array) -> "Evidence":
+        groups = (self.bus_voltage, self.others)
+        return Evidence(*(tuple(part[chosen] for part in group) for group in groups))
 
-    @property
-    def bus_voltage(self) -> tuple[Enclosures, Enclosures]:
-        """For a small x, and for a large one."""
-        return self.enclosures[0], self.enclosures[1]
+    def extended(self, response: Response, stopping: Array, doubt: Array) -> "Evidence":
+        """With the plant's bus, the meter that stops it, and that which rules out a current."""
+        further = _most_broken(response, doubt, stopping, response.plants.bus)
+        others = response.enclose(stopping) + response.enclose(further)
+        bus_voltage = response.enclose(response.plants.bus)
+        return Evidence(self.bus_voltage + bus_voltage, self.others + others)
 
 
 def largest_sizes(
@@ -67,53 +71,66 @@ def largest_sizes(
     """
     voltage = plants.voltages(size, before[:, None])
     bound, goal = np.full(len(plants), np.inf), size * (1 + gap)
-    meters = plants.island.meters
-    left = np.flatnonzero(meters.are_within(meters.read(voltage)).all(axis=0))
+    left = np.flatnonzero(feedback.covers(voltage))
     if not len(left):
         return bound
-    response = response_at(plants[left], feedback, size[left], voltage[:, left])
-    watched = Watched(response.plants.bus[None], response.enclose(response.plants.bus))
-    watched = _watch_next(watched, response, gap * response.current)  # the limit that stops it
-    doubt = _largest_change(watched) * np.exp(1j * np.angle(response.current))
+    plants, voltage = plants[left], voltage[:, left]
+    current = np.conj(size[left] * plants.direction / plants.at_bus(voltage))
+    response = response_at(plants, feedback, current, voltage)
+    stopping, evidence = _most_broken(response, current * (1 + gap)), Evidence()
+    doubt = current / np.abs(current * plants.at_bus(plants.impedance))  # as in a short circuit
     for _ in range(_MOST_ATTEMPTS):
-        watched = _watch_next(watched, response, doubt)
-        proven, doubt = _subdivide(response, watched, goal[left])
+        evidence = evidence.extended(response, stopping, doubt)
+        proven, doubt = _subdivide(evidence, plants.direction, goal[left])
         bound[left] = np.fmin(bound[left], proven)
         is_loose = bound[left] > goal[left]
         if not is_loose.any():
             break
-        left, doubt = left[is_loose], doubt[is_loose]
-        response, watched = response[is_loose], watched[is_loose]
+        left, doubt, stopping = left[is_loose], doubt[is_loose], stopping[is_loose]
+        evidence, response = evidence[is_loose], _moved(response, is_loose, doubt)
     return bound
 
 
-def _largest_change(watched: Watched) -> Array:
-    """A larger |x| takes the plant's bus above its upper limit."""
-    far = watched.bus_voltage[1]
-    return np.asarray((far.highest + np.abs(far.known) + far.constant) / np.abs(far.direct))
+def _moved(response: Response, chosen: Array, current: Array) -> Response:
+    """For some plants, the response round another current, if the voltages there allow it."""
+    plants, feedback, known = (
+        response.plants[chosen],
+        response.feedback,
+        response.voltage[:, chosen],
+    )
+    voltage = plants.voltages_at_current(current, known)
+    can_move = feedback.covers(voltage)
+    current = np.where(can_move, current, response.current[chosen])
+    return response_at(plants, feedback, current, np.where(can_move, voltage, known))
 
 
-def _watch_next(watched: Watched, response: Response, change: Array) -> Watched:
-    """Add the meter that a change in each plant's current seems to take farthest beyond a limit."""
+def _most_broken(response: Response, current: Array, *apart_from: Array) -> Array:
+    """The meter that a current of each plant seems to take farthest beyond a limit."""
     meters = response.plants.island.meters
-    reading = meters.read(response.estimate(change))
+    reading = meters.read(response.estimate(current))
     lowest, highest = meters.lower.value[:, None], meters.upper.value[:, None]
     excess = np.maximum(reading - highest, lowest - reading)
     excess /= np.abs(reading).clip(min=np.finfo(float).eps)
-    excess[watched.meters, np.arange(len(change))] = -np.inf
-    added = excess.argmax(axis=0)
-    return Watched(np.vstack([watched.meters, added]), watched.enclosures + response.enclose(added))
+    for meter in apart_from:
+        excess[meter, np.arange(len(current))] = -np.inf
+    return np.asarray(excess.argmax(axis=0))
 
 
-def _subdivide(response: Response, watched: Watched, goal: Array) -> tuple[Array, Array]:
-    """Each plant's bound, and the x at which it may be that large."""
-    count = len(goal)
-    squares = Squares(np.arange(count), np.zeros(count, complex), _largest_change(watched))
+def _whole_plane(evidence: Evidence) -> Squares:
+    """A square for each plant. Any current outside it takes the bus above its upper limit."""
+    _, far, *_ = evidence.bus_voltage
+    largest = (far.highest + np.abs(far.known) + far.constant) / np.abs(far.direct)
+    return Squares.of(plant=np.arange(len(far)), centre=0, half_side=largest)
+
+
+def _subdivide(evidence: Evidence, direction: complex, goal: Array) -> tuple[Array, Array]:
+    """Each plant's bound, and the current at which it may be that large."""
+    count, squares = len(goal), _whole_plane(evidence)
     bound, doubt = goal.copy(), np.zeros(count, complex)
     for halvings in range(_MOST_HALVINGS + 1):
-        for meter in watched.enclosures:
+        for meter in evidence.others + evidence.bus_voltage:
             squares = squares[~meter[squares.plant].is_broken(squares.centre, squares.radius)]
-        largest = np.minimum(*(_largest_in(squares, response, v) for v in watched.bus_voltage))
+        largest = np.min([_largest_in(squares, v, direction) for v in evidence.bus_voltage], axis=0)
         is_open = ~(largest <= goal[squares.plant])
         squares, largest = squares[is_open], largest[is_open]
         most = _MOST_SQUARES if halvings < _MOST_HALVINGS else 0
@@ -127,11 +144,10 @@ def _subdivide(response: Response, watched: Watched, goal: Array) -> tuple[Array
     return bound, doubt
 
 
-def _largest_in(squares: Squares, response: Response, bus_voltage: Enclosures) -> Array:
+def _largest_in(squares: Squares, bus_voltage: Enclosures, direction: complex) -> Array:
     """The largest `V I* / direction` in each square. That is the size, so it must be real."""
     voltage, error = bus_voltage[squares.plant].disc(squares.centre, squares.radius)
-    current, direction = response.current[squares.plant] + squares.centre, response.plants.direction
-    size = voltage * current.conj() / direction
-    spread = (np.abs(voltage) + error) * squares.radius + np.abs(current) * error
+    size = voltage * squares.centre.conj() / direction
+    spread = (np.abs(voltage) + error) * squares.radius + np.abs(squares.centre) * error
     spread /= abs(direction)
     return np.where(np.abs(size.imag) > spread, -np.inf, size.real + spread)

@@ -35,6 +35,11 @@ class Feedback:
     gain: Array  # |S| / v_min²
     factors: SuperLU
 
+    def covers(self, voltage: Array) -> Array:
+        """Whether each column of voltages is above the floor. NaN is not."""
+        floor = np.where(self.gain > 0, self.vm_floor, 0)
+        return np.asarray((np.abs(voltage) > floor[:, None]).all(axis=0))
+
     def spread(self, current: Array) -> Array:
         """The largest `|dV|` for which `|dV| <= |Z| (current + gain |dV|)`."""
         return self.factors.solve(current)
@@ -71,10 +76,12 @@ def _comparison_matrix(factors: SuperLU) -> sparse.csr_matrix:
 class Enclosures(Table):
     """One meter for each plant.
 
-    Its phasor is `known + direct x + mirrored x*`, within `constant + linear |x| + quadratic |x|²`.
+    With x the plant's current less `origin`, the meter's phasor is `known + direct x + mirrored x*`
+    to within `constant + linear |x| + quadratic |x|²`.
     """
 
     known: Array = column(complex)
+    origin: Array = column(complex, 0)
     direct: Array = column(complex)
     mirrored: Array = column(complex, 0)
     constant: Array = column(float)
@@ -85,16 +92,17 @@ class Enclosures(Table):
     highest: Array = column(float)
 
     def disc(self, centre: Array, radius: Array) -> tuple[Array, Array]:
-        """The centre and radius of a disc that holds the phasor while x is in a disc."""
-        farthest = np.abs(centre) + radius
+        """The centre and radius of a disc that holds the phasor for a disc of currents."""
+        x = centre - self.origin
+        farthest = np.abs(x) + radius
         error = self.constant + (self.linear + self.quadratic * farthest) * farthest
         return (
-            self.known + self.direct * centre + self.mirrored * centre.conj(),
+            self.known + self.direct * x + self.mirrored * x.conj(),
             (np.abs(self.direct) + np.abs(self.mirrored)) * radius + error,
         )
 
     def is_broken(self, centre: Array, radius: Array) -> Array:
-        """Whether the meter is beyond a limit for every x in a disc."""
+        """Whether the meter is beyond a limit throughout a disc of currents."""
         phasor, error = self.disc(centre, radius)
         value = np.where(self.is_real, phasor.real, np.abs(phasor))
         return np.asarray((value - error > self.highest) | (value + error < self.lowest))
@@ -113,14 +121,10 @@ class Response:
     linear: Array
     quadratic: Array
 
-    def __getitem__(self, chosen: Array) -> "Response":
-        parts = (self.voltage, self.direct, self.mirrored, self.linear, self.quadratic)
-        columns = (part[:, chosen] for part in parts)
-        return Response(self.plants[chosen], self.feedback, self.current[chosen], *columns)
-
-    def estimate(self, change: Array) -> Array:
-        """The voltages after a change in each plant's current, to first order."""
-        return self.voltage + self.direct * change + self.mirrored * change.conj()
+    def estimate(self, current: Array) -> Array:
+        """The voltages at another current of each plant, to first order."""
+        x = current - self.current
+        return self.voltage + self.direct * x + self.mirrored * x.conj()
 
     def enclose(self, meter: Array) -> tuple[Enclosures, Enclosures]:
         """One meter for each plant, in two ways: the first is close for a small x.
@@ -138,6 +142,7 @@ class Response:
         known = change_from(self.voltage) + meters.offset[meter]
         near = Enclosures.of(
             known=known,
+            origin=self.current,
             direct=change_from(self.direct),
             mirrored=change_from(self.mirrored),
             constant=_ROUNDING * np.abs(known),
@@ -148,7 +153,7 @@ class Response:
             highest=meters.upper.value[meter],
         )
         far = Enclosures.of(
-            known=rows @ island.no_load_voltage + meters.offset[meter] + of_plant * self.current,
+            known=rows @ island.no_load_voltage + meters.offset[meter],
             direct=of_plant,
             constant=near.constant + (np.abs(island.injection) / self.feedback.vm_floor) @ weight,
             is_real=near.is_real,
@@ -158,8 +163,8 @@ class Response:
         return near, far
 
 
-def response_at(plants: Plants, feedback: Feedback, size: Array, voltage: Array) -> Response:
-    """Round a power flow within the limits for each plant, with the plant at a size."""
+def response_at(plants: Plants, feedback: Feedback, current: Array, voltage: Array) -> Response:
+    """Round a power flow for each plant, with that current, that the feedback `covers`."""
     island = plants.island
     reaction = -np.conj(island.injection[:, None] / voltage**2)  # -G
     strength = np.abs(reaction)
@@ -172,7 +177,7 @@ def response_at(plants: Plants, feedback: Feedback, size: Array, voltage: Array)
     return Response(
         plants,
         feedback,
-        current=np.conj(size * plants.direction / plants.at_bus(voltage)),
+        current=current,
         voltage=voltage,
         direct=np.sum(terms[::2], axis=0),
         mirrored=np.sum(terms[1::2], axis=0),

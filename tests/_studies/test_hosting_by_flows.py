@@ -174,17 +174,19 @@ def test_every_power_flow_above_the_voltage_floor_is_enclosed(bus):
     plants = Plants.at(island, np.searchsorted(island.buses, node[[bus] * count]), 1)
     size = np.full(count, 0.02 / abs(plants.at_bus(plants.impedance)[0]))
     voltage = plants.voltages(size, island.no_load_voltage[:, None])
-    response = response_at(plants, feedback_of(island), size, voltage)
+    response = response_at(
+        plants, feedback_of(island), np.conj(size / plants.at_bus(voltage)), voltage
+    )
     enclosures, plant = response.enclose(np.arange(count)), pp.create_sgen(net, bus, 0.0)
     for power in size[0] * np.array([1.1, 0, -4, 12, 5j, -5j, 8 - 6j]):
         net.sgen.loc[plant, ["p_mw", "q_mvar"]] = power.real, power.imag
         pp.runpp(net, calculate_voltage_angles=True, numba=False, tolerance_mva=1e-10)
         assert net.res_bus.vm_pu.min() > 0.8
         at_bus = net.res_bus.vm_pu[bus] * np.exp(1j * np.radians(net.res_bus.va_degree[bus]))
-        change = np.conj(power / at_bus) - response.current
+        current = np.conj(power / at_bus)
         limits = problem.network.limits[meters.upper.owner]
         for enclosure in enclosures:
-            centre, error = enclosure.disc(change, np.zeros(count))
+            centre, error = enclosure.disc(current, np.zeros(count))
             is_bus = (meters.upper.owner >= 0) & (limits.table == "bus")
             found = net.res_bus.iloc[limits.element[is_bus]]
             phasor = found.vm_pu * np.exp(1j * np.radians(found.va_degree))
@@ -195,3 +197,31 @@ def test_every_power_flow_above_the_voltage_floor_is_enclosed(bus):
             per_ka = limits.bound[is_line] / net.line.max_i_ka.to_numpy()[limits.element[is_line]]
             off = np.abs(current_ka * per_ka - np.abs(centre[is_line]))
             assert (off <= error[is_line] + 1e-8).all()
+
+
+def test_the_bound_is_close_if_a_rating_comes_just_before_the_voltage_is_back(by_opf):
+    net = nets.feeder(120, load=0.5, km=0.1)
+    net.line["r_ohm_per_km"], net.line["x_ohm_per_km"] = 0.1, 0.4
+    pp.create_loads(net, [40, 80], 2.0)
+    net = nets.limit(net, 0.9, 1.012, loading=100)
+    net.line["max_i_ka"] = 9.0
+    fits_again = copy.deepcopy(net)
+    plant = pp.create_sgen(fits_again, 119, 0.0)
+
+    def room_at(p):
+        fits_again.sgen.loc[plant, "p_mw"] = p
+        return room(fits_again)
+
+    brentq(room_at, 22, 45, xtol=1e-3)
+    net.line["max_i_ka"] = 0.98 * fits_again.res_line.i_ka.max()
+    assert_at_first_limit(net, pp_cdf.hosting_capacity(net, [119]))
+    assert not by_opf
+
+
+def test_an_idle_feeder_at_its_upper_limit_stops_no_load_elsewhere(by_opf):
+    net = nets.feeder(3, load=1.0, km=3.0, vm_pu=1.05)
+    pp.create_line_from_parameters(net, 0, pp.create_bus(net, 20.0), 0.7, 0.3, 0.1, 0.0, 0.2)
+    table = pp_cdf.hosting_capacity(nets.limit(net, 0.95, 1.05, loading=100), [2], "load")
+    assert not by_opf
+    net.bus["max_vm_pu"] = 1.06
+    assert_at_first_limit(net, table, -1 + 0j)

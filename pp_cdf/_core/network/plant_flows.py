@@ -1,5 +1,6 @@
 """Many power flows of one island at once. Each column has one new plant, at a bus of its choice."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,16 +40,23 @@ class Plants:
         return values[self.bus, np.arange(len(self))]
 
     def voltages(self, size: Array, start: Array) -> Array:
-        """The power flow with each plant at a size; NaN where none is found.
+        """The power flow with each plant at a size; NaN where none is found."""
+        return self._iterate(Plants._current, size, start)
 
-        It iterates `V = V_0 + Z (S / V)*`, with the plant's current solved exactly in each pass.
-        """
+    def voltages_at_current(self, current: Array, start: Array) -> Array:
+        """The same with each plant's current given, whatever power that makes."""
+        return self._iterate(lambda _, given, __: given, current, start)
+
+    def _iterate(
+        self, current_of: Callable[["Plants", Array, Array], Array], given: Array, start: Array
+    ) -> Array:
+        """`V = V_0 + Z (S / V)* + Z_k I`, with the plant's current I found anew in each pass."""
         found = np.full(self.impedance.shape, np.nan, complex, order="F")
         plants, left, voltage = self, np.arange(len(self)), np.broadcast_to(start, found.shape)
         with np.errstate(all="ignore"):
             for _ in range(_MOST_ITERATIONS):
                 source = self.island.voltage_behind(voltage)
-                source += plants.impedance * plants._current(size[left], source)
+                source += plants.impedance * current_of(plants, given[left], source)
                 change, voltage = np.abs(source - voltage).max(axis=0), source
                 is_done, is_moving = change <= _CONVERGED, change > _CONVERGED
                 found[:, left[is_done]] = voltage[:, is_done]
