@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from pp_cdf._bounds.forces import weighted_cones
 from pp_cdf._bounds.propagation import Box
 from pp_cdf._core.network.table import sum_by
 from pp_cdf._core.program.affine import Affine
@@ -102,7 +103,7 @@ class _Lagrangian:
             own = _within_dual_cone(cones, given)
             size = np.abs(own).max(axis=0)
             own = own * (size > noise)
-            parts.append(_combined(cones, own / np.where(size > 0, size, 1)))
+            parts.append(weighted_cones(cones, own / np.where(size > 0, size, 1)))
             duals.append(size)
             signed.append(np.ones(len(size), bool))
             fixed.append(np.full(len(size), cones.physical))
@@ -201,7 +202,7 @@ class _Lagrangian:
         b = np.maximum(b, np.sqrt(square / greatest) / 2)
         new = np.vstack([np.where(square > 0, square / (4 * b) * (1 + _ROUNDING), 0), b, c])
         new = np.where(np.isfinite(greatest) & np.isfinite(new[0]), new, old)
-        change = _combined(cones, new - old)
+        change = weighted_cones(cones, new - old)
         self.residual -= sum_by(change.columns, change.coefficients, self.size)
         self.constant -= float(change.constant.sum())
         return new
@@ -239,13 +240,6 @@ def _inner_products(matrices: Matrices, duals: Array) -> Affine:
     factors = duals[:, row, column] * np.where(row == column, 1, 2)
     owner = np.repeat(np.arange(len(duals)), len(row))
     return (matrices.entries * factors.ravel()).sum_by(owner, len(duals))
-
-
-def _combined(cones: Cones, duals: Array) -> Affine:
-    total = duals[0] * cones.u
-    for factor, entry in zip(duals[1:], (cones.v, *cones.x), strict=True):
-        total = total if entry is None else total + factor * entry
-    return total
 
 
 def _least_norm(entries: tuple[Array, Array], values: Array, height: int, target: Array) -> Array:

@@ -1,5 +1,6 @@
 """A relaxation's outcome, believed only as far as its certificate is confirmed."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -19,6 +20,8 @@ from pp_cdf._solvers.options import SolverChoice
 #: How much of the solver's claim may be lost before a closer look, and before another solve.
 _NEGLIGIBLE, _TOLERABLE = 1e-7, 1e-3
 _CENTRAL_BARRIER = 1.0
+#: Our own method multiplies each inequality by itself, which pays only if few of them are long.
+_LONG_ROW, _MOST_PRODUCTS_PER_VARIABLE = 10, 10
 
 
 def solve_and_prove(model: Model, solvers: SolverChoice, clock: Clock, rough: bool) -> Solution:
@@ -42,8 +45,16 @@ def _flat_start(model: Model) -> Start:
     return Start(*convex_start(model))
 
 
-def central_start(program: Program, box: Box) -> Start:
-    """The middle of a box, which lies well inside the cones and below the caps."""
+def central_start(program: Program, box: Box) -> Callable[[], Start] | None:
+    """The middle of a box, well inside cones and caps; None if our own method would be slow."""
+    lengths = [np.bincount(block.expression.rows) for block in program.rows if not block.tight]
+    products = sum(np.sum(length**2, where=length > _LONG_ROW) for length in lengths)
+    if products > _MOST_PRODUCTS_PER_VARIABLE * len(program):
+        return None
+    return partial(_middle_of, program, box)
+
+
+def _middle_of(program: Program, box: Box) -> Start:
     with np.errstate(invalid="ignore"):
         middle = np.nan_to_num((box.lower + box.upper) / 2, nan=0.0, posinf=0.0, neginf=0.0)
     x = middle.clip(program.lower, program.upper)
@@ -106,8 +117,7 @@ def bound_over(
 
     A solver that stalls has duals too, and they often prove nearly as much.
     """
-    start = partial(central_start, program, box)
-    for solution in conic_attempts(program, solvers, clock, rough=True, start=start):
+    for solution in conic_attempts(program, solvers, clock, True, central_start(program, box)):
         if solution.solver == "presolve":
             return solution, np.inf
         if len(solution.duals):

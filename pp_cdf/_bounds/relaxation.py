@@ -15,6 +15,15 @@ from pp_cdf._formulations.model import Model
 from pp_cdf._formulations.semidefinite import add_cliques
 
 
+def cutoff_row(program: Program, cutoff: float, near: Array) -> Program:
+    """`objective <= cutoff`, in which squares count by their tangents at the solution `near`."""
+    rows, squares = Program(), program.squares
+    if np.isfinite(cutoff):
+        at = squares.value(near) if len(near) else np.zeros(len(squares))
+        rows.nonnegative("cutoff", cutoff - program.linear - (at * (2 * squares - at)).total())
+    return rows
+
+
 class Relaxation:
     """The programs of one model over different boxes. A box covers the angles too."""
 
@@ -33,15 +42,9 @@ class Relaxation:
     def tighten(self, box: Box, cutoff: float, near: Array, is_all: bool) -> Box:
         """The box without what propagation rules out for an objective of at most `cutoff`.
 
-        Squares in the objective count by their tangents at the solution `near`. If the box `is_all`
-        that will be asked for from now on, more cycles may be stated for it.
+        If the box `is_all` that will be asked for from now on, more cycles may be stated for it.
         """
-        rows, squares = Program(), self.base.squares
-        if np.isfinite(cutoff):
-            at = squares.value(near) if len(near) else np.zeros(len(squares))
-            rows.nonnegative(
-                "cutoff", cutoff - self.base.linear - (at * (2 * squares - at)).total()
-            )
+        rows = cutoff_row(self.base, cutoff, near)
         if self.dependence:
             self.dependence.add_to(rows, box)
         box = self._intervals.tighten(box, rows.rows)

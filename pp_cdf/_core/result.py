@@ -6,12 +6,20 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from pp_cdf._core.models import APPROXIMATIONS
+from pp_cdf._core.models import APPROXIMATIONS, CONVEX
 from pp_cdf._core.types import public
 
 #: The fields of `OPFResult` that are single values.
 FIGURES = ("model", "solver", "cost", "lower_bound", "gap", "exact", "max_mismatch_mva", "penalty")
 _NO_OPERATIONS = pd.DataFrame(columns=["table", "element", "name", "action"])
+_WIDE_GAP = 0.01
+
+
+def advice_on(gap: float) -> str:
+    """What to print behind a gap."""
+    if not gap > _WIDE_GAP:
+        return ""
+    return f" (target_gap={_WIDE_GAP} narrows it, and time_limit says for how long)"
 
 
 def operations_table(rows: Iterable[tuple[object, ...]] = ()) -> pd.DataFrame:
@@ -66,13 +74,14 @@ class OPFResult:
         vars(self).update({"operations": operations_table()} | state)
 
     def _rows(self) -> dict[str, str]:
+        is_tightened = self.model not in CONVEX
         rows = {
             "model": self.model,
             "solver": self.solver,
             "cost": f"{self.cost:.7g}",
             "lower_bound": f"{self.lower_bound:.7g}"
             + (f" (of the {self.model} problem)" if self.model in APPROXIMATIONS else ""),
-            "gap": f"{100 * self.gap:.3f} %",
+            "gap": f"{100 * self.gap:.3f} %" + (advice_on(self.gap) if is_tightened else ""),
             "exact": f"{self.exact}"
             + ("" if self.exact else f" (mismatch {self.max_mismatch_mva:.3g} MVA)"),
         }

@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 import pandas as pd
 
+from pp_cdf._core.result import advice_on
 from pp_cdf._core.saved.frames import load_frames, save_frames
 from pp_cdf._core.types import public
 
@@ -92,7 +93,7 @@ class SeriesResult(Mapping[Key, pd.DataFrame]):
         counts = ", ".join(
             f"{count} {status}" for status, count in self.summary["status"].value_counts().items()
         )
-        return (
-            f"SeriesResult: {len(self.summary)} steps ({counts}), total cost "
-            f"{self.summary['cost'].sum():.7g}"
-        )
+        cost, bound = (self.summary[name].sum() for name in ("cost", "lower_bound"))
+        text = f"SeriesResult: {len(self.summary)} steps ({counts}), total cost {cost:.7g}"
+        gap = (cost - bound) / abs(cost) if cost and self.summary["gap"].any() else 0.0
+        return text + (f", gap {100 * gap:.3f} %{advice}" if (advice := advice_on(gap)) else "")

@@ -12,7 +12,7 @@ from pp_cdf._core.network.flat import flat_point
 from pp_cdf._core.network.network import Network
 from pp_cdf._formulations.objective import objective_scale
 from pp_cdf._search.positions import Positions
-from pp_cdf._search.regions import Region, Regions
+from pp_cdf._search.regions import Move, Region, Regions
 from pp_cdf._search.run import Answer, Run
 from pp_cdf._search.tree import Budget, Node, Rules, Search
 from pp_cdf._solvers.gurobi_licence import Unavailable
@@ -22,6 +22,8 @@ from pp_cdf._solvers.gurobi_licence import Unavailable
 _RESOLUTION = 1e-6
 #: Cutting off all that is not better by this share of the target lets intervals shrink to nothing.
 _CUTOFF = 0.8
+#: A part that needs more rounds than this gives the bound that it has.
+_PART_ROUNDS = 10
 
 
 def tolerance(network: Network, cost: float, target: float) -> float:
@@ -53,19 +55,27 @@ def search_regions(
     bound: float,
     improve: bool,
     nodes: float = np.inf,
+    allowed: float = 0.0,
 ) -> tuple[Search[Region], float, str]:
-    """The finished search, what it has proven, and by which solver."""
+    """The finished search, what it has proven, and by which solver.
+
+    It ends at the run's target, or once the bound is within `allowed` of the best answer.
+    """
     start, target = flat_point(network) if best is None else best.point, run.target_gap or 0.0
-    regions = Regions(network, run, start, improve)
+    regions = Regions(network, run, start, improve, None if best is None else _bound_of_part)
+
+    def enough(merit: float) -> float:
+        return max(tolerance(network, merit, target), allowed)
 
     def below_best(region: Region, parent: Node[Region], merit: float) -> Node[Region]:
         # The first solves may prove more than is asked for, which a lower cutoff would hide.
-        is_begun = region.to_tighten or regions.least_cutoff < merit or region.depth
-        margin = _CUTOFF * tolerance(network, merit, target) if is_begun and merit < np.inf else 0.0
+        has_moved = region.schedule.move is not Move.SOLVE
+        is_begun = has_moved or regions.least_cutoff < merit or region.depth
+        margin = _CUTOFF * enough(merit) if is_begun and merit < np.inf else 0.0
         return regions.bound(region, parent, merit - margin)
 
     with progress_bar(run, "closing the gap", " rounds") as show:
-        budget = Budget(lambda merit: tolerance(network, merit, target), nodes, stalled=Stall(run))
+        budget = Budget(enough, nodes, stalled=Stall(run))
         search = Search(
             Rules(below_best, regions.branch, [regions.solve_locally, show]), budget, best
         )
@@ -77,14 +87,22 @@ def search_regions(
     return search, min(search.lower_bound, regions.least_cutoff), regions.solvers.conic
 
 
+def _bound_of_part(answer: Answer, run: Run, allowed: float) -> float:
+    """Minus infinity if the time has run out before anything was proven."""
+    alone = replace(run, target_gap=0.0)
+    return search_regions(answer.network, alone, answer, -np.inf, True, _PART_ROUNDS, allowed)[1]
+
+
 @contextmanager
 def progress_bar(run: Run, title: str, unit: str) -> Iterator[Callable[..., Iterator[Answer]]]:
     """A heuristic that finds nothing, but shows the gap once a search takes a few seconds."""
     with tqdm(desc=title, unit=unit, delay=3, disable=not run.progress) as bar:
+        gap = np.inf
 
         def show(_: Node[Any], search: Search[Any]) -> Iterator[Answer]:
+            nonlocal gap
             if np.isfinite(search.merit) and search.merit:
-                gap = (search.merit - search.lower_bound) / abs(search.merit)
+                gap = min(gap, (search.merit - search.lower_bound) / abs(search.merit))
                 bar.set_postfix_str(
                     f"gap {gap:.3%}, target {run.target_gap or 0:.3%}", refresh=False
                 )

@@ -1,7 +1,7 @@
 """A whole solve: the relaxation for the bound, then the answer in the model asked for."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from pp_cdf._core.clock import OutOfTime
 from pp_cdf._core.models import CONVEX
 from pp_cdf._core.network.network import Network
 from pp_cdf._formulations.objective import without_idle_penalties
-from pp_cdf._search.caps import capped_at_once, disprove, with_caps
+from pp_cdf._search.caps import bound_below, capped_at_once, disprove, with_caps
 from pp_cdf._search.continuous import relax
 from pp_cdf._search.gap import close_gap, search_regions
 from pp_cdf._search.local import local_optimum_from_flat
@@ -33,7 +33,7 @@ def optimise(network: Network, run: Run) -> Answer:
             relaxed = capped(relaxed, run)
             network = relaxed.network
             answer = _from_relaxed(relaxed, run)
-    answer = _with_best_bound(answer, network, relaxed)
+    answer = _with_best_bound(answer, network, relaxed, run)
     if run.model in CONVEX or answer.cut_short:
         return answer
     return close_gap(network, run, answer, improve=True)
@@ -68,12 +68,14 @@ def _first_relaxation(network: Network, run: Run) -> Relaxed | None:
         return None
 
 
-def _with_best_bound(answer: Answer, network: Network, relaxed: Relaxed | None) -> Answer:
+def _with_best_bound(answer: Answer, network: Network, relaxed: Relaxed | None, run: Run) -> Answer:
     """The answer with the highest of all bounds that are proven so far."""
     bound = max(answer.lower_bound, least_objective(network))
     if relaxed is None:
         return replace(answer, lower_bound=bound, solver="none")
     bound = max(bound, relaxed.lower_bound)
+    with suppress(OutOfTime):
+        bound = max(bound, bound_below(answer, relaxed, run))
     return replace(answer, lower_bound=bound, solver=relaxed.solver, iterations=relaxed.iterations)
 
 
