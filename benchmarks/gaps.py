@@ -3,7 +3,6 @@
 import time
 
 import numpy as np
-import pandapower as pp
 import pandapower.networks as pn
 from common import Net, pglib_path, pglib_table, report, run_parts
 
@@ -11,14 +10,13 @@ import pp_cdf
 
 
 def curtailed(net: Net, high: float) -> Net:
-    """Every sgen may run below its output, and each MW that it feeds in earns 1."""
+    """Every sgen may run below its output."""
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.9, high
     net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 100.0
     net.ext_grid["controllable"], available = False, net.sgen.p_mw * net.sgen.scaling
     net.sgen = net.sgen.assign(
         controllable=True, min_p_mw=0.0, max_p_mw=available, min_q_mvar=0.0, max_q_mvar=0.0
     )
-    pp.create_poly_costs(net, net.sgen.index, "sgen", -1.0)
     return net
 
 
@@ -33,7 +31,7 @@ def at_low_load(code: str, high: float, feed_in: float = 1.0, closed: bool = Fal
 
 
 def feeders() -> None:
-    """Feed-in against a voltage limit or a rating: the plain bound, the default, and 0.1 %."""
+    """Gaps as shares of the curtailed power: the plain bound, the default, and a target."""
     oberrhein = pn.mv_oberrhein(scenario="generation")
     oberrhein.sgen["scaling"] *= 2
     rows = []
@@ -48,7 +46,8 @@ def feeders() -> None:
         rows.append({"net": name})
         asked = {"target_gap": 1e-3, "time_limit": 60, "progress": False}
         for label, options in (("plain", {"tighten": False}), ("default", {}), ("target", asked)):
-            result = pp_cdf.runopp(net, **options)
+            result = pp_cdf.runopp(net, objective="curtailment", **options)
+            rows[-1]["curtailed MW"] = result.cost
             rows[-1] |= {f"{label} %": 100 * result.gap, f"{label} s": result.timings["total"]}
     report(rows)
 

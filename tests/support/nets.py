@@ -331,3 +331,21 @@ def widened(net, violations):
         net[row.table][row.column] = net[row.table][row.column].astype(float)
         net[row.table].loc[row.element, row.column] = row.needed
     return net
+
+
+def two_levels(seed, grids=3, buses=5):
+    """An MV feeder with LV grids, whose plants exceed voltage limits and ratings."""
+    random, net = np.random.default_rng(seed), feeder(grids + 1, 0.1, OVERHEAD, 6.0, None, 1.02)
+    for upper in range(1, grids + 1):
+        low = pp.create_buses(net, buses, 0.4)
+        for _ in range(1 + (upper == 2)):
+            pp.create_transformer(net, upper, low[0], "0.25 MVA 20/0.4 kV", tap_pos=seed % 2)
+        for k in range(1, buses):
+            ends = random.permutation([low[k], low[random.integers(k)]])
+            pp.create_line(net, *ends, random.uniform(0.05, 0.3), "NAYY 4x150 SE")
+        pp.create_loads(net, low, random.uniform(0, 0.01, buses), 0.002)
+        for bus, size in zip(low, random.uniform(0.1, 0.7, buses) / buses, strict=True):
+            add_unit(net, "sgen", bus, 0, size, q=0.1 * size * (seed % 3 == 0), p_mw=size)
+    add_unit(net, "sgen", grids, 0, 1.5, p_mw=1.5)
+    pp.create_shunt(net, low[-1], 0.01)
+    return limit(net, 0.9, 1.06, 100)
