@@ -243,7 +243,7 @@ class Regions:
     def _parts_leave_most(self, node: Node[Region], relaxation: Relaxation) -> bool:
         cuts, schedule = node.domain.feeder_cuts, node.domain.schedule
         gap = self.least_cutoff - node.bound
-        has_failed = schedule.move is Move.BOUND_PARTS and schedule.gain < _MISS
+        has_failed = schedule.move is Move.BOUND_PARTS and schedule.gain < _SLOW
         if self.bound_of_part is None or cuts is None or cuts.prices is None or has_failed:
             return False
         in_parts = cuts.gaps_of_parts[cuts.parts_to_bound(_LEFT_BY_PARTS * gap)[0]].sum()
