@@ -6,16 +6,17 @@ import numpy as np
 
 from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.flat import flat_point
+from pp_cdf._core.network.lossless import lossless_flows
 from pp_cdf._core.network.limits import IGNORED, LOWER, Limits
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point, excess, with_ac_flows
-from pp_cdf._core.network.table import is_among
+from pp_cdf._core.network.table import is_among, sum_by
 from pp_cdf._core.program.solution import Status
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.model import build_model, read_point, start_duals, start_vector
 from pp_cdf._search.checks import VM_FLOOR, WITHIN, broken_limits, is_exact, open_below
 from pp_cdf._search.run import Run, Stalled
-from pp_cdf._solvers.interior import Start
+from pp_cdf._solvers.interior import FAST_PACE, Start
 from pp_cdf._solvers.local import solve_local
 
 #: With fewer branches, a leaner solve is not worth the risk of needing a second.
@@ -24,6 +25,11 @@ _CLOSE, _FAR = (0.003, 0.003), (0.1, 0.1)
 #: Where power is free, a relaxation runs many units that the answer must curtail. Each has to leave
 #: its limit, for which the barrier must be large.
 _CURTAILING, _MANY_UNITS = (0.03, 0.3), 200
+#: Where losses pay, storages gain by running against each other, and each pattern of who charges
+#: when is a local optimum. A barrier that falls slowly lets the strongest pattern form first.
+_STORING_PACE = 0.7
+#: A rating is within the units' reach if their extremes load it to this share, losses aside.
+_WITHIN_REACH = 0.85
 
 
 def local_optimum(network: Network, run: Run, start: Point, near: bool = True) -> Point:
@@ -38,6 +44,8 @@ def local_optimum(network: Network, run: Run, start: Point, near: bool = True) -
         driven = with_ac_flows(network, start)
         share = 0.3 if limits.soft.any() else 0.6  # flows move further when limits give way
         idle = _far_from_limit(network, start, share) & _far_from_limit(network, driven, share)
+        if _gains_by_storing(network, start):
+            idle &= ~_within_reach(network, start)
     while True:
         point = run_local_solver(
             _floored(network, np.where(idle, IGNORED, limits.price)), run, start, near
@@ -66,7 +74,8 @@ def run_local_solver(network: Network, run: Run, start: Point, near: bool) -> Po
     with run.clock.stage("build"):
         model = build_model(network, run.model, run.tightening)
     doubt, barrier = _first_barrier(network, run, start, model.state.physics.is_nearly_radial)
-    first = Start(start_vector(model, start), start_duals(model, start), doubt, barrier)
+    pace = _STORING_PACE if _gains_by_storing(network, start) else FAST_PACE
+    first = Start(start_vector(model, start), start_duals(model, start), doubt, barrier, pace)
     solution = solve_local(model.program, first, near, run.solvers, run.clock)
     run.log(
         f"{'AC-E' if run.model == 'ac' else 'DistFlow'}, {model.program.dual_count} constraints, "
@@ -97,6 +106,29 @@ def _far_from_limit(network: Network, point: Point, share: float) -> Array:
     return (rated & (room > (1 - share) * limits.bound)) | (
         (limits.quantity == Quantity.ANGLE) & (room > np.radians(8))
     )
+
+
+def _gains_by_storing(network: Network, start: Point) -> bool:
+    """Whether there are storages, and somewhere power that is worth losing."""
+    return bool(network.store_count and start.price.real.min() < 0)
+
+
+def _within_reach(network: Network, start: Point) -> Array:
+    """The ratings that the flows come near with all units at their lowest P, or their highest.
+
+    A relaxation loses power without moving it, so its flows do not show where storages will.
+    """
+    limits, units = network.limits, network.units
+    allowed = limits.hard_range(Quantity.P, len(units))
+    change = np.array([allowed.lower.value, allowed.upper.value]) - start.values[Quantity.P]
+    change[~np.isfinite(change)] = 0
+    injections = np.column_stack([sum_by(units.bus, own, len(network.buses)) for own in change])
+    moved = lossless_flows(network, injections)
+    highest = np.abs(start.flow[::2, None] + moved).max(axis=1)
+    rated = np.flatnonzero(is_among(limits.quantity, (Quantity.CURRENT, Quantity.APPARENT)))
+    is_reached = np.zeros(len(limits), bool)
+    is_reached[rated] = highest[limits.row[rated] // 2] > _WITHIN_REACH * limits.bound[rated]
+    return is_reached
 
 
 def _floored(network: Network, price: Array) -> Network:

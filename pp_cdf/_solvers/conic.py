@@ -12,7 +12,7 @@ from pp_cdf._core.program.solution import Solution, Status
 from pp_cdf._solvers import clarabel, gurobi
 from pp_cdf._solvers.derivatives import SmoothProblem
 from pp_cdf._solvers.gurobi_licence import Unavailable
-from pp_cdf._solvers.interior import Start, solve_smooth
+from pp_cdf._solvers.interior import Accuracy, Start, solve_smooth
 from pp_cdf._solvers.options import SolverChoice
 
 logger = logging.getLogger("pp_cdf")
@@ -57,11 +57,12 @@ def conic_attempts(
             if choice.conic == "gurobi":
                 raise
             logger.debug("falling back to Clarabel: %s", refusal)
+    accuracy = Accuracy.BOUND if rough else Accuracy.ROUGH
     if (
         start
         and len(program) >= _OWN_FROM
         and not (choice.clarabel or program.matrices)
-        and (found := _by_own_method(program, start(), clock, rough=True))
+        and (found := _by_own_method(program, start(), clock, accuracy))
     ):
         yield found
     yield from clarabel.attempts(
@@ -78,17 +79,19 @@ def _with_precise_duals(program: Program, solution: Solution, clock: Clock) -> S
     if solution.status is not Status.SOLVED or not program.cones:
         return solution
     start = Start(solution.x, solution.duals, _REFINING_DOUBT, _REFINING_BARRIER)
-    refined = _by_own_method(program, start, clock, rough=False)
+    refined = _by_own_method(program, start, clock, Accuracy.FULL)
     if refined is None:
         return solution
     return replace(refined, solver=solution.solver, iterations=solution.iterations)
 
 
-def _by_own_method(program: Program, start: Start, clock: Clock, rough: bool) -> Solution | None:
+def _by_own_method(
+    program: Program, start: Start, clock: Clock, accuracy: Accuracy
+) -> Solution | None:
     """The cones as smooth inequalities. Bounds on their variables exclude the mirror images."""
     with clock.stage("conic solver"), np.errstate(all="ignore"):
         problem = SmoothProblem(program)
-        found = solve_smooth(problem, start, _MOST_ITERATIONS, clock, rough)
+        found = solve_smooth(problem, start, _MOST_ITERATIONS, clock, accuracy)
     if found is None:
         return None
     cone_duals = [cones.duals_at(found.x, found.duals[cones.duals]) for cones in program.cones]

@@ -5,7 +5,8 @@ unreliable from far away. It gives up early, and the caller then asks POUNCE.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import numpy as np
 
@@ -23,6 +24,30 @@ _NEARLY_FEASIBLE, _DIVERGED = 0.01, 1e10  # errors of the constraints
 _END_GAME = 1e-6
 #: Along a direction that is flat but slightly concave, the steps never settle any closer than this.
 _CONCAVE_DUAL_TOLERANCE = 1e-3
+#: The least and the most of the barrier that an iteration keeps.
+FAST_PACE, _SLOWEST_PACE = 1e-3, 0.9
+#: Below this mean barrier, steps are refined, and a slow pace has done its work.
+_SMALL_BARRIER = 1e-5
+#: In a large problem, some value is always about to reach zero, and would shorten the step for all.
+#: So one value in this many may be overrun, by a step up to this many times as long. It then keeps
+#: a share of itself, and the next iteration makes up the difference.
+_OVERRUN_ONE_IN, _MOST_OVERRUN, _OVERRUN_KEEPS = 2000, 3.0, 0.1
+#: Once rounding spoils the pivots, a solve for a bound ends within this share of the optimum, and
+#: with this error in its constraints.
+_BOUND_GAP, _BOUND_ERROR = 1e-4, 1e-3
+#: At the least barrier, the method takes turns of this many iterations: free ones, and ones that
+#: settle. A shift of the Hessian then keeps the point from sliding along flat directions.
+_TURN, _SETTLING_SHIFT = 4, 1.0
+#: Where limits pin all of a feeder, the regularisation leaves up to this in its equations.
+_SETTLED_ERROR = 1e-6
+
+
+class Accuracy(Enum):
+    """What a solution is good for."""
+
+    FULL = auto()  # it keeps every inequality
+    ROUGH = auto()  # it meets its constraints to 1e-6, either way
+    BOUND = auto()  # as ROUGH, but only its duals must prove nearly all of the optimum
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +58,7 @@ class Start:
     duals: Array
     doubt: float = 0.1  # how far the point is moved inside its bounds
     barrier: float = 0.1
+    pace: float = FAST_PACE  # an iteration keeps at least this share of a large barrier
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +89,26 @@ class _Iterate:
         primal, dual = (step.slack / self.slack).min(initial=0), (step.z / self.z).min(initial=0)
         return share / max(-primal, share), share / max(-dual, share)
 
+    def after(self, step: "_Iterate", primal: float, dual: float) -> "_Iterate":
+        return _Iterate(
+            self.x + primal * step.x,
+            self.y + dual * step.y,
+            self.slack + primal * step.slack,
+            self.z + dual * step.z,
+        )
+
+    def overrun(self, step: "_Iterate", count: int) -> "_Iterate":
+        """The iterate after a step that `count` slacks and as many multipliers do not shorten."""
+
+        def length(change: Array) -> float:
+            fall = -np.partition(change, count)[: count + 1]
+            share = 1 - _OVERRUN_KEEPS
+            return share / max(fall[count], fall.max() / _MOST_OVERRUN, share)
+
+        moved = self.after(step, length(step.slack / self.slack), length(step.z / self.z))
+        slack = np.maximum(moved.slack, _OVERRUN_KEEPS * self.slack)
+        return replace(moved, slack=slack, z=np.maximum(moved.z, _OVERRUN_KEEPS * self.z))
+
     def products(self, step: "_Iterate", primal: float, dual: float) -> Array:
         return (self.slack + primal * step.slack) * (self.z + dual * step.z)
 
@@ -75,12 +121,16 @@ class _Errors:
 
 
 def solve_smooth(
-    problem: SmoothProblem, start: Start, most: int, clock: Clock, rough: bool = False
+    problem: SmoothProblem,
+    start: Start,
+    most: int,
+    clock: Clock,
+    accuracy: Accuracy = Accuracy.FULL,
 ) -> Outcome | None:
     """An optimum within `most` iterations, or None."""
     lower, upper = problem.program.lower[problem.free], problem.program.upper[problem.free]
     with clock.deferring_interrupt(), suppress(RuntimeError):  # qdldl's, at a zero pivot
-        return _InteriorPoint(problem, lower, upper, rough).solve(start, most, clock)
+        return _InteriorPoint(problem, lower, upper, accuracy).solve(start, most, clock)
     return None
 
 
@@ -93,12 +143,12 @@ def _is_stuck(history: list[tuple[float, float]]) -> bool:
 
 
 class _InteriorPoint:
-    """One problem between bounds. A `rough` solution meets its constraints to 1e-6, either way."""
+    """One problem between bounds."""
 
     def __init__(
-        self, problem: SmoothProblem, lower: Array, upper: Array, rough: bool = False
+        self, problem: SmoothProblem, lower: Array, upper: Array, accuracy: Accuracy
     ) -> None:
-        self.rough = rough
+        self.accuracy = accuracy
         self.problem, self.lower, self.upper = problem, lower, upper
         fixed, tight = lower == upper, problem.tight
         self.moves = 1.0 - fixed
@@ -113,6 +163,12 @@ class _InteriorPoint:
             problem.hessianstructure(), problem.jacobianstructure(), tight, fixed
         )
         self._is_concave = False  # the last exact Hessian was
+        self._is_shifted = False  # the last Hessian had to be, even without its concave part
+        self._lingered = 0  # iterations at the least barrier, with a concave Hessian
+
+    @property
+    def _is_settling(self) -> bool:
+        return self._lingered // _TURN % 2 == 1
 
     def solve(self, start: Start, most: int, clock: Clock) -> Outcome | None:
         at, history = self._first(start), list[tuple[float, float]]()
@@ -124,16 +180,22 @@ class _InteriorPoint:
             size = max(1.0, (np.abs(at.y).sum() + at.z.sum()) / (100 * (len(at.y) + len(at.z))))
             # What a row is short of its slack only matters as far as the row has a price.
             short = np.maximum(-room, np.abs(errors.inequality) * np.minimum(at.z, 1))
-            broken = max(np.abs(equation).max(initial=0), short.max(initial=0))
+            leniency = _SETTLED_ERROR / _TOLERANCE if self._is_settling else 1.0
+            broken = max(np.abs(equation).max(initial=0) / leniency, short.max(initial=0))
             unpaired, unsteady = (at.slack * at.z).max(initial=0) / size, np.abs(dual).max() / size
-            if self._is_solved(broken, unpaired, unsteady, room):
+            if self._is_solved(broken, unpaired, unsteady, room) or (
+                broken < _BOUND_ERROR and self._proves_enough(at, errors)
+            ):
                 return Outcome(len(history), at.x, duals)
             has_diverged = not broken + unsteady < _DIVERGED
             if has_diverged or _is_stuck(history) or len(history) >= most or clock.should_stop():
                 return None
             history.append((broken, at.barrier))
+            least_barrier = _TOLERANCE * size / 5
+            if self.accuracy is Accuracy.FULL and self._is_concave:
+                self._lingered += at.barrier < 2 * least_barrier
             self._factorise(at, duals)
-            at = self._next(at, errors, least_barrier=_TOLERANCE * size / 5)
+            at = self._next(at, errors, start.pace, least_barrier)
 
     def _first(self, start: Start) -> _Iterate:
         push = start.doubt * np.minimum(1, self.upper - self.lower)
@@ -143,11 +205,23 @@ class _InteriorPoint:
         return _Iterate(x, start.duals[self.equations], slack, start.barrier / slack)
 
     def _is_solved(self, broken: float, unpaired: float, unsteady: float, room: Array) -> bool:
-        if self.rough:
+        if self.accuracy is not Accuracy.FULL:
             return max(broken, unsteady / 100) < _ROUGH and unpaired < 3 * _TOLERANCE
         allowed = _CONCAVE_DUAL_TOLERANCE if self._is_concave else _DUAL_TOLERANCE
         is_optimal = max(broken, unpaired) < _TOLERANCE and unsteady < allowed
         return bool(is_optimal and room.min(initial=0) > -MARGIN / 2)
+
+    def _proves_enough(self, at: _Iterate, errors: _Errors) -> bool:
+        """Whether a convex problem's duals are as good as is worth while for a bound.
+
+        Such a problem only looks concave through rounding. From then on an iteration takes several
+        factorisations, and the last of a million products may need dozens to meet the tolerance.
+        """
+        if self.accuracy is not Accuracy.BOUND or not self._is_concave:
+            return False
+        gap = at.slack @ at.z + np.abs(errors.dual) @ np.abs(at.x)
+        gap += np.abs(at.y) @ np.abs(errors.equation) + at.z @ np.abs(errors.inequality)
+        return bool(gap < _BOUND_GAP * abs(self.problem.objective(at.x)))
 
     def _factorise(self, at: _Iterate, duals: Array) -> None:
         """With the exact Hessian if that is convex, and else without its concave part.
@@ -162,18 +236,23 @@ class _InteriorPoint:
             hessian = self.problem.hessian(at.x, -duals, 1.0, convexified)
             return self.system.factorise(hessian, diagonal, self.jacobian.data, weight)
 
-        if not self._is_concave or at.barrier < _END_GAME:
+        if self._is_settling:
+            diagonal = diagonal + _SETTLING_SHIFT
+        elif not self._is_concave or (at.barrier < _END_GAME and not self._is_shifted):
             self._is_concave = not is_convex(convexified=False)
-        if self._is_concave and not is_convex(convexified=True):
+        self._is_shifted = self._is_concave and not is_convex(convexified=True)
+        if self._is_shifted:
             self.system.shift_until_convex()
 
-    def _next(self, at: _Iterate, errors: _Errors, least_barrier: float) -> _Iterate:
+    def _next(self, at: _Iterate, errors: _Errors, pace: float, least_barrier: float) -> _Iterate:
         mean = at.barrier
         predictor = self._direction(at, errors, 0.0, refined=False)
         lengths = at.lengths(predictor, 1.0)
         reached = at.products(predictor, *lengths).sum() / max(mean * len(at.z), 1e-300)
-        barrier = max(mean * min(max(reached**3, 1e-3), 0.9), least_barrier)
-        share, refined = min(max(0.9, 1 - barrier), 0.99999), mean < 1e-5
+        refined = mean < _SMALL_BARRIER
+        kept = min(max(reached**3, FAST_PACE if refined else pace), _SLOWEST_PACE)
+        barrier = max(mean * kept, least_barrier)
+        share = min(max(0.9, 1 - barrier), 0.99999)
         target = barrier - min(lengths) * predictor.slack * predictor.z
         step = self._direction(at, errors, target, refined)
         primal, dual = at.lengths(step, share)
@@ -188,12 +267,10 @@ class _InteriorPoint:
             if sum(lengths) < 1.02 * (primal + dual) or lengths[0] < 0.9 * primal:
                 break
             step, (primal, dual) = other, lengths
-        return _Iterate(
-            at.x + primal * step.x,
-            at.y + dual * step.y,
-            at.slack + primal * step.slack,
-            at.z + dual * step.z,
-        )
+        overrun = len(at.z) // _OVERRUN_ONE_IN
+        if overrun and min(primal, dual) < 1 - _OVERRUN_KEEPS and not refined:
+            return at.overrun(step, overrun)
+        return at.after(step, primal, dual)
 
     def _direction(
         self, at: _Iterate, errors: _Errors, target: Array | float, refined: bool
