@@ -6,8 +6,8 @@ import numpy as np
 
 from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.flat import flat_point
-from pp_cdf._core.network.lossless import lossless_flows
 from pp_cdf._core.network.limits import IGNORED, LOWER, Limits
+from pp_cdf._core.network.lossless import lossless_flows
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point, excess, with_ac_flows
 from pp_cdf._core.network.table import is_among, sum_by
