@@ -19,6 +19,8 @@ from pp_cdf._solvers.options import SolverChoice
 #: How much of the solver's claim may be lost before a closer look, and before another solve.
 _NEGLIGIBLE, _TOLERABLE = 1e-7, 1e-3
 _CENTRAL_BARRIER = 1.0
+#: A radial grid's flows span several orders of magnitude, so a flat start is far from any optimum.
+_RADIAL_BARRIER = 10.0
 
 
 def solve_and_prove(model: Model, solvers: SolverChoice, clock: Clock, rough: bool) -> Solution:
@@ -39,7 +41,9 @@ def solve_and_prove(model: Model, solvers: SolverChoice, clock: Clock, rough: bo
 
 
 def _flat_start(model: Model) -> Start:
-    return Start(*convex_start(model))
+    start = Start(*convex_start(model))
+    is_radial = model.state.physics.is_nearly_radial
+    return replace(start, barrier=_RADIAL_BARRIER) if is_radial else start
 
 
 def central_start(program: Program, box: Box) -> Start:
