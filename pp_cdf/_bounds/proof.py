@@ -22,6 +22,8 @@ _NEGLIGIBLE, _TOLERABLE = 1e-7, 1e-3
 _CENTRAL_BARRIER = 1.0
 #: Our own method multiplies each inequality by itself, which pays only if few of them are long.
 _LONG_ROW, _MOST_PRODUCTS_PER_VARIABLE = 10, 10
+#: A radial grid's flows span several orders of magnitude, so a flat start is far from any optimum.
+_RADIAL_BARRIER = 10.0
 
 
 def solve_and_prove(model: Model, solvers: SolverChoice, clock: Clock, rough: bool) -> Solution:
@@ -42,7 +44,9 @@ def solve_and_prove(model: Model, solvers: SolverChoice, clock: Clock, rough: bo
 
 
 def _flat_start(model: Model) -> Start:
-    return Start(*convex_start(model))
+    start = Start(*convex_start(model))
+    is_radial = model.state.physics.is_nearly_radial
+    return replace(start, barrier=_RADIAL_BARRIER) if is_radial else start
 
 
 def central_start(program: Program, box: Box) -> Callable[[], Start] | None:
