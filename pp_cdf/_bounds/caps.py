@@ -39,3 +39,12 @@ def excess_current(cones: Cones, x: Array) -> Array:
     assert cones.v is not None
     square = sum(leg.value(x) ** 2 for leg in cones.x)
     return np.maximum(cones.v.value(x) - square / cones.u.value(x).clip(min=1e-9), 0)
+
+
+def room_below_caps(cones: Cones, box: Box, x: Array) -> Array:
+    """By how much the secants let each branch's `L` exceed that of the flows in x."""
+    room = np.zeros(len(cones.u))
+    for leg in cones.x:
+        (low, high), flow = box.range_of(leg).clip(-_WIDEST, _WIDEST), leg.value(x)
+        room += ((flow - low) * (high - flow)).clip(min=0)
+    return room

@@ -30,6 +30,16 @@ _AGAIN = 0.5
 _MOST_PARTS = 128  # in one round
 
 
+def caps_where_it_burns(model: Model, feeders: Feeders, burnt: Array, box: Box, x: Array) -> Affine:
+    """Ordered caps at x, for the feeding pairs that have most of what is burnt."""
+    burnt = np.where(feeders.count > 0, burnt, 0)
+    if not burnt.any():
+        return Affine.of(np.zeros(0))
+    worst = np.argsort(-burnt, kind="stable")
+    count = np.searchsorted(np.cumsum(burnt[worst]), _CAPPED_SHARE * burnt.sum()) + 1
+    return ordered_caps(model, feeders, worst[:count], box, x)
+
+
 @dataclass(frozen=True, eq=False)
 class FeederCuts:
     """They hold within the box that they were derived for, and so in every smaller one."""
@@ -80,13 +90,7 @@ class FeederCuts:
 
     def with_ordered_caps(self, box: Box, x: Array) -> "FeederCuts":
         """With the caps that cut off the solution x where it burns most."""
-        feeders = self.parts.feeders
-        burnt = np.where(feeders.count > 0, self.burnt, 0)
-        if not burnt.any():
-            return self
-        worst = np.argsort(-burnt, kind="stable")
-        count = np.searchsorted(np.cumsum(burnt[worst]), _CAPPED_SHARE * burnt.sum()) + 1
-        caps = ordered_caps(self.parts.model, feeders, worst[:count], box, x)
+        caps = caps_where_it_burns(self.parts.model, self.parts.feeders, self.burnt, box, x)
         violated = caps[np.flatnonzero(caps.value(x) < -_VIOLATED)]
         return replace(self, caps=Affine.stack([self.caps, violated]))
 

@@ -10,20 +10,64 @@ from pp_cdf._bounds.unit_limits import least_objective
 from pp_cdf._core.clock import OutOfTime
 from pp_cdf._core.models import CONVEX
 from pp_cdf._core.network.network import Network
+from pp_cdf._core.network.point import Point
 from pp_cdf._formulations.objective import without_idle_penalties
-from pp_cdf._search.caps import bound_below, capped_at_once, disprove, with_caps
+from pp_cdf._search.caps import (
+    bounded_below_its_cost,
+    capped_at_once,
+    disprove,
+    is_one_large_radial_step,
+    with_caps,
+)
+from pp_cdf._search.checks import is_feasible
 from pp_cdf._search.continuous import relax
 from pp_cdf._search.gap import close_gap, search_regions
-from pp_cdf._search.local import local_optimum_from_flat
+from pp_cdf._search.local import local_optimum, local_optimum_from_flat
 from pp_cdf._search.positions import discrete_optimum
 from pp_cdf._search.run import Answer, Infeasible, Relaxed, Run, Stalled, Unfinished
-from pp_cdf._search.unconstrained import has_free_slacks, unconstrained_optimum
+from pp_cdf._search.unconstrained import has_free_slacks, unconstrained_flow
+
+_WIDE_GAP = 0.01
+#: A local solve that needs more iterations has probably met a net without an answer.
+_PATIENCE = 40
 
 
 def optimise(network: Network, run: Run) -> Answer:
     """The answer and its bound. A `NoAnswer` carries the bound if one was proven."""
-    if (answer := unconstrained_optimum(network, run)) is not None:
+    flow = unconstrained_flow(network) if _may_skip_solvers(run) else None
+    if flow is not None and is_feasible(network, flow):
+        run.log("every unit at its own best gives a power flow within the limits")
+        cost = network.objective_value(flow.values)
+        return Answer(network, flow, lower_bound=cost, solver="none")
+    is_large_feeder = _has_caps(run) and is_one_large_radial_step(network)
+    answer = _curtailed_from(flow, network, run) if flow and is_large_feeder else None
+    if answer is None:
+        network, answer = _by_relaxation(network, run)
+    if run.model in CONVEX or answer.cut_short:
         return answer
+    if is_large_feeder and (answer.solver == "none" or _has_wide_gap(answer)):
+        try:
+            answer = bounded_below_its_cost(answer, network, run)
+        except OutOfTime:
+            return replace(answer, cut_short=True)
+    return close_gap(network, run, answer, improve=True)
+
+
+def _may_skip_solvers(run: Run) -> bool:
+    return run.model == "ac" and run.solvers.conic != "gurobi"
+
+
+def _curtailed_from(flow: Point, network: Network, run: Run) -> Answer | None:
+    """On a radial net, the unconstrained flow is as good a start as a relaxation's optimum."""
+    hasty = replace(run.with_patience(_PATIENCE), mending=True)
+    with _failing_with_bound_of(None), suppress(Stalled):
+        point = local_optimum(network, hasty, flow)
+        return Answer(network, point, lower_bound=least_objective(network), solver="none")
+    return None
+
+
+def _by_relaxation(network: Network, run: Run) -> tuple[Network, Answer]:
+    """The network in the units that suit it, and its answer from the relaxation's optimum."""
     with _failing_with_bound_of(None):
         relaxed = _first_relaxation(network, run)
     with _failing_with_bound_of(relaxed):
@@ -33,10 +77,11 @@ def optimise(network: Network, run: Run) -> Answer:
             relaxed = capped(relaxed, run)
             network = relaxed.network
             answer = _from_relaxed(relaxed, run)
-    answer = _with_best_bound(answer, network, relaxed, run)
-    if run.model in CONVEX or answer.cut_short:
-        return answer
-    return close_gap(network, run, answer, improve=True)
+    return network, _with_best_bound(answer, network, relaxed)
+
+
+def _has_wide_gap(answer: Answer) -> bool:
+    return answer.merit - answer.lower_bound > _WIDE_GAP * abs(answer.merit)
 
 
 @contextmanager
@@ -68,14 +113,12 @@ def _first_relaxation(network: Network, run: Run) -> Relaxed | None:
         return None
 
 
-def _with_best_bound(answer: Answer, network: Network, relaxed: Relaxed | None, run: Run) -> Answer:
+def _with_best_bound(answer: Answer, network: Network, relaxed: Relaxed | None) -> Answer:
     """The answer with the highest of all bounds that are proven so far."""
     bound = max(answer.lower_bound, least_objective(network))
     if relaxed is None:
         return replace(answer, lower_bound=bound, solver="none")
     bound = max(bound, relaxed.lower_bound)
-    with suppress(OutOfTime):
-        bound = max(bound, bound_below(answer, relaxed, run))
     return replace(answer, lower_bound=bound, solver=relaxed.solver, iterations=relaxed.iterations)
 
 

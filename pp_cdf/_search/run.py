@@ -6,13 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pp_cdf._bounds.intervals import Intervals
-from pp_cdf._bounds.propagation import Box
 from pp_cdf._core.clock import Clock
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point
-from pp_cdf._core.program.program import Program
-from pp_cdf._core.program.solution import Solution
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.model import Model, Tightening
 from pp_cdf._solvers.options import SolverChoice
@@ -48,16 +44,6 @@ class Run:
 
 
 @dataclass(frozen=True, eq=False)
-class Capped:
-    """A solve with caps on the currents, and the intervals that gave them."""
-
-    intervals: Intervals
-    box: Box
-    program: Program
-    solution: Solution
-
-
-@dataclass(frozen=True, eq=False)
 class Relaxed:
     """The optimum of a relaxation."""
 
@@ -67,12 +53,7 @@ class Relaxed:
     iterations: int
     model: Model  # the one that gave the bound
     x: Array
-    capped: Capped | None = None
-
-    @property
-    def is_capped(self) -> bool:
-        """Its prices are then not those of the network's own problem."""
-        return self.capped is not None
+    is_capped: bool = False  # its prices are then not those of the network's own problem
 
     @property
     def network(self) -> Network:

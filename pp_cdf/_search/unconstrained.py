@@ -15,21 +15,8 @@ from pp_cdf._core.network.point import STIFF, Point, with_ac_flows
 from pp_cdf._core.network.power_flow import FixedPointFlow
 from pp_cdf._core.network.table import sum_by
 from pp_cdf._core.types import Array
-from pp_cdf._search.checks import is_feasible
-from pp_cdf._search.run import Answer, Run
 
 _POWERS = (Quantity.P, Quantity.Q)
-
-
-def unconstrained_optimum(network: Network, run: Run) -> Answer | None:
-    """That dispatch, if the problem is of this kind and its power flow meets the limits."""
-    if run.model != "ac" or run.solvers.conic == "gurobi":
-        return None
-    flow = unconstrained_flow(network)
-    if flow is None or not is_feasible(network, flow):
-        return None
-    run.log("every unit at its own best gives a power flow within the limits")
-    return Answer(network, flow, lower_bound=network.objective_value(flow.values), solver="none")
 
 
 def has_free_slacks(network: Network) -> bool:
@@ -38,7 +25,7 @@ def has_free_slacks(network: Network) -> bool:
 
 
 def unconstrained_flow(network: Network) -> Point | None:
-    """That power flow, whatever limits it breaks; None if the problem is not of this kind."""
+    """Its power flow, whatever limits that breaks; None if the problem is not of this kind."""
     buses, units, limits = network.buses, network.units, network.limits
     balancing = np.flatnonzero(~np.isnan(buses.angle[units.bus]))
     prices = _prices_beside_free_slacks(network)

@@ -32,7 +32,7 @@ curtail = partial(pp_cdf.runopp, objective="curtailment", solver="clarabel")
 @pytest.fixture
 def as_if_large(monkeypatch):
     monkeypatch.setattr(regions, "_MANY_PAIRS", 0)
-    monkeypatch.setattr(caps, "_MANY_PAIRS", 0)
+    monkeypatch.setattr(caps, "_MANY_BRANCHES", 0)
 
 
 def flows_within_limits(net, count=12):
@@ -118,7 +118,7 @@ def test_parts_on_an_executor_change_no_number(kind, as_if_large, capsys):
 def test_a_large_radial_net_is_bounded_again_below_its_answer(monkeypatch):
     net = nets.two_levels(1)
     first, best = curtail(net), curtail(net, target_gap=1e-3)
-    monkeypatch.setattr(caps, "_MANY_PAIRS", 0)
+    monkeypatch.setattr(caps, "_MANY_BRANCHES", 0)
     assert first.lower_bound + 0.2 * first.gap * first.cost < curtail(net).lower_bound <= best.cost
 
 
