@@ -156,7 +156,9 @@ def under_one_substation(net: Net, count: int) -> Net:
     """Copies of a grid, each with its own transformers, on the busbar of the first one's slack."""
     whole, slack = copy.deepcopy(net), net.ext_grid.bus.iloc[0]
     for _ in range(count - 1):
-        whole = pandapower.toolbox.merge_nets(whole, net, validate=False, net2_reindex_log_level=None)
+        whole = pandapower.toolbox.merge_nets(
+            whole, net, validate=False, net2_reindex_log_level=None
+        )
     for bus in whole.ext_grid.bus.iloc[1:]:
         pp.create_switch(whole, slack, bus, "b")
     whole.ext_grid = whole.ext_grid.iloc[:1]

@@ -16,7 +16,7 @@ from pp_cdf._solvers.derivatives import MARGIN, SmoothProblem
 from pp_cdf._solvers.newton import NewtonSystem
 
 _TOLERANCE, _DUAL_TOLERANCE, _ROUGH = 1e-8, 1e-6, 1e-6
-_CORRECTORS, _SHORT_STEP = 2, 0.6
+_CORRECTORS, _SHORT_STEP, _NEARLY_FULL_STEP = 2, 0.6, 0.9
 #: It gives up if neither the constraints' error nor the barrier has halved in this many iterations.
 _PATIENCE = 15
 _NEARLY_FEASIBLE, _DIVERGED = 0.01, 1e10  # errors of the constraints
@@ -90,6 +90,7 @@ class _Iterate:
         return share / max(-primal, share), share / max(-dual, share)
 
     def after(self, step: "_Iterate", primal: float, dual: float) -> "_Iterate":
+        """The iterate after a step of these lengths."""
         return _Iterate(
             self.x + primal * step.x,
             self.y + dual * step.y,
@@ -180,12 +181,10 @@ class _InteriorPoint:
             size = max(1.0, (np.abs(at.y).sum() + at.z.sum()) / (100 * (len(at.y) + len(at.z))))
             # What a row is short of its slack only matters as far as the row has a price.
             short = np.maximum(-room, np.abs(errors.inequality) * np.minimum(at.z, 1))
-            leniency = _SETTLED_ERROR / _TOLERANCE if self._is_settling else 1.0
-            broken = max(np.abs(equation).max(initial=0) / leniency, short.max(initial=0))
+            broken = max(self._error_of(equation), short.max(initial=0))
             unpaired, unsteady = (at.slack * at.z).max(initial=0) / size, np.abs(dual).max() / size
-            if self._is_solved(broken, unpaired, unsteady, room) or (
-                broken < _BOUND_ERROR and self._proves_enough(at, errors)
-            ):
+            is_solved = self._is_solved(broken, unpaired, unsteady, room)
+            if is_solved or self._proves_enough(at, errors, broken):
                 return Outcome(len(history), at.x, duals)
             has_diverged = not broken + unsteady < _DIVERGED
             if has_diverged or _is_stuck(history) or len(history) >= most or clock.should_stop():
@@ -204,6 +203,13 @@ class _InteriorPoint:
         slack[:split] = np.maximum(slack[:split], start.doubt)
         return _Iterate(x, start.duals[self.equations], slack, start.barrier / slack)
 
+    def _error_of(self, equation: Array) -> float:
+        """The largest. While settling, a row is forgiven what its regularisation leaves in it."""
+        error = np.abs(equation)
+        if self._is_settling:
+            error = error - np.minimum(self.system.equation_regularisation, _SETTLED_ERROR)
+        return float(error.max(initial=0))
+
     def _is_solved(self, broken: float, unpaired: float, unsteady: float, room: Array) -> bool:
         if self.accuracy is not Accuracy.FULL:
             return max(broken, unsteady / 100) < _ROUGH and unpaired < 3 * _TOLERANCE
@@ -211,13 +217,13 @@ class _InteriorPoint:
         is_optimal = max(broken, unpaired) < _TOLERANCE and unsteady < allowed
         return bool(is_optimal and room.min(initial=0) > -MARGIN / 2)
 
-    def _proves_enough(self, at: _Iterate, errors: _Errors) -> bool:
+    def _proves_enough(self, at: _Iterate, errors: _Errors, broken: float) -> bool:
         """Whether a convex problem's duals are as good as is worth while for a bound.
 
         Such a problem only looks concave through rounding. From then on an iteration takes several
         factorisations, and the last of a million products may need dozens to meet the tolerance.
         """
-        if self.accuracy is not Accuracy.BOUND or not self._is_concave:
+        if self.accuracy is not Accuracy.BOUND or not self._is_concave or broken > _BOUND_ERROR:
             return False
         gap = at.slack @ at.z + np.abs(errors.dual) @ np.abs(at.x)
         gap += np.abs(at.y) @ np.abs(errors.equation) + at.z @ np.abs(errors.inequality)
@@ -268,7 +274,7 @@ class _InteriorPoint:
                 break
             step, (primal, dual) = other, lengths
         overrun = len(at.z) // _OVERRUN_ONE_IN
-        if overrun and min(primal, dual) < 1 - _OVERRUN_KEEPS and not refined:
+        if overrun and min(primal, dual) < _NEARLY_FULL_STEP and not refined:
             return at.overrun(step, overrun)
         return at.after(step, primal, dual)
 

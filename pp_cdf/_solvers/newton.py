@@ -61,6 +61,11 @@ class NewtonSystem:
         self._static = self._surplus = self._unshifted = np.zeros(size)
         self._shift, self._local_shift, self._is_concave = 0.0, 0.0, np.zeros(count, bool)
 
+    @property
+    def equation_regularisation(self) -> Array:
+        """The error that a step leaves in each equation, per unit of change in its multiplier."""
+        return -self._static[len(self._fixed) :]
+
     def factorise(self, hessian: Array, diagonal: Array, jacobian: Array, weight: Array) -> bool:
         """Take new values; returns whether the Hessian is convex along the equations."""
         count = len(diagonal)
