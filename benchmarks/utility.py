@@ -83,7 +83,7 @@ def one_step(net: Net) -> dict[str, Any]:
 def _run_pandapower(net: Net, pipe: Connection) -> None:
     """Say when the call begins, and then how it ended."""
     start()
-    pp.runopp(pandapower.networks.case5())
+    pp.runopp(pandapower.networks.case9())
     pp.create_poly_costs(net, net.sgen.index, "sgen", -1.0)
     pp.runpp(net)
     pipe.send(None)
