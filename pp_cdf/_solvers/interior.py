@@ -236,7 +236,7 @@ class _InteriorPoint:
         gradients find alone, and a shift of the Hessian would only shorten the steps.
         """
         weight = at.z / at.slack
-        diagonal = np.bincount(self.bounded, weight[len(self.inequalities) :], len(at.x))
+        diagonal: Array = np.bincount(self.bounded, weight[len(self.inequalities) :], len(at.x))
 
         def is_convex(convexified: bool) -> bool:
             hessian = self.problem.hessian(at.x, -duals, 1.0, convexified)
