@@ -9,6 +9,8 @@ import pandapower
 import pandapower.networks
 import pytest
 
+from pp_cdf._search import soundness
+
 
 def remembered(function):
     """The function, giving a copy of its first result for the same arguments."""
@@ -45,6 +47,16 @@ def _quiet_and_on_clarabel(monkeypatch):
     monkeypatch.setenv("PP_CDF_SOLVER", "clarabel")
     monkeypatch.setenv("MPLBACKEND", "agg")
     logging.getLogger("pandapower").setLevel(logging.ERROR)
+
+
+@pytest.fixture(autouse=True)
+def _false_bounds_raise(monkeypatch):
+    """A warning could be filtered or expected, and so go unnoticed."""
+
+    def fail(text):
+        raise AssertionError(text)
+
+    monkeypatch.setattr(soundness, "report_defect", fail)
 
 
 @pytest.fixture

@@ -19,12 +19,34 @@ from pp_cdf._formulations.cdf import SeriesVariables, series_flows, voltage_drop
 from pp_cdf._formulations.pairs import PairFlows, Pairs, end_voltages, voltage_product
 
 _REACTIVE = (Quantity.Q, Quantity.FLOW_Q)
+_NO_SHIFT = 1e-9  # radians
 
 
 def fine_shift(pairs: Pairs) -> Array:
     """Each pair's phase shift, unless it is a vector group's, which turns a whole voltage level."""
-    shift = np.angle(pairs.tap)
+    return _unless_vector_group(np.angle(pairs.tap))
+
+
+def _unless_vector_group(shift: Array) -> Array:
     return np.where(np.abs(shift) > np.pi / 3, 0, shift)
+
+
+def ignored_shift_notes(network: Network, model: str) -> list[str]:
+    """Warn if a model leaves out a phase shift that drives a flow round a cycle."""
+    if model not in ("dcp", "dcpll"):
+        return []
+    branches = network.branches
+    ignored = np.where(branches.fr != branches.to, _unless_vector_group(np.angle(branches.tap)), 0)
+    level = replace(network.buses, angle=0 * network.buses.angle)
+    angle = angles_along_tree(replace(network, buses=level), ignored)
+    round_cycles = np.abs(angle[branches.fr] - angle[branches.to] - ignored).max(initial=0)
+    if round_cycles < _NO_SHIFT:
+        return []
+    return [
+        f"PowerModels' {model} model ignores phase shifts, and this net has "
+        f"{np.degrees(round_cycles):.3g} degrees of shift round a cycle, so its flows differ from "
+        'those of rundcpp. pm_model="DCMPPowerModel" heeds the shifts.'
+    ]
 
 
 def add_angles(program: Program, network: Network, pairs: Pairs) -> tuple[Affine, Affine]:

@@ -139,7 +139,7 @@ def read_point(model: Model, solution: Solution) -> Point:
     )
     return Point(
         vm=vm.clip(state.vm_range.lower.value, state.vm_range.upper.value)[buses],
-        va=wrapped(va),
+        va=va if physics.model in ACTIVE_POWER else wrapped(va),  # `rundcpp` does not wrap
         values=values,
         price=(active + 1j * reactive) * model.scale / network.bus_scale,
         shadow=state.limit_rows.shadow_prices(solution, len(network.limits)) * model.scale,

@@ -38,10 +38,10 @@ class Switched:
 def build_switched(switching: Switching, allowed: Array, model: str) -> Switched:
     """The relaxation for "cdf" or a lossless DC model."""
     modes, is_free = switching.modes, allowed & (switching.count(allowed) > 1)
-    free, network = np.flatnonzero(is_free), switching.configured(allowed & ~is_free)
+    free, (network, leeway) = np.flatnonzero(is_free), switching.decided_part(allowed)
     build = _free_flows if model in ACTIVE_POWER else _perspectives
     physics, share, flow = build(switching, network, free, model)
-    program = physics.program
+    physics, program = _with_leeway(physics, leeway, network.power_scale), physics.program
     program.bound(share, np.zeros(len(free)), np.ones(len(free)))
     branches, own = np.unique(modes.branch[free], return_inverse=True)
     program.equal("one mode", share.sum_by(own, len(branches)) - 1)
@@ -55,6 +55,17 @@ def build_switched(switching: Switching, allowed: Array, model: str) -> Switched
     slacks = add_common_parts(state)[2]
     add_objective(state, slacks.penalty + (share * modes.cost[free]).total(), scale)
     return Switched(state, free, share, scale)
+
+
+def _with_leeway(physics: Physics, leeway: Array, scale: float) -> Physics:
+    """Let each bus draw up to some more, or less, of P and of Q."""
+    outflow = physics.outflow
+    for most, unit in zip(leeway, (1, 1j), strict=True):
+        if len(buses := np.flatnonzero(most)):
+            drawn = physics.program.variables(len(buses), scale)
+            physics.program.bound(drawn, -most[buses], most[buses])
+            outflow += (unit * drawn).sum_by(buses, len(most))
+    return replace(physics, outflow=outflow)
 
 
 def _free_flows(
@@ -215,7 +226,7 @@ def _add_one_supply(
     fed = switching.group[switching.ends[end, free[feeding]]]
     groups, own = np.unique(fed, return_inverse=True)
     program.equal("one supply", share[feeding].sum_by(own, len(groups)) - 1)
-    demand = _least_demand(switching.network, switching.group)
+    demand = _least_demand(switching, switching.group)
     if np.isfinite(demand[1:]).all():
         demand[0] = 0  # the slacks' own
         behind = _surplus_behind(program, switching, allowed, free, share, (-demand).clip(min=0))
@@ -252,8 +263,9 @@ def _surplus_behind(
     return carried.sum_by(own, len(modes))
 
 
-def _least_demand(network: Network, group: Array) -> Array:
+def _least_demand(switching: Switching, group: Array) -> Array:
     """The least active power that each group can draw; -inf if a branch or shunt can give any."""
+    network = switching.network
     branches, buses, controls = network.branches, network.buses, network.controls
     passive = np.r_[
         branches.z, branches.y_fr, branches.y_to, buses.shunt, controls.gain[controls.kind == SHUNT]
@@ -267,4 +279,7 @@ def _least_demand(network: Network, group: Array) -> Array:
     change = np.abs(shares).max(axis=1).sum(axis=0)
     reach = np.abs(network.demand.real) + sum_by(network.units.bus, np.abs(most), len(buses))
     demand = network.demand.real - sum_by(network.units.bus, most, len(buses))
-    return sum_by(group, demand - change * np.where(change > 0, reach, 0), group.max() + 1)
+    less = change * np.where(change > 0, reach, 0)
+    if switching.fusing is not None:
+        less = switching.fusing.greatest_change(network, np.ones(len(branches), bool))[0]
+    return sum_by(group, demand - less, group.max() + 1)

@@ -30,6 +30,8 @@ from pp_cdf._search.violations import (
 _DEMAND_MARGIN = 0.02
 #: From this many violations on, one that replaces them all is sought, of whatever kind.
 _MANY = 3
+#: If the least violation is at collapse, it is sought again above each of these, in pu.
+_NORMAL_VOLTAGES = (0.9, 0.7)
 
 
 def explain(network: Network, run: Run) -> Violations:
@@ -43,10 +45,10 @@ def explain(network: Network, run: Run) -> Violations:
     if found := _above_floor(elastic, run):
         return found
     limits_cannot_help = _is_infeasible_without_limits(elastic, run)
-    if not limits_cannot_help:
-        # Near collapse a grid can absorb any power, which looked cheaper than a unit's limit.
-        run.log("seeking it again at normal voltages")
-        if found := _above_floor(_units_first(elastic), run):
+    # Near collapse a grid can absorb any power, which looked cheaper than a unit's limit.
+    for lowest in () if limits_cannot_help else _NORMAL_VOLTAGES:
+        run.log(f"seeking it again at {lowest} pu or more")
+        if found := _above_floor(_at_voltages_above(lowest, elastic), run):
             return found
     run.log("seeking the least load to shed")
     return replace(_shedding(network, run), limits_cannot_help=limits_cannot_help)
@@ -60,12 +62,13 @@ def _above_floor(elastic: Network, run: Run) -> Violations | None:
     return None
 
 
-def _units_first(elastic: Network) -> Network:
+def _at_voltages_above(lowest: float, elastic: Network) -> Network:
+    """Also a stated lowest voltage gives way no further."""
     limits = elastic.limits
-    of_units = np.isin(
-        limits.quantity, (Quantity.P, Quantity.Q, Quantity.RATING, Quantity.EXPRESSION)
-    )
-    return elastic.priced(limits.price * np.where(of_units, 1e-4, 1))
+    highest = limits.hard_range(Quantity.VM, len(elastic.buses)).upper.value
+    buses = np.flatnonzero(highest > lowest)
+    floors = Limits.of(row=buses, quantity=Quantity.VM, side=LOWER, bound=lowest)
+    return elastic.with_limits(Limits.join([limits, floors]))
 
 
 def _is_infeasible_without_limits(elastic: Network, run: Run) -> bool:

@@ -14,6 +14,7 @@ from pp_cdf._formulations.objective import objective_scale
 from pp_cdf._search.positions import Positions
 from pp_cdf._search.regions import Move, Region, Regions
 from pp_cdf._search.run import Answer, Run
+from pp_cdf._search.soundness import is_disproved
 from pp_cdf._search.tree import Budget, Node, Rules, Search
 from pp_cdf._solvers.gurobi_licence import Unavailable
 
@@ -43,7 +44,7 @@ def close_gap(network: Network, run: Run, answer: Answer, improve: bool) -> Answ
         return answer
     search, bound, solver = search_regions(network, run, incumbent, answer.lower_bound, improve)
     best = answer if search.best is incumbent or search.best is None else search.best
-    if bound <= answer.lower_bound:
+    if search.is_sound and bound <= answer.lower_bound:
         bound, solver = answer.lower_bound, answer.solver
     return replace(best, lower_bound=bound, solver=solver, cut_short=search.cut_short)
 
@@ -72,12 +73,18 @@ def search_regions(
         has_moved = region.schedule.move is not Move.SOLVE
         is_begun = has_moved or regions.least_cutoff < merit or region.depth
         margin = _CUTOFF * enough(merit) if is_begun and merit < np.inf else 0.0
-        return regions.bound(region, parent, merit - margin)
+        node = regions.bound(region, parent, merit - margin)
+        # Before any cutoff, the whole region holds the best answer.
+        if not is_begun and is_disproved(node.bound, merit, network):
+            search.is_sound = False
+        return node
 
     with progress_bar(run, "closing the gap", " rounds") as show:
         budget = Budget(enough, nodes, stalled=Stall(run))
         search = Search(
-            Rules(below_best, regions.branch, [regions.solve_locally, show]), budget, best
+            Rules(below_best, regions.branch, [regions.solve_locally, show], is_proof=True),
+            budget,
+            best,
         )
         whole = Region(network, Positions(network.controls.lowest, network.controls.highest))
         try:

@@ -171,10 +171,14 @@ class Regions:
         size = region.schedule.clique_size
         if is_semidefinite and not region.is_shared and relaxation.clique_size != size:
             relaxation.use_cliques(self.reference.vm * np.exp(1j * self.reference.va), size, box)
+            # The cuts from the cliques before these are in variables that no longer exist.
+            region = replace(region, clique_cuts=Affine.of(np.zeros(0)))
         region = replace(region, relaxation=relaxation, box=box)
         program, whole_box = _program(region, relaxation, box, is_semidefinite)
         solution, bound = bound_over(program, whole_box, self.solvers, self.run.clock)
-        if bound >= limit:
+        # Until a region has been narrowed it holds the answers, so its bound is worth checking.
+        is_whole = not region.depth and not len(region.x) and bound < np.inf
+        if bound >= limit and not is_whole:
             raise Infeasible("the relaxation has no point below the cutoff")
         bound *= relaxation.model.scale
         if len(solution.x) != len(program) or not np.abs(solution.x).max(initial=0) < _DIVERGED:

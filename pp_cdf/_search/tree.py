@@ -11,6 +11,7 @@ import numpy as np
 from pp_cdf._core.clock import OutOfTime
 from pp_cdf._core.network.point import Point
 from pp_cdf._search.run import Answer, Infeasible, NoAnswer
+from pp_cdf._search.soundness import is_disproved
 
 #: What a node has narrowed the choices down to.
 Domain = TypeVar("Domain")
@@ -27,7 +28,7 @@ class Node(Generic[Domain]):
 
 @dataclass(frozen=True)
 class Rules(Generic[Domain]):
-    """The bounds are proofs, and so is the search's, only if `bound` solves a relaxation."""
+    """What a search chooses between, and how."""
 
     #: The node of a domain, given its parent and the merit to beat. It may raise `NoAnswer`.
     bound: Callable[[Domain, Node[Domain], float], Node[Domain]]
@@ -35,6 +36,10 @@ class Rules(Generic[Domain]):
     branch: Callable[[Node[Domain]], Sequence[Domain]]
     #: Each gives answers from a node, and may look at the best so far after every one.
     heuristics: Sequence[Callable[[Node[Domain], "Search[Domain]"], Iterable[Answer]]] = ()
+    #: Whether `bound` solves a relaxation. The bounds are then checked against the answers.
+    is_proof: bool = False
+    #: Whether a domain holds an answer, if that can be told. It makes that check sharper.
+    holds: Callable[[Domain, Answer], bool] | None = None
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,8 @@ class Search(Generic[Domain]):
         self._queue: list[tuple[float, int, Node[Domain]]] = []
         self._order = count()
         self._left_aside = self._in_hand = np.inf  # the least bound of nodes outside the queue
+        self._claims: list[tuple[Domain, float]] = []  # bounds that an answer may yet disprove
+        self.is_sound = True
 
     @property
     def merit(self) -> float:
@@ -65,9 +72,14 @@ class Search(Generic[Domain]):
 
     @property
     def lower_bound(self) -> float:
-        """Over all choices; infinite if every node is infeasible."""
+        """Over all choices; infinite if every node is infeasible, and withdrawn after a defect."""
+        return min(self._least_open, self.merit) if self.is_sound else -np.inf
+
+    @property
+    def _least_open(self) -> float:
+        """The least bound of all nodes that have not been ruled out."""
         waiting = self._queue[0][0] if self._queue else np.inf
-        return min(max(min(waiting, self._left_aside, self._in_hand), self.floor), self.merit)
+        return max(min(waiting, self._left_aside, self._in_hand), self.floor)
 
     def is_promising(self, bound: float) -> bool:
         """Whether a bound leaves room for a better answer."""
@@ -100,6 +112,7 @@ class Search(Generic[Domain]):
             try:
                 child = self.rules.bound(domain, node, self.merit)
             except Infeasible:
+                self._claim(domain, np.inf)
                 continue
             except NoAnswer:
                 self._left_aside = min(self._left_aside, node.bound)
@@ -109,8 +122,33 @@ class Search(Generic[Domain]):
 
     def _visit(self, node: Node[Domain]) -> None:
         heapq.heappush(self._queue, (node.bound, next(self._order), node))
+        self._claim(node.domain, node.bound)
         for heuristic in self.rules.heuristics:
             if self.is_promising(node.bound):
                 for answer in heuristic(node, self):
                     if answer.merit < self.merit:
-                        self.best = answer
+                        self._take(answer)
+        self._check(())  # a heuristic may have set the floor
+
+    def _claim(self, domain: Domain, bound: float) -> None:
+        if self.rules.holds is not None:
+            self._claims.append((domain, bound))
+            self._check(self._claims[-1:])
+
+    def _take(self, answer: Answer) -> None:
+        """The new answer was among the choices that the search had bounded."""
+        if self.rules.is_proof and self.is_sound:
+            self.is_sound = not is_disproved(self.lower_bound, answer.merit, answer.network)
+        self.best = answer
+        self._check(self._claims)
+
+    def _check(self, claims: Sequence[tuple[Domain, float]]) -> None:
+        """A domain's bound may lie above the best answer only if that answer is elsewhere."""
+        best, holds = self.best, self.rules.holds
+        if best is None or holds is None or not self.is_sound:
+            return
+        over_best = [
+            bound for domain, bound in claims if bound > best.merit and holds(domain, best)
+        ]
+        highest = max([self.floor, *over_best])
+        self.is_sound = not is_disproved(highest, best.merit, best.network)

@@ -23,6 +23,7 @@ _CAREFUL = {
     "BarQCPConvTol": 1e-7,
     "BarConvTol": 1e-11,
 }
+_INTEGER = {"FeasibilityTol": 1e-8, "IntFeasTol": 1e-7, "NonConvex": 0}
 _BETWEEN_CHECKS = 2000  # cones that are added between two looks at the clock
 
 
@@ -37,11 +38,16 @@ class Built:
     cones: list[list[Any]]
 
 
+@dataclass(frozen=True, eq=False)
+class Binaries:
+    """The variables that are 0 or 1, and their values in a known answer."""
+
+    columns: Array
+    start: Array | None = None
+
+
 def attempts(program: Program, choice: SolverChoice, clock: Clock) -> Iterator[Solution]:
     """Solve with fast settings, and again with careful ones if asked."""
-    # Our own environment has the parameters already, and a licence cannot be set twice.
-    again = (*_PARAMETERS, *_CAREFUL, "OutputFlag")
-    own = {k: v for k, v in choice.gurobi.items() if choice.gurobi_env is not None or k in again}
     for parameters in (_PARAMETERS, _PARAMETERS | _CAREFUL):
         with clock.stage("conic solver"), environment(choice, len(program)) as env:
             import gurobipy
@@ -49,29 +55,38 @@ def attempts(program: Program, choice: SolverChoice, clock: Clock) -> Iterator[S
             with gurobipy.Model(env=env) as model:
                 model.Params.OutputFlag = 0
                 built = build(program, model, clock)
-                solution = _optimise(program, built, parameters | own, clock)
+                solution = _optimise(program, built, _with_callers(parameters, choice), clock)
         yield solution
 
 
 def solve_integer(
-    program: Program, whole: Array, gap: float, choice: SolverChoice, clock: Clock
+    program: Program, binaries: Binaries, gap: float, choice: SolverChoice, clock: Clock
 ) -> tuple[Array | None, float]:
-    """With some variables 0 or 1: the best solution, if any, and Gurobi's bound."""
-    own = choice.gurobi if choice.gurobi_env is not None else {}
+    """The best solution, if any, and Gurobi's bound; also at the time limit."""
     with clock.stage("conic solver"), environment(choice, len(program)) as env:
         import gurobipy
 
         with gurobipy.Model(env=env) as model:
-            model.Params.OutputFlag = choice.gurobi.get("OutputFlag", 0)
+            model.Params.OutputFlag = 0
             variables = build(program, model, clock).variables
-            variables[whole].VType = "B"
-            fine = {"FeasibilityTol": 1e-8, "IntFeasTol": 1e-7, "MIPGap": gap, "NonConvex": 0}
-            _run(model, fine | dict(own), clock)
+            variables[binaries.columns].VType = "B"
+            if binaries.start is not None:
+                variables[binaries.columns].Start = binaries.start.astype(float)
+            _run(model, _with_callers(_INTEGER | {"MIPGap": gap}, choice), clock)
             if model.Status == gurobipy.GRB.INTERRUPTED and clock.remaining > 0:
                 raise KeyboardInterrupt
             if not model.SolCount:
                 return None, -np.inf
             return variables.X[: len(program)], model.ObjBound
+
+
+def _with_callers(ours: Mapping[str, Any], choice: SolverChoice) -> dict[str, Any]:
+    """The caller's parameters come last, and so count. Gurobi ignores the case of their names."""
+    # Our own environment has them already, and a licence cannot be set twice.
+    overridden = {name.lower() for name in (*ours, "OutputFlag")}
+    is_set = choice.gurobi_env is None
+    theirs = {k: v for k, v in choice.gurobi.items() if not is_set or k.lower() in overridden}
+    return {name: value for name, value in ours.items() if name not in theirs} | theirs
 
 
 def _run(model: Any, parameters: Mapping[str, Any], clock: Clock) -> None:

@@ -63,6 +63,12 @@ class Limits(Table):
         np.maximum.at(worst, cell, values)
         return worst[cell]
 
+    def penalty(self, excess: Array) -> float:
+        """What some non-negative excesses cost. Each cell pays once, and hard limits nothing."""
+        cell, worst = self.cells(), np.zeros(len(self))
+        np.maximum.at(worst, cell, np.where(self.soft, self.price, 0) * np.abs(self.scale) * excess)
+        return float(worst.sum())
+
     def hard_range(self, quantity: Quantity, size: int) -> "Range":
         """The tightest hard limits on each row of a quantity."""
         known = _ranges.setdefault(self, {})

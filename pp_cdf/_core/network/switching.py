@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from pp_cdf._core.network.expressions import Expressions, Objective, Polynomials, Quantity
+from pp_cdf._core.network.fusing import Fusing
 from pp_cdf._core.network.graph import components
+from pp_cdf._core.network.limits import IGNORED, LOWER
 from pp_cdf._core.network.network import Branches, Network
 from pp_cdf._core.network.table import Table, column
 from pp_cdf._core.types import Array
@@ -39,6 +41,9 @@ class Switching:
     #: are in group 0.
     group: Array | None = None
     most_operations: float = np.inf
+    #: Whether a bus that is not required goes dead without a slack. Else its island must run alone.
+    islands_go_dead: bool = False
+    fusing: Fusing | None = None
 
     @cached_property
     def ends(self) -> Array:
@@ -56,24 +61,83 @@ class Switching:
         branch = self.modes.branch
         return np.bincount(branch, allowed, len(self.network.branches))[branch].astype(int)
 
-    def supplies(self, closed: Array) -> bool:
-        """Whether these modes, and the fixed branches, join every required bus to a slack."""
+    def conducting(self, chosen: Array) -> Array:
+        """The branches that are fixed, or that some of these modes close."""
+        conducts = np.zeros(len(self.network.branches), bool)
+        conducts[self.fixed] = conducts[
+            self.modes.branch[chosen & (self.modes.state == CLOSED)]
+        ] = 1
+        return conducts
+
+    def supplied(self, chosen: Array) -> Array:
+        """The buses that these modes, and the fixed branches, join to a slack."""
         branches, slacks = self.network.branches, self.network.buses.is_slack
-        fr, to = np.c_[[branches.fr[self.fixed], branches.to[self.fixed]], self.ends[:, closed]]
-        island = components(len(slacks), fr, to)
-        return bool(np.isin(island[self.required], island[slacks]).all())
+        conducts = self.conducting(chosen)
+        island = components(len(slacks), branches.fr[conducts], branches.to[conducts])
+        return np.isin(island, island[slacks])
+
+    def supplies(self, closed: Array) -> bool:
+        """Whether every required bus is among those."""
+        return bool(self.supplied(closed)[self.required].all())
 
     def configured(self, chosen: Array) -> Network:
-        """The network of a choice, with the same rows. A branch without a chosen mode is out."""
+        """The network of a whole choice, with the same rows."""
+        network, state = self.network, self._states(chosen)
+        if self.fusing is not None:
+            network = network.in_same_scales(buses=self.fusing.fused(network, state == CLOSED))
+        if self.islands_go_dead and (is_dead := ~self.supplied(chosen)).any():
+            hangs_at = np.where(state == AT_TO, network.branches.to, network.branches.fr)
+            state = np.where(is_dead[hangs_at], NOWHERE, state)
+            shunt = np.where(is_dead, 0, network.buses.shunt)
+            network = network.in_same_scales(buses=replace(network.buses, shunt=shunt))
+        return self._with_construction(opened(network, state), chosen)
+
+    def decided_part(self, allowed: Array) -> tuple[Network, Array]:
+        """The network without the branches that have several modes left, for a relaxation.
+
+        Where the choice may yet change a bus's voltage dependence, the bus has none. The second
+        result is by how much its P and its Q may then differ: shape (2, buses).
+        """
+        chosen, network = allowed & (self.count(allowed) == 1), self.network
+        leeway = np.zeros((2, len(network.buses)))
+        if np.array_equal(chosen, allowed):
+            return self.configured(chosen), leeway
+        if self.fusing is not None:
+            is_closed, may_close = self.conducting(chosen), self.conducting(allowed)
+            is_undecided = self.fusing.undecided(network, is_closed, may_close)
+            leeway = np.where(is_undecided, self.fusing.greatest_change(network, may_close), 0)
+            buses = self.fusing.fused(network, is_closed)
+            buses = replace(
+                buses,
+                current_share=buses.current_share * ~is_undecided,
+                impedance_share=buses.impedance_share * ~is_undecided,
+            )
+            network = network.in_same_scales(buses=buses)
+        if self.islands_go_dead:
+            network = _without_lowest_voltage(network, ~self.required & ~self.supplied(chosen))
+        return self._with_construction(opened(network, self._states(chosen)), chosen), leeway
+
+    def _states(self, chosen: Array) -> Array:
+        """A branch that has modes, but no chosen one, is out."""
         state = np.full(len(self.network.branches), CLOSED)
         state[self.modes.branch] = NOWHERE
         state[self.modes.branch[chosen]] = self.modes.state[chosen]
-        network = opened(self.network, state)
+        return state
+
+    def _with_construction(self, network: Network, chosen: Array) -> Network:
         if not self.modes.cost.any():
             return network
         paid = Polynomials.of(expression=[0], c0=self.modes.cost[chosen].sum())
         part = Objective("construction", Expressions(constant=np.zeros(1)), paid)
         return replace(network, objectives=(*network.objectives, part))
+
+
+def _without_lowest_voltage(network: Network, buses: Array) -> Network:
+    """At no voltage, a dead bus meets all equations of a relaxation."""
+    limits = network.limits
+    is_dropped = (limits.quantity == Quantity.VM) & (limits.side == LOWER)
+    is_dropped[is_dropped] = buses[limits.row[is_dropped]]
+    return network.priced(np.where(is_dropped, IGNORED, limits.price))
 
 
 def stub_admittances(branches: Branches) -> Array:

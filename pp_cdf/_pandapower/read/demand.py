@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pp_cdf._core.network.fusing import Fusing
 from pp_cdf._core.network.network import Buses, Loads
 from pp_cdf._core.network.table import sum_by
 from pp_cdf._core.sheet import Sheet
@@ -164,16 +165,10 @@ def _node_shares(tables: Tables, grid: Grid, shares: Array, is_slack: Array) -> 
     means = np.array([sum_by(bus[used], share[used], len(count)) for share in shares]) / count.clip(
         min=1
     )
-    # Of fused buses, the one that counts is the last in a Python set of their labels.
-    in_order = tables["bus"].find(
-        np.array(list(set(tables["load"].numbers("bus").astype(int).tolist())))
-    )
-    in_order = in_order[count[in_order] > 0]
+    in_order = _by_precedence(tables, grid)
     at_node[:, grid.node_of_bus[in_order]] = means[:, in_order]
     # What a slack or a voltage-controlling unit supplies is worked out from nominal demand.
-    for name, column in (("gen", "bus"), ("dcline", "from_bus"), ("dcline", "to_bus")):
-        controlled = grid.nodes(tables, name, column)
-        at_node.imag[:, controlled[controlled >= 0]] = 0
+    at_node.imag[:, _holds_voltage(tables, grid)] = 0
     at_node[:, is_slack] = 0
     _note_mixed_nodes(tables, grid, shares, at_node)
     if len(free := tables["load"].index[used & controllable(tables["load"]) & shares.any(axis=0)]):
@@ -182,6 +177,26 @@ def _node_shares(tables: Tables, grid: Grid, shares: Array, is_slack: Array) -> 
             "voltage-dependent load apply to its power at nominal voltage, not to res_load"
         )
     return at_node
+
+
+def _by_precedence(tables: Tables, grid: Grid) -> Array:
+    """The buses with loads. Of fused ones, the last in a Python set of their labels counts."""
+    labels = list(set(tables["load"].numbers("bus").astype(int).tolist()))
+    in_order = tables["bus"].find(np.array(labels))
+    return in_order[np.isin(in_order, tables.bus_of("load")[grid.nodes(tables, "load") >= 0])]
+
+
+def _holds_voltage(tables: Tables, grid: Grid) -> Array:
+    ends = (("gen", "bus"), ("dcline", "from_bus"), ("dcline", "to_bus"))
+    nodes = np.concatenate([grid.nodes(tables, name, column) for name, column in ends])
+    return np.isin(np.arange(len(grid)), nodes)
+
+
+def fusing_by(couplers: Array, tables: Tables, grid: Grid, node_count: int) -> Fusing:
+    """How some branches, which are couplers, would fuse the loads at the first nodes."""
+    precedence, in_order = np.full(len(grid), -1), _by_precedence(tables, grid)
+    precedence[grid.node_of_bus[in_order]] = np.arange(len(in_order))
+    return Fusing(couplers, precedence[:node_count], _holds_voltage(tables, grid)[:node_count])
 
 
 def _note_mixed_nodes(tables: Tables, grid: Grid, shares: Array, at_node: Array) -> None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pp_cdf._core.network.expressions import Expressions, Quantity
-from pp_cdf._core.network.limits import LOWER, UPPER, Limits
+from pp_cdf._core.network.limits import LOWER, SET_POINT, UPPER, Limits
 from pp_cdf._core.network.network import Breakpoints
 from pp_cdf._core.network.point import wrapped
 from pp_cdf._core.types import Array
@@ -14,6 +14,10 @@ from pp_cdf._pandapower.read.grid import Grid
 from pp_cdf._pandapower.read.validation import controllable
 from pp_cdf._pandapower.schema import TERMINALS, UNIT_SIGNS
 from pp_cdf._pandapower.tables import Tables
+
+#: A column that only our own copies of a net have. It makes a slack gen hold its voltage, and a DC
+#: line its power and its voltages, as they do in `runpp`.
+HELD = "_holds_set_points"
 
 
 def add_voltage_limits(builder: NetworkBuilder) -> None:
@@ -25,14 +29,24 @@ def add_voltage_limits(builder: NetworkBuilder) -> None:
         sheet, unit = tables[name], builder.dispatch.of[name]
         if not len(sheet):
             continue
-        held = (unit >= 0) & (True if name == "xward" else ~controllable(sheet))
+        held = (unit >= 0) & (True if name == "xward" or HELD in sheet else ~controllable(sheet))
         node = np.where(held, builder.dispatch.units.bus[unit], -1)
         builder.add_set_point(sheet, "vm_pu", Quantity.VM, node, sheet.numbers("vm_pu"))
         if name == "ext_grid":  # its set point overrides the limits of its own bus
             node_of_bus[tables.bus_of(name)[held]] = -1
+    _hold_dcline_voltages(builder, Limits.join(builder.limits[first:]).row)
     _check_set_points_agree(tables, Limits.join(builder.limits[first:]), len(grid))
     builder.add_range(tables["bus"], "vm_pu", Quantity.VM, node_of_bus, "voltage")
     builder.add_range(tables["gen"], "vm_pu", Quantity.VM, grid.nodes(tables, "gen"), "voltage")
+
+
+def _hold_dcline_voltages(builder: NetworkBuilder, taken: Array) -> None:
+    """As in `runpp`, other set points at a node go before a DC line's."""
+    sheet = builder.tables["dcline"]
+    for end in ("from", "to") if HELD in sheet else ():
+        node, column = builder.grid.nodes(builder.tables, "dcline", f"{end}_bus"), f"vm_{end}_pu"
+        node = np.where(np.isin(node, taken), -1, node)
+        builder.add_set_point(sheet, column, Quantity.VM, node, sheet.numbers(column))
 
 
 def _check_set_points_agree(tables: Tables, set_points: Limits, node_count: int) -> None:
@@ -42,9 +56,10 @@ def _check_set_points_agree(tables: Tables, set_points: Limits, node_count: int)
     clash = set_points[
         (held.lower.value > held.upper.value)[set_points.row] & (set_points.side == UPPER)
     ]
-    for name in np.unique(clash.table):
-        problem = "differs from another voltage set point at the same bus"
-        tables[name].fault(clash.element[clash.table == name], "vm_pu", problem)
+    problem = "differs from another voltage set point at the same bus"
+    for name, column in sorted(set(zip(clash.table, clash.column, strict=True))):
+        elements = clash.element[(clash.table == name) & (clash.column == column)]
+        tables[name].fault(elements, column, problem)
 
 
 def add_power_limits(builder: NetworkBuilder, on_curve: dict[str, Array]) -> None:
@@ -90,7 +105,9 @@ def add_dclines(builder: NetworkBuilder) -> None:
         return
     builder.add_range(sheet, "q_from_mvar", Quantity.Q, units["dcline"], "power")
     builder.add_range(sheet, "q_to_mvar", Quantity.Q, units["dcline_to"], "power")
-    highest, lowest = sheet.numbers("max_p_mw"), sheet.numbers("min_p_mw")
+    is_held = HELD in sheet
+    highest = sheet.numbers("p_mw" if is_held else "max_p_mw")
+    lowest = sheet.numbers("p_mw" if is_held else "min_p_mw")
     forward, backward = lowest >= 0, highest < 0
 
     # An idle line still draws its standing loss, whatever it may send.
@@ -103,8 +120,9 @@ def add_dclines(builder: NetworkBuilder) -> None:
 
     def limit(column: str, ends: str, where: Array, side: int, scale: int) -> None:
         rows = np.where(where, units[ends], -1)
+        cell, kind = ("p_mw", SET_POINT) if is_held else (column, "power")
         builder.limits.append(
-            stated_limits(sheet, column, Quantity.P, rows, side, "power", scale, stated[column])
+            stated_limits(sheet, cell, Quantity.P, rows, side, kind, scale, stated[column])
         )
 
     limit("max_p_mw", "dcline", ~backward, UPPER, -1)

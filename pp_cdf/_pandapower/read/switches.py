@@ -10,11 +10,13 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from pp_cdf._core.errors import Fault
+from pp_cdf._core.network.fusing import Fusing
 from pp_cdf._core.network.graph import components
 from pp_cdf._core.network.network import SHUNT, Network
 from pp_cdf._core.network.switching import AT_FROM, AT_TO, CLOSED, NOWHERE, Modes, Switching, opened
 from pp_cdf._core.sheet import Sheet
 from pp_cdf._core.types import Array, Net
+from pp_cdf._pandapower.read.demand import fusing_by
 from pp_cdf._pandapower.read.problem import Problem
 from pp_cdf._pandapower.schema import SWITCHED, TERMINALS
 from pp_cdf._pandapower.tables import Tables
@@ -127,13 +129,25 @@ def read_switching(
         )
     required = np.ones(len(network.buses), bool)
     switching = Switching(network, modes, required, None, candidates.most_operations)
-    if candidates.cost:  # a new bus with nothing at it need not be reached
-        fixed = network.branches[switching.fixed]
-        used = np.r_[fixed.end_bus, network.units.bus, network.loads.bus]
-        required = np.isin(np.arange(len(required)), used) | (network.buses.shunt != 0)
+    if candidates.cost:  # a bus with nothing to serve need not be reached
+        used = np.r_[network.units.bus, network.loads.bus[network.loads.power != 0]]
+        is_supplied = switching.supplied(np.zeros(len(modes), bool))
+        required = np.isin(np.arange(len(required)), used) | is_supplied
     group = _groups(tables, closed, switching, state) if candidates.radial else None
     tables.raise_faults()
-    return replace(switching, required=required, group=group), changes
+    switching = replace(switching, required=required, islands_go_dead=not required.all())
+    return replace(switching, group=group, fusing=_fusing(tables, closed, switching)), changes
+
+
+def _fusing(tables: Tables, closed: Problem, switching: Switching) -> Fusing | None:
+    """None unless a coupler that may change is an ideal one, and some load depends on voltage."""
+    buses, switch = switching.network.buses, tables["switch"]
+    is_ideal = (switch.texts("et") == "b") & ~(switch.numbers("z_ohm", 0.0) > 0)
+    branches = closed.grid.placements["switch"].branch[0][is_ideal]
+    couplers = np.intersect1d(branches, switching.modes.branch)
+    if not len(couplers) or not buses.voltage_dependent.any():
+        return None
+    return fusing_by(couplers, closed.tables, closed.grid, len(buses))
 
 
 def _without_open_ends(problem: Problem) -> tuple[Network, Array]:

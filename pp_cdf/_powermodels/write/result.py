@@ -13,6 +13,7 @@ from pp_cdf._powermodels import Data
 from pp_cdf._powermodels.read.case import Case
 from pp_cdf._powermodels.read.models import Named
 from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run, Stalled, Unbounded, Unfinished
+from pp_cdf._search.soundness import proven_bound
 
 _STATUS = {
     Infeasible: "INFEASIBLE",
@@ -49,7 +50,7 @@ def result_dictionary(answer: Answer, run: Run, solution: Data) -> Data:
         "dual_status": "FEASIBLE_POINT",
         "solve_time": run.clock.elapsed,
         "objective": answer.network.objective_value(answer.point.values),
-        "objective_lb": float(answer.lower_bound),
+        "objective_lb": proven_bound(answer),
         "solution": solution,
     }
 

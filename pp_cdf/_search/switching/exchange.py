@@ -13,6 +13,7 @@ from pp_cdf._core.network.power_flow import FixedPointFlow
 from pp_cdf._core.network.switching import CLOSED, Switching
 from pp_cdf._core.network.table import is_among, sum_by
 from pp_cdf._core.types import Array
+from pp_cdf._search.checks import WITHIN
 from pp_cdf._search.switching.choices import completed, loops
 
 #: How many branches of a loop are tried, from the least loaded up.
@@ -58,14 +59,17 @@ def _moves(
 def _rating(
     switching: Switching, chosen: Array, dispatch: Point
 ) -> tuple[tuple[float, float], Array]:
-    """The violation of the grid's limits and the objective, and each branch's flow."""
+    """The violation of the grid's hard limits and the merit, and each branch's flow."""
     network = switching.configured(chosen)
     point = power_flow(network, dispatch)
     if point is None:
         return (np.inf, np.inf), np.zeros(len(network.branches))
-    over = excess(network, point) / network.limit_size
-    violation = over[is_among(network.limits.quantity, _OF_GRID) & (over > 1e-7)].sum()
-    return (violation, network.objective_value(point.values)), np.abs(point.flow[::2])
+    limits, over = network.limits, excess(network, point)
+    is_broken = is_among(limits.quantity, _OF_GRID) & (over > WITHIN * network.limit_size)
+    violation = (over / network.limit_size)[is_broken & ~limits.soft].sum()
+    paying = is_broken & limits.soft
+    merit = network.objective_value(point.values) + limits[paying].penalty(over[paying])
+    return (violation, merit), np.abs(point.flow[::2])
 
 
 def power_flow(network: Network, dispatch: Point) -> Point | None:

@@ -1,8 +1,8 @@
 """The best choice of modes, with a bound over all of them."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,9 +11,10 @@ from pp_cdf._bounds.propagation import Box
 from pp_cdf._core.models import ACTIVE_POWER, CONVEX
 from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.flat import flat_point
+from pp_cdf._core.network.limits import IGNORED
 from pp_cdf._core.network.point import Point
 from pp_cdf._core.network.switching import CLOSED, Switching
-from pp_cdf._core.program.solution import Status
+from pp_cdf._core.program.solution import Solution, Status
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.switched import Switched, build_switched
 from pp_cdf._search.gap import Stall, close_gap, progress_bar, tolerance
@@ -21,8 +22,9 @@ from pp_cdf._search.optimise import optimise
 from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run, Stalled
 from pp_cdf._search.switching.choices import completed, directed, propagated, spanning
 from pp_cdf._search.switching.exchange import exchanged
+from pp_cdf._search.switching.penalties import overcharged, with_fair_prices
 from pp_cdf._search.tree import Budget, Node, Rules, Search
-from pp_cdf._solvers.gurobi import solve_integer
+from pp_cdf._solvers.gurobi import Binaries, solve_integer
 from pp_cdf._solvers.gurobi_licence import Unavailable
 
 #: Without a time limit, the search ends after this many nodes times buses.
@@ -50,7 +52,7 @@ def best_switching(switching: Switching, run: Run, nodes: float = np.inf) -> Ans
     start = Node(Part(allowed, 1.0 * allowed), -np.inf, flat_point(network))
     with progress_bar(run, "switching", " nodes") as show:
         heuristics = [own.as_it_is, own.improve, own.by_gurobi, own.round, show]
-        search = Search(Rules(own.bound, own.branch, heuristics), budget)
+        search = Search(Rules(own.bound, own.branch, heuristics, True, own.holds), budget)
         search.run(own.bound(start.domain, start, np.inf))
     if search.best is not None:
         bound = search.lower_bound
@@ -74,35 +76,73 @@ class _Switcher:
             run, solvers=self._open, target_gap=None, verbose=False, progress=False
         )
         self._known: dict[bytes, Answer | NoAnswer] = {}
+        self._modes_of_choice: dict[bytes, Array] = {}
+        # A convex model's answers pay what its relaxation charges.
+        self._overcharges = run.model not in CONVEX and overcharged(switching.network).any()
 
-    def solved(self, chosen: Array) -> Answer | NoAnswer:
+    def solved(self, chosen: Array, is_timed: bool = True) -> Answer | NoAnswer:
         """The outcome of a whole choice."""
         if (key := chosen.tobytes()) not in self._known:
+            clock = self.run.clock if is_timed else replace(self.run.clock, limit=None)
+            labels = self.switching.modes.label[chosen]
+            choice = labels[labels >= 0]
+            self._modes_of_choice[choice.tobytes()] = chosen
             try:
-                answer = optimise(self.switching.configured(chosen), self._quiet)
-                labels = self.switching.modes.label[chosen]
-                self._known[key] = replace(answer, choice=labels[labels >= 0])
+                answer = optimise(
+                    self.switching.configured(chosen), replace(self._quiet, clock=clock)
+                )
+                self._known[key] = replace(answer, choice=choice)
             except NoAnswer as failure:
-                self.run.clock.check()
+                clock.check()
                 self._known[key] = failure.with_traceback(None)
         return self._known[key]
 
-    def answers(self, chosen: Array | None) -> Iterator[Answer]:
-        if chosen is not None and isinstance(outcome := self.solved(chosen), Answer):
+    def answers(self, chosen: Array | None, is_timed: bool = True) -> Iterator[Answer]:
+        if chosen is not None and isinstance(outcome := self.solved(chosen, is_timed), Answer):
             yield outcome
+
+    def holds(self, part: Part, answer: Answer) -> bool:
+        return bool(part.allowed[self._modes_of_choice[answer.choice.tobytes()]].all())
+
+    def _relaxed(self, switching: Switching, allowed: Array) -> tuple[Switched, Solution, float]:
+        with self.run.clock.stage("build"):
+            built = build_switched(switching, allowed, self.relaxed_as)
+        program = built.state.program
+        box = Box(program.lower.copy(), program.upper.copy()).extended(program)
+        solution, bound = bound_over(program, box, self._open, self.run.clock)
+        return built, solution, bound * built.scale
+
+    @cached_property
+    def _least_cost(self) -> float:
+        """Of any choice, whatever soft limits it breaks."""
+        network = self.switching.network
+        free = network.priced(np.where(network.limits.soft, IGNORED, network.limits.price))
+        allowed = propagated(self.switching, np.ones(len(self.switching.modes), bool))
+        assert allowed is not None
+        return self._relaxed(replace(self.switching, network=free), allowed)[2]
+
+    def _fair_to(self, merit: float) -> Switching:
+        """The problem whose relaxation bounds all answers that are better than a merit."""
+        if not self._overcharges or merit == np.inf:
+            return self.switching
+        network = with_fair_prices(self.switching.network, merit - self._least_cost)
+        return replace(self.switching, network=network)
+
+    def _for_all(self, bound: float, merit: float) -> float:
+        """What that relaxation's bound says of all answers. Without a merit it was only a guide."""
+        if not self._overcharges:
+            return bound
+        return min(bound, merit) if merit < np.inf else self._least_cost
 
     def bound(self, part: Part, parent: Node[Part], merit: float) -> Node[Part]:
         allowed = propagated(self.switching, part.allowed)
         if allowed is None:
             raise Infeasible("no choice supplies every bus")
-        with self.run.clock.stage("build"):
-            built = build_switched(self.switching, allowed, self.relaxed_as)
-        program = built.state.program
-        box = Box(program.lower.copy(), program.upper.copy()).extended(program)
-        solution, bound = bound_over(program, box, self._open, self.run.clock)
+        built, solution, bound = self._relaxed(self._fair_to(merit), allowed)
         if bound == np.inf:
             raise Infeasible("the relaxation has no point")
-        bound, share, point = max(bound * built.scale, parent.bound), 1.0 * allowed, parent.point
+        bound = max(self._for_all(bound, merit), parent.bound)
+        share, point = 1.0 * allowed, parent.point
         share[built.free] = 1 / self.switching.count(allowed)[built.free]
         if (
             solution.status is not Status.INFEASIBLE
@@ -141,7 +181,7 @@ class _Switcher:
                 close_gap(network, closer, outcome, improve=True), choice=outcome.choice
             )
             self._known[chosen.tobytes()] = outcome
-        return outcome.lower_bound
+        return -np.inf if self._overcharges else outcome.lower_bound
 
     def branch(self, node: Node[Part]) -> list[Part]:
         """With and without one mode, which by preference is closed, half taken and loaded."""
@@ -227,16 +267,21 @@ class _Switcher:
         run, allowed = self.run, node.domain.allowed
         if search.node_count or run.solvers.conic == "clarabel" or self.relaxed_as != "cdf":
             return
-        built = build_switched(self.switching, allowed, "cdf")
-        with suppress(*([] if run.solvers.conic == "gurobi" else [Unavailable])):
-            gap = (run.target_gap or _DEFAULT_GAP) / 2
-            x, bound = solve_integer(
-                built.state.program, built.share.columns, gap, run.solvers, run.clock
-            )
-            if x is not None:
-                share = 1.0 * allowed
-                share[built.free] = built.share.value(x)
-                yield from self.answers(self._nearest(allowed, share))
-            # Its bound has no certificate, and is void if an answer disproves it.
-            if -np.inf < bound * built.scale <= search.merit + 1e-6 * abs(search.merit):
-                self.solver, search.floor = "gurobi", bound * built.scale
+        built, merit = build_switched(self._fair_to(search.merit), allowed, "cdf"), search.merit
+        ours = None if search.best is None else self._modes_of_choice[search.best.choice.tobytes()]
+        binaries = Binaries(built.share.columns, None if ours is None else ours[built.free])
+        gap = (run.target_gap or _DEFAULT_GAP) / 2
+        try:
+            x, bound = solve_integer(built.state.program, binaries, gap, run.solvers, run.clock)
+        except Unavailable:
+            if run.solvers.conic == "gurobi":
+                raise
+            return
+        if bound > -np.inf:
+            # This bound has no certificate, so all that checks it are the answers.
+            self.solver, search.floor = "gurobi", self._for_all(bound * built.scale, merit)
+        if x is not None:
+            share = 1.0 * allowed
+            share[built.free] = built.share.value(x)
+            # Gurobi may have taken all the time, and its choice is still worth one solve.
+            yield from self.answers(self._nearest(allowed, share), is_timed=False)

@@ -13,6 +13,7 @@ from pp_cdf._search.directions import waste
 from pp_cdf._search.gap import search_regions
 from pp_cdf._search.local import local_optimum
 from pp_cdf._search.run import Answer, NoAnswer, Stalled
+from pp_cdf._search.soundness import proven_bound
 from pp_cdf._studies.opf.outcome import solve
 from pp_cdf._studies.opf.request import Request
 from pp_cdf._studies.opf.secure import secure_dispatch
@@ -35,7 +36,7 @@ def extreme(problem: Problem, request: Request, start: Point | None) -> Extreme:
     request, network = request.restarted(), problem.network
     if request.cases:
         found = secure_dispatch(problem, request)
-        return Extreme(found.answer, found.binding())
+        return Extreme(_checked(found.answer), found.binding())
     run, answer = replace(request.run, target_gap=None), None
     if start is not None and not len(network.controls):
         with suppress(Stalled, OutOfTime):
@@ -45,11 +46,14 @@ def extreme(problem: Problem, request: Request, start: Point | None) -> Extreme:
     if request.run.target_gap is not None:
         nodes = max(_NODE_BUSES // len(network.buses), 4) if run.clock.limit is None else np.inf
         with suppress(NoAnswer, OutOfTime):
-            bound = search_regions(network, request.run, answer, answer.lower_bound, False, nodes)[
-                1
-            ]
-            answer = replace(answer, lower_bound=max(bound, answer.lower_bound))
-    return Extreme(answer, binding_limits(answer, problem.tables))
+            known = answer.lower_bound
+            search, bound, _ = search_regions(network, request.run, answer, known, False, nodes)
+            answer = replace(answer, lower_bound=max(bound, known) if search.is_sound else bound)
+    return Extreme(_checked(answer), binding_limits(answer, problem.tables))
+
+
+def _checked(answer: Answer) -> Answer:
+    return replace(answer, lower_bound=proven_bound(answer))
 
 
 def refuse(given: dict[str, object], function: str) -> None:

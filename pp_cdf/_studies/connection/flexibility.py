@@ -66,7 +66,7 @@ class _Connection:
         except InvalidNet:
             raise InvalidNet("the area has no end: give the units limits on P and Q") from None
         p, q = (part.value(answer.point.values) for part in problem.network.objectives[1:])
-        return complex(p, q), max(-answer.lower_bound, -answer.merit), answer.point
+        return complex(p, q), -answer.lower_bound, answer.point
 
 
 @session()

@@ -10,7 +10,8 @@ from pp_cdf._core.errors import InvalidNet, OPFInfeasible, SolverFailed
 from pp_cdf._core.models import APPROXIMATIONS, CONVEX
 from pp_cdf._core.network.limits import DEMAND
 from pp_cdf._core.network.network import Network
-from pp_cdf._formulations.approximations import as_approximated
+from pp_cdf._core.warnings import warn
+from pp_cdf._formulations.approximations import as_approximated, ignored_shift_notes
 from pp_cdf._pandapower.read.problem import Problem
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._pandapower.write.report import describe, violation_table
@@ -32,6 +33,7 @@ def solve(
     """The answer for a network made of some problems, or the error that says why there is none."""
     if not is_approximated:
         network = as_approximated(network, request.run.model)
+        warn(ignored_shift_notes(network, request.run.model))
     try:
         return optimise_softly(network, request.run, request.soft_limits)
     except Unavailable as refusal:

@@ -120,17 +120,13 @@ def secure_dispatch(problem: Problem, request: Request) -> SecureDispatch:
         raise SolverFailed(
             f"No secure dispatch was found, without proof that there is none. {advice}", needed
         )
-    once = np.unique(limits.cells(), return_index=True)[1]
     price = soft_prices(base.with_limits(limits), request.soft_limits) if len(limits) else excess
-    paid = limits.worst_of_cell(
-        np.where(np.isfinite(price), price, 0) * excess * np.abs(limits.scale)
-    )
     whole = rounds.with_bound()
     point = replace(last.stated.points[0], shadow=np.zeros(len(base.limits)))
     return SecureDispatch(
         replace(whole, network=base, point=replace(point, price=_prices(security, last))),
         violation_table(problem.tables, limits, excess, _steps(labels)),
-        float(paid[once].sum()),
+        limits.priced(price).penalty(excess),
         _notes(problem, security, last, labels),
         problem,
         security,

@@ -22,6 +22,7 @@ from pp_cdf._pandapower.write.report import binding_table, violation_table
 from pp_cdf._search.checks import VM_FLOOR, WITHIN, is_exact, on_ceiling, on_floor
 from pp_cdf._search.gap import tolerance
 from pp_cdf._search.run import Answer, Run
+from pp_cdf._search.soundness import proven_bound
 from pp_cdf._search.violations import violations_at
 from pp_cdf._studies.opf.request import Request
 
@@ -32,12 +33,7 @@ _NOISE_PER_UNIT = 1e-8
 def figures(answer: Answer, run: Run) -> dict[str, Any]:
     """The scalar results of an answer."""
     network, point = answer.network, answer.point
-    cost = network.objective_value(point.values)
-    bound, scale = float(answer.lower_bound), objective_scale(network)
-    if bound > cost:
-        # An answer meets its equations to a tolerance, and can undercut the bound by as much.
-        tolerance = 1e-5 * (abs(cost) + scale * np.sqrt(len(network.buses)))
-        bound = cost if bound - cost <= tolerance else -np.inf
+    cost, bound = network.objective_value(point.values), proven_bound(answer)
     return {
         "model": run.model,
         "solver": answer.solver,
@@ -149,7 +145,7 @@ def warn_about(
     notes = search_notes(answer, request.run) + oversights(problem, columns)
     if result.lower_bound == -np.inf or (result.solver == "none" and result.gap > 0):
         notes.append(
-            "the relaxation was not solved to the end, so this result has no proven bound beyond "
+            "no relaxation was solved and confirmed, so this result has no proven bound beyond "
             "what the units' own limits give"
         )
     warn(notes + unstated_limit_notes(result.violations, request))

@@ -13,7 +13,8 @@ from pp_cdf._core.models import LOSSLESS
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.switching import Switching
 from pp_cdf._core.result import operations_table
-from pp_cdf._formulations.approximations import as_approximated
+from pp_cdf._core.warnings import warn
+from pp_cdf._formulations.approximations import as_approximated, ignored_shift_notes
 from pp_cdf._pandapower.read.costs import check_costs
 from pp_cdf._pandapower.read.problem import Problem, read_problem
 from pp_cdf._pandapower.read.switches import (
@@ -59,6 +60,7 @@ def switch(
         closed = read_problem(Tables(all_closed(tables, candidates)), request.options)
         switching, changes = read_switching(tables, closed, candidates)
     switching = replace(switching, network=as_approximated(switching.network, run.model))
+    warn(ignored_shift_notes(switching.network, run.model))
     if switching.modes.cost.any():
         unit = float(np.median(np.abs(switching.modes.cost[switching.modes.cost != 0])))
         switching = replace(switching, network=replace(switching.network, objective_unit=unit))
