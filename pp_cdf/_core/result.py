@@ -129,7 +129,15 @@ class FlexibilityArea:
         points: corners that are power flows within the limits. The area need not be convex, so a
             point between them need not be one.
         outer: no power flow within the limits lies outside it.
+        dispatch: the set points that reach each corner. ``dispatch["sgen", "p_mw"]`` has the rows
+            of ``points``, and a column for each element that is set. With one row of each written
+            into the net's tables, ``runpp`` gives that corner.
     """
 
     points: pd.DataFrame
     outer: pd.DataFrame
+    dispatch: dict[tuple[str, str], pd.DataFrame] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """An older pickle has no dispatch."""
+        vars(self).update({"dispatch": {}} | state)

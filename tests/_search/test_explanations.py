@@ -224,3 +224,19 @@ def test_loads_in_the_wrong_unit_show_in_their_total():
     net.load[["p_mw", "q_mvar"]] *= 1000
     with pytest.raises(pp_cdf.OPFInfeasible, match="p_mw is.*in all, 3715 needs"):
         pp_cdf.runopp(net)
+
+
+@pytest.mark.parametrize(
+    ("km", "p_mw", "min_q_mvar", "most"), [(1.0, 0.9, 0.03, 3.0), (5.0, 0.15, 1.5, 0.165)]
+)
+def test_a_surplus_of_reactive_power_is_not_cured_by_shedding_load(km, p_mw, min_q_mvar, most):
+    net = nets.feeder(4, p_mw, km=km)
+    net.bus = net.bus.drop(columns=["min_vm_pu", "max_vm_pu"])
+    net.ext_grid[["controllable", "min_q_mvar", "max_p_mw"]] = True, 0.0, most
+    nets.add_unit(net, "gen", 3, 0.0, 0.0, min_q_mvar=min_q_mvar, max_q_mvar=9.0)
+    with pytest.raises((pp_cdf.OPFInfeasible, pp_cdf.SolverFailed)) as failure:
+        pp_cdf.runopp(net)
+    advice = failure.value.violations
+    assert set(advice.column) == {"min_q_mvar"}
+    pp_cdf.runopp(mended := nets.widened(net, advice))
+    assert mended.res_bus.vm_pu.min() > 0.8

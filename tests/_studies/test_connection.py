@@ -171,6 +171,56 @@ def test_the_area_holds_every_power_flow_and_its_corners_are_some():
     assert len(drawn.get_legend().get_texts()) == 3
 
 
+def test_each_corner_comes_with_the_dispatch_that_reaches_it():
+    net = village()
+    net.sgen.loc[1, ["max_p_mw", "min_q_mvar", "max_q_mvar"]] = 14.0, -5.0, 5.0
+    nets.add_unit(net, "load", 2, 0, 1.0, scaling=0.5)
+    area = pp_cdf.flexibility_area(net, ext_grid=0, directions=6, target_gap=0.1)
+    for corner, power in area.points.iterrows():
+        for (table, column), frame in area.dispatch.items():
+            net[table].loc[frame.columns, column] = frame.loc[corner]
+        assert room(net) > -1e-6
+        assert net.res_ext_grid.loc[0].tolist() == pytest.approx(power.tolist(), abs=1e-5)
+    older = object.__new__(type(area))
+    older.__setstate__({"points": area.points, "outer": area.outer})
+    assert older.dispatch == {}
+
+
+def with_a_dc_link(vm_pu, q_mvar):
+    net = nets.feeder(3, 0, nets.OVERHEAD, km=5.0, price=None)
+    pp.create_ext_grid(net, pp.create_bus(net, 20.0))
+    q = {"min_q_to_mvar": -q_mvar, "max_q_to_mvar": q_mvar}
+    pp.create_dcline(net, 3, 2, 0.5, 0.0, 0.0, 1.0, vm_pu, max_p_mw=5.0, **q)
+    return nets.limit(net, 0.98, 1.02)
+
+
+def test_a_dc_terminal_keeps_the_limits_of_its_bus():
+    with pytest.raises(pp_cdf.OPFInfeasible) as failure:
+        pp_cdf.hosting_capacity(with_a_dc_link(1.03, 10.0), [1])
+    named = failure.value.violations.iloc[0]
+    assert (named.element, named.column, named.needed) == (
+        2,
+        "max_vm_pu",
+        pytest.approx(1.03, 1e-3),
+    )
+
+
+def test_a_dc_line_that_runs_out_of_reactive_power_is_named():
+    net = with_a_dc_link(1.0, 2.0)
+    row = pp_cdf.hosting_capacity(net, [1]).loc[1]
+    pp.create_sgen(net, 1, row.p_mw)
+    assert (row.table, row.column) == ("dcline", "min_q_to_mvar")
+    assert nets.power_flow(net).res_dcline.q_to_mvar[0] == pytest.approx(2.0, abs=1e-4)
+
+
+def test_a_slack_gen_keeps_its_own_voltage_limits():
+    net = nets.feeder(3, 1.0, price=None)
+    net.ext_grid["in_service"] = False
+    pp.create_gen(net, 0, 0.0, 1.03, slack=True, max_vm_pu=1.02)
+    with pytest.raises(pp_cdf.OPFInfeasible, match="gen 0"):
+        pp_cdf.hosting_capacity(net, [1])
+
+
 def test_an_area_needs_a_connection_point_and_something_to_control():
     with pytest.raises(ValueError, match="either ext_grid or trafo"):
         pp_cdf.flexibility_area(village())

@@ -15,6 +15,8 @@ from pp_cdf._pandapower.read.validation import controllable, in_service
 from pp_cdf._pandapower.schema import SCHEMAS
 from pp_cdf._pandapower.tables import Tables
 
+_UNITS = ("ext_grid", "gen", "sgen", "load", "storage", "dcline")
+
 
 def apply_setpoints(net: Net) -> None:
     """Write the optimised set points into the element tables, so that ``runpp`` gives the result.
@@ -30,18 +32,21 @@ def apply_setpoints(net: Net) -> None:
             Changed values are not noticed.
     """
     tables = Tables(net)
-    names = [
-        name
-        for name in ("bus", "ext_grid", "gen", "sgen", "load", "storage", "dcline")
-        if len(tables[name])
-    ]
     if not net.get("OPF_converged") or "lam_p" not in net["res_bus"]:
         raise InvalidNet("the net holds no OPF result to apply; call pp_cdf.runopp first")
-    for name in names:
+    for name in (name for name in ("bus", *_UNITS) if len(tables[name])):
         if not tables[f"res_{name}"].index.equals(tables[name].index):
             raise InvalidNet(f"{name} has changed since the OPF; call pp_cdf.runopp again")
+    for name, column, where, values in set_points_of(tables):
+        new = np.where(where, values, tables[name].numbers(column))
+        net[name][column] = _in_own_type(net[name], column, new)
+    _build_lines(net, tables)
 
-    changes = [change for name in names[1:] for change in _set_points(tables, tables[name])]
+
+def set_points_of(tables: Tables) -> list[tuple[str, str, Array, Array]]:
+    """What makes `runpp` give a net's results: table, column, which rows, and every row's value."""
+    units = (tables[name] for name in _UNITS if len(tables[name]))
+    changes = [change for sheet in units for change in _set_points(tables, sheet)]
     if tables["res_opf"].texts("model").tolist() in ([model] for model in ACTIVE_POWER):
         changes = [change for change in changes if not change[1].endswith(("_pu", "_mvar"))]
     for name, column in POSITION_COLUMNS.items():
@@ -54,11 +59,7 @@ def apply_setpoints(net: Net) -> None:
             changes.append(
                 (name, column, ~np.isnan(state) & (state != state_of(tables[name])), state)
             )
-    for name, column, where, values in changes:
-        if where.any():
-            new = np.where(where, values, tables[name].numbers(column))
-            net[name][column] = _in_own_type(net[name], column, new)
-    _build_lines(net, tables)
+    return [change for change in changes if change[2].any()]
 
 
 def _build_lines(net: Net, tables: Tables) -> None:

@@ -1,5 +1,6 @@
 """The P-Q area at a connection point, from the furthest dispatch in some directions."""
 
+import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -19,9 +20,13 @@ from pp_cdf._core.warnings import warn
 from pp_cdf._pandapower.read.builder import NetworkBuilder
 from pp_cdf._pandapower.read.constraints import result_expressions
 from pp_cdf._pandapower.read.objectives import total
-from pp_cdf._pandapower.read.problem import read_problem
+from pp_cdf._pandapower.read.problem import Problem, read_problem
 from pp_cdf._pandapower.read.switches import picked
 from pp_cdf._pandapower.tables import Tables
+from pp_cdf._pandapower.write.columns import result_columns
+from pp_cdf._pandapower.write.results import write_results
+from pp_cdf._pandapower.write.setpoints import set_points_of
+from pp_cdf._search.run import Answer
 from pp_cdf._solvers.gurobi_licence import session
 from pp_cdf._studies.connection.extremes import extreme, refuse
 from pp_cdf._studies.opf.request import Request, read_request
@@ -29,6 +34,14 @@ from pp_cdf._studies.series.steps import essentials
 
 _COLUMNS = {"ext_grid": ("p_mw", "q_mvar"), "trafo": ("p_hv_mw", "q_hv_mvar")}
 _AXES = np.array([1, 1j, -1, -1j])
+
+
+@dataclass(frozen=True, eq=False)
+class _Corner:
+    power: complex
+    reach: float  # no power flow goes further in its direction
+    point: Point
+    set_points: dict[tuple[str, str], pd.Series]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +60,8 @@ class _Connection:
         )
         return [part.sum_by(0 * self.elements, 1) for part in own]
 
-    def furthest(
-        self, start: Point | None, origin: complex, direction: complex
-    ) -> tuple[complex, float, Point]:
-        """The power that goes furthest in a direction, and how far from the origin any can."""
+    def furthest(self, start: Point | None, origin: complex, direction: complex) -> _Corner:
+        """The power flow that goes furthest from an origin in a direction."""
 
         def objectives(builder: NetworkBuilder) -> list[Objective]:
             p, q = self.power(builder)
@@ -66,7 +77,22 @@ class _Connection:
         except InvalidNet:
             raise InvalidNet("the area has no end: give the units limits on P and Q") from None
         p, q = (part.value(answer.point.values) for part in problem.network.objectives[1:])
-        return complex(p, q), -answer.lower_bound, answer.point
+        set_points = _set_points(problem, answer)
+        return _Corner(complex(p, q), -answer.lower_bound, answer.point, set_points)
+
+
+def _set_points(problem: Problem, answer: Answer) -> dict[tuple[str, str], pd.Series]:
+    solved, options = copy.copy(problem.tables.net), problem.options
+    summary = {
+        "model": "ac",
+        "voltage_depend_loads": bool(options.power_flow.voltage_depend_loads),
+        "slack_angles": str(options.slack_angles),
+    }
+    write_results(solved, result_columns(problem, answer.point, answer.position), 0.0, summary)
+    return {
+        (table, column): pd.Series(values, solved[table].index)[where]
+        for table, column, where, values in set_points_of(Tables(solved))
+    }
 
 
 @session()
@@ -116,50 +142,56 @@ def flexibility_area(
     connection = _Connection(essentials(net), request, table, elements)
 
     rough = replace(connection, request=replace(request, run=replace(request.run, target_gap=None)))
-    ends, _, points = zip(*(rough.furthest(None, 0j, axis) for axis in _AXES), strict=True)
+    first = [rough.furthest(None, 0j, axis) for axis in _AXES]
+    ends = [corner.power for corner in first]
     centre, size = complex(np.mean(ends)), np.abs(np.subtract.outer(ends, ends)).max()
     if size < 1e-6 * problem.network.power_scale:
         raise InvalidNet("nothing that is controllable changes the power at the connection point")
-    found: dict[complex, tuple[complex, float, Point]] = {}
+    found: dict[complex, _Corner] = {}
     asked, task = list(_AXES), partial(_towards, connection, centre, size)
     with tqdm(
         total=directions, unit="direction", delay=1, disable=not shows_progress(progress)
     ) as bar:
         while asked:
-            known = [
-                *zip(ends, points, strict=True),
-                *((end, own) for end, _, own in found.values()),
-            ]
-            reached, flows = zip(*known, strict=True)
-            starts = [(flows[np.argmax((np.array(reached) / d).real)], d) for d in asked]
+            known = [*first, *found.values()]
+            reached = np.array([corner.power for corner in known])
+            starts = [(known[np.argmax((reached / d).real)].point, d) for d in asked]
             found |= zip(asked, map_in_order(task, starts, executor), strict=True)
             bar.update(len(asked))
             asked = _widest(found, size)[: min(4, directions - len(found))]
-    corners = _in_order(np.array([end for end, _, _ in found.values()]), size)
-    outer = centre + _within({direction: reach for direction, (_, reach, _) in found.items()})
-    return FlexibilityArea(
-        *(
-            pd.DataFrame({"p_mw": own.real, "q_mvar": own.imag})
-            for own in (corners, _in_order(outer, 1e-3 * size))
-        )
-    )
+    outer = centre + _within({direction: corner.reach for direction, corner in found.items()})
+    return _area(list(found.values()), outer, size)
+
+
+def _area(corners: list[_Corner], outer: Array, size: float) -> FlexibilityArea:
+    def as_table(power: Array) -> pd.DataFrame:
+        return pd.DataFrame({"p_mw": power.real, "q_mvar": power.imag})
+
+    power = np.array([corner.power for corner in corners])
+    order = _in_order(power, size)
+    dispatch = {
+        key: pd.DataFrame([corners[k].set_points.get(key, pd.Series()) for k in order])
+        for key in dict.fromkeys(key for corner in corners for key in corner.set_points)
+    }
+    outer = outer[_in_order(outer, 1e-3 * size)]
+    return FlexibilityArea(as_table(power[order]), as_table(outer), dispatch)
 
 
 @session()
 def _towards(
     connection: _Connection, centre: complex, size: float, task: tuple[Point, complex]
-) -> tuple[complex, float, Point]:
+) -> _Corner:
     """Measured from a little behind the centre, the distance is never so small that its gap is."""
     behind = size / 20
-    end, reach, point = connection.furthest(task[0], centre - behind * task[1], task[1])
-    return end, reach - behind, point
+    corner = connection.furthest(task[0], centre - behind * task[1], task[1])
+    return replace(corner, reach=corner.reach - behind)
 
 
-def _widest(found: dict[complex, tuple[complex, float, Point]], size: float) -> list[complex]:
+def _widest(found: dict[complex, _Corner], size: float) -> list[complex]:
     """The normals of the edges between corners that may hide the largest triangles."""
     order, hidden = sorted(found, key=np.angle), {}
     for first, second in zip(order, [*order[1:], order[0]], strict=True):
-        edge = found[second][0] - found[first][0]
+        edge = found[second].power - found[first].power
         normal = -1j * edge / (abs(edge) or 1)
         left, right = np.angle(normal / first), np.angle(second / normal)
         if abs(edge) > 1e-3 * size and min(left, right) > 1e-3 and left + right < np.pi:
@@ -192,7 +224,7 @@ def _within(reach: dict[complex, float]) -> Array:
 
 
 def _in_order(corners: Array, size: float) -> Array:
-    """Anticlockwise, and each once."""
-    corners = corners[np.argsort(np.angle(corners - corners.mean()))]
-    is_new = np.abs(corners - np.roll(corners, 1)) > 1e-6 * size
-    return corners[is_new] if is_new.any() else corners[:1]
+    """The positions of the corners: anticlockwise, and each once."""
+    order = np.argsort(np.angle(corners - corners.mean()))
+    is_new = np.abs(corners[order] - np.roll(corners[order], 1)) > 1e-6 * size
+    return order[is_new] if is_new.any() else order[:1]
