@@ -13,6 +13,7 @@ from pp_cdf._core.models import ACTIVE_POWER, LOSSLESS
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.sheet import require_finite
 from pp_cdf._core.types import Array
+from pp_cdf._core.warnings import warn
 from pp_cdf._formulations.approximations import as_approximated
 from pp_cdf._powermodels import Data
 from pp_cdf._powermodels.edit import networks_of
@@ -39,20 +40,22 @@ def parse_file(path: str | os.PathLike[str]) -> dict[str, Any]:
     """Read a MATPOWER, PSS/E or PowerModels file as PowerModels' per-unit data.
 
     PowerModels' corrections are applied; among them, an angle limit that is missing or beyond
-    90 degrees becomes 60 degrees.
+    90 degrees becomes 60 degrees. Those that alter a stated value give a warning.
 
     Raises:
         InvalidNet: if the file is not such a case.
     """
     data = read_data(path)
     try:
-        return correct(data)
+        notes = correct(data)
     except InvalidNet:
         raise
     except (KeyError, TypeError, ValueError) as error:
         raise InvalidNet(
             f"{path}: a component's field is missing or not a number: {error}"
         ) from None
+    warn(f"{path}: as in PowerModels, {note}" for note in notes)
+    return data
 
 
 def solve_opf(

@@ -4,19 +4,18 @@ import os
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from pp_cdf._core.errors import InvalidNet
+from pp_cdf._core.sheet import Sheet
 from pp_cdf._core.types import Array, Net
 from pp_cdf._core.warnings import warn
 from pp_cdf._pandapower.convert.new_tables import fill_table
 from pp_cdf._pandapower.convert.to_net_branches import add_branches
-from pp_cdf._pandapower.convert.to_net_psse import restate_for_net
+from pp_cdf._pandapower.convert.to_net_notes import not_converted, note_on
+from pp_cdf._pandapower.convert.to_net_units import add_costs, add_generators
 from pp_cdf._pandapower.private import empty_net
 from pp_cdf._powermodels.formats.files import read_data
 from pp_cdf._powermodels.read.components import Components
-
-_UNREAD = ("A", "l", "u", "N", "H", "Cw", "fparm", "if.map", "if.lims", "reserves.req")
 
 
 def from_mpc(path: str | os.PathLike[str]) -> Net:
@@ -25,19 +24,20 @@ def from_mpc(path: str | os.PathLike[str]) -> Net:
     The net has the case's admittances, limits and costs, its angle limits and a free slack
     voltage. Its ratings are in MVA, so solve it with ``flow_limit="apparent"``. Buses keep their
     numbers; the name of a gen or branch is its row number in the file. A ``.raw`` file is
-    read as by :func:`from_psse`.
+    read as by :func:`from_psse`. What is left out or changed gives a warning.
 
     Raises:
         InvalidNet: if the file is not such a case, or has components that are not supported.
     """
-    data = read_data(path)
+    data = read_data(path, physical=True)
     if data.get("multinetwork"):
         raise InvalidNet(f"{path} has multinetwork data, and a net holds one network")
     suffix = Path(path).suffix.lower()
     net = empty_net()
     if suffix == ".raw":
         net.f_hz = data["base_frequency"]
-        restate_for_net(data)
+        for row in data["bus"].values():
+            row["name"] = row["name"].strip()
     parts = Components(data)
     net.update(name=str(data.get("name", "")), sn_mva=parts.base)
     bus = parts["bus"]
@@ -56,26 +56,23 @@ def from_mpc(path: str | os.PathLike[str]) -> Net:
         max_vm_pu=bus.numbers("vmax"),
     )
     _add_demands(net, parts, kv)
-    _add_gens(net, parts)
-    add_branches(net, parts, kv)
-    _add_dclines(net, parts, is_matpower=suffix in (".m", ".mat"))
-    _add_costs(net, parts)
+    notes = note_on(bus, ~(bus.numbers("base_kv") > 0), "it has no base voltage, and gets 1 kV")
+    generator_tables = add_generators(net, parts, notes)
+    add_branches(net, parts, kv, notes, is_psse=suffix == ".raw")
+    _add_dclines(net, parts, suffix, notes)
+    add_costs(net, parts, generator_tables)
     parts.raise_faults()
-    unread = [f"mpc.{name}" for name in _UNREAD if data.get(name)]
-    if (parts["gen"].numbers("pc1", 0.0) != parts["gen"].numbers("pc2", 0.0)).any():
-        unread.append("the gens' capability curves (Pc1 to Qc2max)")
-    if unread:
-        warn([f"{path}: not converted: {', '.join(unread)}"])
+    warn(f"{path}: {note}" for note in notes + not_converted(data, parts))
     return net
 
 
 def from_psse(path: str | os.PathLike[str]) -> Net:
-    """Read a PSS/E ``.raw`` file of version 32 to 35 as a pandapower net.
+    """Read a PSS/E ``.raw`` file of version 29 to 36 as a pandapower net.
 
-    The records mean what they do in PowerModels, and every generator costs 1 per MW. Ratings are
-    in MVA, so solve the net with ``flow_limit="apparent"``. Buses keep their numbers, and each
-    three-winding transformer adds a star bus. What is left out or simplified gives a warning
-    with its line.
+    The net follows the physics of the file, also where PowerModels does not, and every generator
+    costs 1 per MW. Ratings are in MVA, so solve the net with ``flow_limit="apparent"``. Buses keep
+    their numbers, and each three-winding transformer adds a star bus. What is left out or
+    simplified gives a warning.
 
     Raises:
         InvalidNet: if the file is not such a case; the message names the line.
@@ -114,61 +111,31 @@ def _add_demands(net: Net, parts: Components, kv: Array) -> None:
     )
 
 
-def _add_gens(net: Net, parts: Components) -> None:
-    gen, bus, active = parts["gen"], parts.bus_of("gen", "gen_bus"), parts.active["gen"]
-    is_reference = parts["bus"].numbers("bus_type") == 3
-    # Best first: running gens, those at a reference bus, large ones.
-    order = np.lexsort((-gen.numbers("pmax", np.inf), ~is_reference[bus], ~active))
-    leader = np.zeros(len(parts["bus"]), int)
-    leader[bus[order[::-1]]] = order[::-1]
-    slack, island = is_reference[bus] & (leader[bus] == np.arange(len(gen))), parts.islands()[bus]
-    slack[order[np.unique(island[order], return_index=True)[1]]] = True
-    slack &= active
-    angles = (
-        pd.Series(parts["bus"].numbers("va", 0.0)[bus[slack]])
-        .groupby(island[slack])
-        .transform("nunique")
-    )
-    parts["bus"].fault(
-        bus[slack][angles.to_numpy() > 1],
-        "va",
-        "reference buses of one island with different angles are not supported",
-    )
-    limits = {
-        f"{side}_{unit}": gen.numbers(unit[0] + side) * parts.base
-        for side in ("min", "max")
-        for unit in ("p_mw", "q_mvar")
-    }
-    fill_table(
-        net,
-        "gen",
-        range(len(gen)),
-        name=gen.index.astype(str),
-        bus=parts.bus_id("gen", "gen_bus"),
-        p_mw=gen.numbers("pg", 0.0) * parts.base,
-        vm_pu=gen.numbers("vg", 1.0)[leader[bus]],  # runpp takes one set point for each bus
-        scaling=1.0,
-        slack=slack,
-        slack_weight=slack * 1.0,
-        controllable=True,
-        in_service=active,
-        **limits,
-    )
+def _sending_range(line: Sheet, base: float, is_matpower: bool) -> tuple[Array, Array]:
+    """The range of a DC line's flow in MW. PowerModels limits each end, and a net only one."""
+    if is_matpower:
+        return line.numbers("mp_pmin"), line.numbers("mp_pmax")
+    with np.errstate(divide="ignore", invalid="ignore"):
+        low, high = (
+            (line.numbers("loss0") - line.numbers(column)) / (1 - line.numbers("loss1"))
+            for column in ("pmaxt", "pmint")
+        )
+    low, high = np.fmax(low, line.numbers("pminf")), np.fmin(high, line.numbers("pmaxf"))
+    # Rounding must not make the range of a fixed flow empty.
+    return np.where(np.isclose(low, high), high, low) * base, high * base
 
 
-def _add_dclines(net: Net, parts: Components, is_matpower: bool) -> None:
-    line, base = parts["dcline"], parts.base
+def _add_dclines(net: Net, parts: Components, suffix: str, notes: list[str]) -> None:
+    line, base, is_matpower = parts["dcline"], parts.base, suffix in (".m", ".mat")
     if not len(line):
         return
-    low, high = (
-        line.numbers(f"mp_p{side}") if is_matpower else line.numbers(f"p{side}f") * base
-        for side in ("min", "max")
-    )
+    low, high = _sending_range(line, base, is_matpower)
     lossy = (line.numbers("loss1") != 0) | (line.numbers("loss0") != 0)
-    if (parts.active["dcline"] & (low < 0) & lossy).any():
-        warn(
-            ["a lossy DC line may run backwards, and then has pandapower's losses, not MATPOWER's"]
-        )
+    notes += note_on(
+        line,
+        parts.active["dcline"] & (low < 0) & lossy & (suffix != ".raw"),
+        "a lossy DC line may run backwards, and then has pandapower's losses, not MATPOWER's",
+    )
     # MATPOWER and pandapower limit the Q injected, PowerModels the Q drawn.
     q_limits = {
         f"{side}_q_{end}_mvar": base
@@ -176,7 +143,9 @@ def _add_dclines(net: Net, parts: Components, is_matpower: bool) -> None:
         for side, other in (("min", "max"), ("max", "min"))
         for end in ("from", "to")
     }
+    # runpp takes one set point for each bus.
     set_point = net.gen[net.gen.in_service].groupby("bus").vm_pu.first()
+    set_point = set_point.combine_first(net.ext_grid.set_index("bus").vm_pu)
     ends = {end: parts.bus_id("dcline", f"{end[0]}_bus") for end in ("from", "to")}
     voltages = {
         f"vm_{end}_pu": np.where(
@@ -199,42 +168,4 @@ def _add_dclines(net: Net, parts: Components, is_matpower: bool) -> None:
         in_service=parts.active["dcline"],
         **voltages,
         **q_limits,
-    )
-
-
-def _add_costs(net: Net, parts: Components) -> None:
-    polynomials, curves, per_mw = [], [], parts.base ** -np.arange(3.0)
-    for name in ("gen", "dcline"):
-        for position, row in enumerate(parts.rows[name].values()):
-            if "cost" not in row or not parts.active[name][position]:
-                continue
-            terms: list[float] = []
-            for power, stated in (("p", row), ("q", row.get("q_cost", {}))):
-                coefficients, (x, y) = parts.cost(name, position, stated)
-                if len(x):
-                    x = x * parts.base
-                    slope = np.maximum.accumulate(np.diff(y) / np.diff(x))
-                    curves.append((power, position, name, np.c_[x[:-1], x[1:], slope].tolist()))
-                    # pandapower's curves start from the origin.
-                    coefficients[0] = y[0] - slope[0] * x[0]
-                terms += list(coefficients * per_mw)
-            polynomials.append((position, name, *terms))
-    columns = (
-        "element",
-        "et",
-        "cp0_eur",
-        "cp1_eur_per_mw",
-        "cp2_eur_per_mw2",
-        "cq0_eur",
-        "cq1_eur_per_mvar",
-        "cq2_eur_per_mvar2",
-    )
-    fill_table(
-        net, "poly_cost", range(len(polynomials)), **pd.DataFrame(polynomials, columns=columns)
-    )
-    fill_table(
-        net,
-        "pwl_cost",
-        range(len(curves)),
-        **pd.DataFrame(curves, columns=["power_type", "element", "et", "points"]),
     )

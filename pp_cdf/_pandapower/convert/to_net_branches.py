@@ -7,7 +7,13 @@ import numpy as np
 
 from pp_cdf._core.types import Array, Net
 from pp_cdf._pandapower.convert.new_tables import fill_table
+from pp_cdf._pandapower.convert.to_net_notes import note_on
 from pp_cdf._powermodels.read.components import Components
+
+#: pandapower divides by the leakage impedance on each side, so no side's share may be zero.
+_LEAST_LEAKAGE_SHARE = 1e-9
+#: How far the leakage on the hv side may be from what its two shares give, relative to all of it.
+_LEAKAGE_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +21,7 @@ class _TwoPorts:
     """All branches, in per unit on `base`."""
 
     z: Array
+    z_to: Array  # as seen from the to end
     y_fr: Array
     y_to: Array
     tap: Array
@@ -34,21 +41,54 @@ class _TwoPorts:
         return np.where(np.isnan(self.rating), np.nan, 100.0)
 
 
-def add_branches(net: Net, parts: Components, kv: Array) -> None:
-    """Lines and transformers where they are exact, and impedances for any other two-port."""
-    z, y_fr, y_to, tap = parts.two_ports()
+@dataclass(frozen=True, eq=False)
+class _Tees:
+    """pandapower's transformer model: a magnetising admittance between two leakage impedances."""
+
+    z: Array
+    y: Array
+    r_share: Array  # on the hv side
+    x_share: Array
+    is_exact: Array  # elsewhere, it is the series impedance alone
+
+    @classmethod
+    def of(cls, ports: _TwoPorts) -> "_Tees":
+        """The delta-star transformation of each branch."""
+        y = ports.y_fr + ports.y_to + ports.z * ports.y_fr * ports.y_to
+        z_hv, z_lv = (ports.z * far / np.where(y == 0, 1, y) for far in (ports.y_to, ports.y_fr))
+        z = z_hv + z_lv
+        r_share, x_share = (
+            np.divide(part(z_hv), part(z), out=np.full(len(z), 0.5), where=part(z) != 0).clip(
+                _LEAST_LEAKAGE_SHARE, 1 - _LEAST_LEAKAGE_SHARE
+            )
+            for part in (np.real, np.imag)
+        )
+        missed = np.abs(r_share * z.real + 1j * x_share * z.imag - z_hv)
+        # pandapower's magnetising current is never capacitive.
+        is_exact = (y.imag <= 0) & (missed < _LEAKAGE_TOLERANCE * np.abs(z))
+        r_share, x_share = (np.where(is_exact, share, 0.5) for share in (r_share, x_share))
+        return cls(np.where(is_exact, z, ports.z), y * is_exact, r_share, x_share, is_exact)
+
+
+def add_branches(net: Net, parts: Components, kv: Array, notes: list[str], is_psse: bool) -> None:
+    """Transformers as trafos, and other branches as lines or, where no line fits, impedances."""
+    branch, (z, y_fr, y_to, tap) = parts["branch"], parts.two_ports()
+    z_to = z + branch.numbers("br_r_asym", 0.0) + 1j * branch.numbers("br_x_asym", 0.0)
     fr, to = (parts.bus_id("branch", end) for end in ("f_bus", "t_bus"))
     kv_fr, kv_to = (kv[parts.bus_of("branch", end)] for end in ("f_bus", "t_bus"))
-    ports = _TwoPorts(z, y_fr, y_to, tap, fr, to, kv_fr, kv_to, _ratings(parts), parts.base)
-    is_line = (tap == 1) & (kv_fr == kv_to) & (y_fr == y_to)
-    is_trafo = ~is_line & (y_fr == 0) & (y_to == 0)
+    ports = _TwoPorts(z, z_to, y_fr, y_to, tap, fr, to, kv_fr, kv_to, _ratings(parts), parts.base)
+    tees, has_shunt = _Tees.of(ports), (y_fr != 0) | (y_to != 0)
+    # Many MATPOWER cases give their lines a ratio of 1, which marks them as transformers.
+    is_marked = branch.flags("transformer", False) & (is_psse | (kv_fr != kv_to))
+    is_trafo = is_marked | (tap != 1) | ((kv_fr != kv_to) & (tees.is_exact | ~has_shunt))
+    branch.fault(is_trafo & (tap != 1) & (z != z_to), "br_x_asym", "is not read for a transformer")
+    is_trafo &= z == z_to
+    is_line = ~is_trafo & (kv_fr == kv_to) & (y_fr == y_to) & (z == z_to)
     other = ~is_line & ~is_trafo
-    shorted = other & parts.active["branch"] & (z == 0)
-    parts["branch"].fault(shorted, "br_x", "a transformer with charging needs an impedance")
     shared = _shared_columns(parts)
     for table, chosen, columns in (
         ("line", is_line, _as_lines(ports, net.f_hz)),
-        ("trafo", is_trafo, _as_transformers(ports)),
+        ("trafo", is_trafo, _as_transformers(ports, tees)),
         ("impedance", other, _as_impedances(ports)),
     ):
         picked = {
@@ -56,6 +96,38 @@ def add_branches(net: Net, parts: Components, kv: Array) -> None:
             for name, values in (shared | columns).items()
         }
         fill_table(net, table, range(chosen.sum()), **picked)
+    # With these columns, runpp needs a value in them for every trafo that a user adds.
+    leakage = net.trafo.filter(like="leakage_")
+    if np.allclose(leakage.to_numpy(float), 0.5, rtol=0, atol=_LEAKAGE_TOLERANCE):
+        net.trafo = net.trafo.drop(columns=leakage.columns)
+    beside = is_trafo & has_shunt & ~tees.is_exact
+    _add_charging(net, ports, beside, shared)
+    notes += note_on(
+        branch,
+        beside,
+        "a trafo cannot hold this transformer's charging, so shunts named 'charging of branch' do. "
+        "Its loading does not count them, and its outage leaves them in service",
+    )
+
+
+def _add_charging(net: Net, ports: _TwoPorts, chosen: Array, shared: dict[str, Any]) -> None:
+    """The shunt admittances of some branches, as shunts at their buses."""
+    power = np.r_[ports.y_fr / np.abs(ports.tap) ** 2, ports.y_to].conj() * ports.base
+    ends = np.tile(chosen, 2) & (power != 0)
+    if not ends.any():
+        return
+    added = {
+        "name": [f"charging of branch {name}" for name in np.tile(shared["name"], 2)[ends]],
+        "bus": np.r_[ports.fr, ports.to][ends],
+        "p_mw": power.real[ends],
+        "q_mvar": power.imag[ends],
+        "vn_kv": np.r_[ports.kv_fr, ports.kv_to][ends],
+        "step": np.ones(ends.sum(), int),
+        "max_step": np.ones(ends.sum(), int),
+        "in_service": np.tile(shared["in_service"], 2)[ends],
+    }
+    columns = {name: [*net.shunt[name], *values] for name, values in added.items()}
+    fill_table(net, "shunt", range(len(net.shunt) + ends.sum()), **columns)
 
 
 def _ratings(parts: Components) -> Array:
@@ -96,18 +168,20 @@ def _as_lines(ports: _TwoPorts, f_hz: float) -> dict[str, Any]:
     }
 
 
-def _as_transformers(ports: _TwoPorts) -> dict[str, Any]:
+def _as_transformers(ports: _TwoPorts, tees: _Tees) -> dict[str, Any]:
     percent = 100 * ports.size / ports.base
     return {
+        "leakage_resistance_ratio_hv": tees.r_share,
+        "leakage_reactance_ratio_hv": tees.x_share,
         "hv_bus": ports.fr,
         "lv_bus": ports.to,
         "sn_mva": ports.size,
         "vn_hv_kv": ports.kv_fr,
         "vn_lv_kv": ports.kv_to,
-        "vk_percent": np.where(ports.z.imag < 0, -1, 1) * np.abs(ports.z) * percent,
-        "vkr_percent": ports.z.real * percent,
-        "pfe_kw": 0.0,
-        "i0_percent": 0.0,
+        "vk_percent": np.where(tees.z.imag < 0, -1, 1) * np.abs(tees.z) * percent,
+        "vkr_percent": tees.z.real * percent,
+        "pfe_kw": 1000 * tees.y.real * ports.base,
+        "i0_percent": 100 * np.abs(tees.y) * ports.base / ports.size,
         "shift_degree": np.degrees(np.angle(ports.tap)),
         "tap_side": "hv",
         "tap_changer_type": "Ratio",
@@ -123,11 +197,9 @@ def _as_transformers(ports: _TwoPorts) -> dict[str, Any]:
 
 
 def _as_impedances(ports: _TwoPorts) -> dict[str, Any]:
-    z, tap, own_base = ports.z, ports.tap, ports.size / ports.base
-    y = 1 / np.where(z == 0, 1, z)
-    z_fr, z_to = z * tap.conj() * own_base, z * tap * own_base
-    shunt_fr = ((y + ports.y_fr) / np.abs(tap) ** 2 - y / tap.conj()) / own_base
-    shunt_to = (y + ports.y_to - y / tap) / own_base
+    rebase = ports.size / ports.base
+    z_fr, z_to = ports.z * rebase, ports.z_to * rebase
+    shunt_fr, shunt_to = ports.y_fr / rebase, ports.y_to / rebase
     return {
         "from_bus": ports.fr,
         "to_bus": ports.to,

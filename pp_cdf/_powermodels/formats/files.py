@@ -33,8 +33,11 @@ _POWERS["ne_branch"] = _POWERS["branch"]
 _ANGLES = {"bus": "va", "branch": "shift angmin angmax", "ne_branch": "shift angmin angmax"}
 
 
-def read_data(file: str | os.PathLike[str]) -> Data:
-    """Read a file whose name ends in .m, .mat, .raw or .json."""
+def read_data(file: str | os.PathLike[str], physical: bool = False) -> Data:
+    """Read a file whose name ends in .m, .mat, .raw or .json.
+
+    With `physical`, a .raw file means what it does in PSS/E, and not what it does in PowerModels.
+    """
     path = Path(file)
     suffix = path.suffix.lower()
     if suffix not in (".m", ".mat", ".raw", ".json"):
@@ -42,7 +45,7 @@ def read_data(file: str | os.PathLike[str]) -> Data:
             f"{path}: only MATPOWER .m and .mat, PSS/E .raw and PowerModels .json files are read"
         )
     try:
-        data = _parse(path, suffix)
+        data = _parse(path, suffix, physical)
         # As in PowerModels, a file that does not say otherwise is in MW and degrees.
         return make_per_unit(checked({"per_unit": False} | data if type(data) is dict else data))
     except (json.JSONDecodeError, RecursionError) as error:
@@ -52,11 +55,11 @@ def read_data(file: str | os.PathLike[str]) -> Data:
         raise InvalidNet(str(error) if named else f"{path}: {error}") from None
 
 
-def _parse(path: Path, suffix: str) -> Any:
+def _parse(path: Path, suffix: str, physical: bool) -> Any:
     if suffix == ".json":
         return with_numbers(json.loads(read_text(path), parse_int=_whole))
     if suffix == ".raw":
-        data, notes = parse_psse(read_text(path), path.stem)
+        data, notes = parse_psse(read_text(path), path.stem, physical)
         warn(f"{path}: {note}" for note in notes)
         return data
     data = to_data(parse_mat(path) if suffix == ".mat" else parse_case(read_text(path)))

@@ -6,12 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from pp_cdf._core.files import read_bytes
+from pp_cdf._core.warnings import warn
 from pp_cdf._powermodels.formats.mat_arrays import read_variables
 from pp_cdf._powermodels.formats.matlab import Case, MatlabError
+from pp_cdf._powermodels.formats.matpower_additions import WRITTEN_BRANCHES
 
 _TABLES = ("bus", "gen", "branch", "gencost", "dcline", "dclinecost", "storage", "switch")
 #: The state that MATPOWER's and pandapower's solvers leave in a case.
 _SOLVER_STATE = ("order", "om", "raw", "var", "mu", "nle", "nli", "lin", "qdc", "internal")
+#: Where pandapower writes the shares of a bus's load that depend on its voltage.
+_LOAD_SHARES = (13, 14, 16, 17)
 _VERSION_1_COLUMNS = {"gen": 10, "branch": 11}
 
 
@@ -22,6 +26,13 @@ def parse_mat(path: str | os.PathLike[str]) -> Case:
         if not isinstance(given.get(name, []), list):
             raise MatlabError(f"mpc.{name} must be a matrix of real numbers")
     fields = dict(_flattened({k: v for k, v in given.items() if k not in _SOLVER_STATE}))
+    if unread := [name for name, value in fields.items() if value is None]:
+        warn([f"{path}: left out, as no real matrix, text or single struct: {', '.join(unread)}"])
+        fields = {name: value for name, value in fields.items() if value is not None}
+    if isinstance(internal := given.get("internal"), dict) and "branch_is" in internal:
+        fields[WRITTEN_BRANCHES] = internal["branch_is"]
+        if any(any(row[k : k + 1]) for row in fields.get("bus", []) for k in _LOAD_SHARES):
+            warn([f"{path}: pandapower's voltage-dependent loads are read as constant power"])
     if isinstance(fields.get("version"), float):
         fields["version"] = f"{fields['version']:g}"
     if isinstance(fields.get("bus_name"), list) and len(fields["bus_name"]) == 1:
@@ -51,7 +62,7 @@ def _flattened(struct: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, 
     for name, value in struct.items():
         if isinstance(value, dict):
             yield from _flattened(value, f"{prefix}{name}.")
-        elif name and value is not None:
+        elif name:
             yield prefix + name, value
 
 

@@ -4,6 +4,11 @@ from typing import Any
 
 from pp_cdf._powermodels import Data
 from pp_cdf._powermodels.formats.matlab import Case, MatlabError
+from pp_cdf._powermodels.formats.matpower_additions import (
+    ADDITIONS,
+    WRITTEN_BRANCHES,
+    add_to_branches,
+)
 
 #: For each table, how many columns it must have, and PowerModels' names for its columns.
 _COLUMNS = {
@@ -61,6 +66,7 @@ def to_data(case: Case) -> Data:
     )
     for branch in tables["branch"]:
         _complete_branch(branch)
+    add_to_branches(tables["branch"], given)
     for dcline in tables["dcline"]:
         _complete_dcline(dcline)
     _attach_costs(tables["gen"], "gencost", given.get("gencost", []))
@@ -73,8 +79,9 @@ def to_data(case: Case) -> Data:
         "baseMVA": given["baseMVA"],
         "per_unit": False,
     }
+    read = (*_COLUMNS, *data, *ADDITIONS, WRITTEN_BRANCHES, "version", "gencost", "dclinecost")
     for name, value in given.items():
-        if name not in (*_COLUMNS, *data, "version", "gencost", "dclinecost"):
+        if name not in read:
             _attach_extra(data, tables, name, value, case.column_names.get(name))
     for name, rows in tables.items():
         data[name] = {str(row["index"]): row for row in rows}

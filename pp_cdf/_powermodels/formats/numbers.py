@@ -5,7 +5,7 @@ from typing import Any
 from pp_cdf._core.files import number_in
 
 #: PowerModels' numeric fields. Others, such as a name "101" or a user's own, stay as they are.
-_NUMERIC = frozenset(
+NUMERIC_FIELDS = frozenset(
     """baseMVA time_elapsed index status bus_i bus_type area zone vm va vmin vmax base_kv
     load_bus pd qd shunt_bus gs bs gen_bus gen_status pg qg pmin pmax qmin qmax vg mbase pc1 pc2
     qc1min qc1max qc2min qc2max ramp_agc ramp_10 ramp_30 ramp_q apf model ncost cost startup
@@ -32,9 +32,9 @@ def with_numbers(data: Any) -> Any:
                 waiting.append(value)
             elif isinstance(value, str) and key in _FLAGS:
                 row[key] = _TRUTH.get(value.strip().lower(), value)
-            elif isinstance(value, str) and key in _NUMERIC:
+            elif isinstance(value, str) and key in NUMERIC_FIELDS:
                 row[key] = _number(value)
-            elif isinstance(value, list) and key in _NUMERIC:
+            elif isinstance(value, list) and key in NUMERIC_FIELDS:
                 row[key] = [_number(term) if isinstance(term, str) else term for term in value]
     return data
 

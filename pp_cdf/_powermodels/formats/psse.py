@@ -1,42 +1,82 @@
 """From a PSS/E RAW file to PowerModels' data dictionary, still in MW and degrees."""
 
 from pp_cdf._core.errors import InvalidNet
+from pp_cdf._core.files import number_in
 from pp_cdf._powermodels import Data
 from pp_cdf._powermodels.formats.psse_branches import branches
 from pp_cdf._powermodels.formats.psse_dclines import dclines
 from pp_cdf._powermodels.formats.psse_records import Notes, Record
 from pp_cdf._powermodels.formats.psse_sections import RawCase, parse_raw
+from pp_cdf._powermodels.formats.psse_version import stated_version
+
+_FIRST_WITH_VOLTAGE_LIMITS = 33
 
 
-def parse_psse(text: str, name: str) -> tuple[Data, list[str]]:
-    """The data, and a message for each kind of thing that it leaves out or simplifies."""
+def parse_psse(text: str, name: str, physical: bool = False) -> tuple[Data, list[str]]:
+    """The data, and a message for each kind of thing that it leaves out or simplifies.
+
+    Where PowerModels' reading differs from the file's physics, `physical` chooses the latter.
+    """
     case = parse_raw(text)
+    adds_to_a_case = case.header.code("IC", 0)
     try:
-        return _to_data(case, name), case.notes.messages()
+        data = _to_data(case, name, physical)
     except InvalidNet as error:
-        if case.header.given("REV"):
-            raise
-        raise InvalidNet(f"{error}. The file states no version; is it older than 33?") from None
+        if adds_to_a_case:
+            raise InvalidNet(
+                f"{error}. IC is 1, so the file may only hold changes to another case"
+            ) from None
+        if stated_version(case.header) is None:
+            raise InvalidNet(
+                f"{error}. The file states no version, and was read as {case.version}"
+            ) from None
+        raise
+    if adds_to_a_case:
+        if not any(bus["bus_type"] == 3 for bus in data["bus"].values()):
+            raise case.header.error(
+                "IC is 1, so the file holds changes to another case; save the whole"
+            )
+        case.notes.add(
+            case.header,
+            "IC is 1, which marks changes to another case; they are read as a whole case",
+        )
+    _note_unread_limits(case)
+    return data, case.notes.messages()
 
 
-def _to_data(case: RawCase, name: str) -> Data:
+def _note_unread_limits(case: RawCase) -> None:
+    buses = case.records("bus")
+    if case.version < _FIRST_WITH_VOLTAGE_LIMITS and not buses[0].given("NVHI"):
+        case.notes.add(case.header, "this version has no voltage limits; buses get 0.9 to 1.1 p.u.")
+    for bus in buses:
+        for side, default in (("HI", 1.1), ("LO", 0.9)):
+            if bus.number(f"EV{side}", default) not in (default, bus.number(f"NV{side}", default)):
+                case.notes.add(bus, "the emergency voltage limits EVHI and EVLO are left out")
+                break
+    for area in case.records("area"):
+        if number_in(area.given("ISW")) or number_in(area.given("PDES")):
+            case.notes.add(area, "an area's scheduled interchange is left out")
+
+
+def _to_data(case: RawCase, name: str, physical: bool) -> Data:
     base, buses, notes = case.header.positive("SBASE", 100.0), _buses(case), case.notes
     tables = {
         "load": [_load(record, buses, notes) for record in case.records("load")],
         "shunt": [
-            *(_fixed_shunt(record, buses) for record in case.records("fixed shunt")),
+            *(_fixed_shunt(record, buses) for record in _fixed_shunts(case)),
             *(_switched_shunt(record, buses, notes) for record in case.records("switched shunt")),
         ],
         "gen": [_gen(record, buses, base, notes) for record in case.records("generator")],
-        "dcline": dclines(case, buses),
+        "dcline": dclines(case, buses, physical),
     }
-    tables["branch"], stars = branches(case, buses, base)
+    tables["branch"], stars = branches(case, buses, base, physical)
+    _regulate_locally(case, tables["gen"], buses, physical)
     return {
         "name": name,
         "source_type": "pti",
         "source_version": str(case.version),
         "baseMVA": base,
-        "base_frequency": case.header.positive_or("BASFRQ", 60.0),
+        "base_frequency": _frequency(case.header),
         "per_unit": False,
         "bus": {str(bus["index"]): bus for bus in (*buses.values(), *stars)},
         **{
@@ -46,10 +86,19 @@ def _to_data(case: RawCase, name: str) -> Data:
     }
 
 
+def _frequency(header: Record) -> float:
+    """Old files may have any text after the base."""
+    return (
+        header.positive_or("BASFRQ", 60.0) if number_in(header.given("REV")) is not None else 60.0
+    )
+
+
 def _buses(case: RawCase) -> dict[int, Data]:
     buses: dict[int, Data] = {}
     for record in case.records("bus"):
         number, kind = record.whole("I"), record.whole("IDE", 1)
+        if kind == -2:  # a generator bus that a power flow left at a limit of Q
+            kind = 2
         if number < 1 or number in buses:
             raise record.error(f"bus number {number} is not positive, or is used twice")
         if not 1 <= kind <= 4:
@@ -95,6 +144,14 @@ def _load(record: Record, buses: dict[int, Data], notes: Notes) -> Data:
     }
 
 
+def _fixed_shunts(case: RawCase) -> list[Record]:
+    """Old versions have them in the bus records."""
+    at_buses = [
+        bus for bus in case.records("bus") if bus.number("GL", 0.0) or bus.number("BL", 0.0)
+    ]
+    return at_buses + case.records("fixed shunt")
+
+
 def _fixed_shunt(record: Record, buses: dict[int, Data]) -> Data:
     bus = record.bus("I", buses)
     return {
@@ -117,6 +174,28 @@ def _switched_shunt(record: Record, buses: dict[int, Data], notes: Notes) -> Dat
         "status": status,
         "source_id": ["switched shunt", bus, record.whole("SWREM", 0)],
     }
+
+
+def _regulate_locally(
+    case: RawCase, gens: list[Data], buses: dict[int, Data], physical: bool
+) -> None:
+    """VS is the voltage of bus IREG, but a generator of the data holds the voltage of its bus.
+
+    In a solved case, the VM of that bus is what brings bus IREG to VS.
+    """
+    is_solved = len({bus["va"] for bus in buses.values()}) > 1
+    held = "VM" if physical and is_solved else "VS"
+    for record, gen in zip(case.records("generator"), gens, strict=True):
+        bus = buses[gen["gen_bus"]]
+        if abs(record.whole("IREG", 0)) in (0, bus["index"]) or bus["bus_type"] not in (2, 3):
+            continue
+        if held == "VM":
+            gen["vg"] = bus["vm"]
+        if gen["gen_status"]:
+            case.notes.add(
+                record,
+                f"a generator holds its bus at {held}, in place of regulating the remote bus IREG",
+            )
 
 
 def _gen(record: Record, buses: dict[int, Data], base: float, notes: Notes) -> Data:

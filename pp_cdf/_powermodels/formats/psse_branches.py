@@ -12,19 +12,31 @@ from pp_cdf._powermodels.formats.psse_sections import RawCase
 _OUT_AT = (4, 2, 3)
 
 
-def branches(case: RawCase, buses: dict[int, Data], base: float) -> tuple[list[Data], list[Data]]:
+def branches(
+    case: RawCase, buses: dict[int, Data], base: float, physical: bool
+) -> tuple[list[Data], list[Data]]:
     """All branches in PowerModels' order, and the star buses of three-winding transformers."""
-    rows = [_line(record, buses) for record in case.records("branch")]
+    rows = [_line(record, buses, case.notes) for record in case.records("branch")]
     stars: list[Data] = []
     first_star = 10 ** len(str(max(buses) - 1)) + 1
     for entry in case.sections["transformer"]:
-        transformer = _Transformer.of(entry, buses, base, case.notes)
+        transformer = _Transformer.of(entry, buses, base, case.notes, physical)
         if len(transformer.windings) == 2:
             rows.append(transformer.as_branch())
         else:
             stars.append(transformer.star_bus(first_star + len(stars)))
             rows += transformer.as_star(stars[-1]["index"], case.notes)
-    rows += [_switching_device(record, buses) for record in case.records("switching device")]
+    rating_sets = {_rating_set(record): record for record in case.records("rating set")}
+    for record in case.records("switching device"):
+        rows.append(_switching_device(record, buses, rating_sets, case.notes))
+    for column, of_transformers in (("XFRRAT", True), ("NXFRAT", False)):
+        rated = any(row["transformer"] == of_transformers and "rate_a" in row for row in rows)
+        if physical and rated and (number_in(case.header.given(column)) or 0) > 0:
+            case.notes.add(
+                case.header,
+                f"ratings are read as MVA, though {column} makes them "
+                'currents; flow_limit="current" limits the current of every branch',
+            )
     return rows, stars
 
 
@@ -60,9 +72,12 @@ def _branch(
     return row
 
 
-def _line(record: Record, buses: dict[int, Data]) -> Data:
+def _line(record: Record, buses: dict[int, Data], notes: Notes) -> Data:
     if "." in record.given("NAME") and number_in(record.given("NAME")) is not None:
         raise record.error("NAME is a number, as in version 33; is the version in line 1 right?")
+    # Without the column BP, MET stands in its place and is followed by the length.
+    if record.given("BP") == "1" and record.given("MET") in ("1", "2"):
+        notes.add(record, "a bypassed branch (BP) keeps its impedance")
     ends, number = _ends(record, "IJ", buses), record.number
     z = complex(number("R", 0.0), number("X"))
     y_fr, y_to = (
@@ -73,9 +88,19 @@ def _line(record: Record, buses: dict[int, Data]) -> Data:
     return row | {"source_id": ["branch", *ends, record.text("CKT", "1")]}
 
 
-def _switching_device(record: Record, buses: dict[int, Data]) -> Data:
+def _rating_set(record: Record) -> str:
+    return record.text("RSETNAM").strip().upper()
+
+
+def _switching_device(
+    record: Record, buses: dict[int, Data], rating_sets: dict[str, Record], notes: Notes
+) -> Data:
+    name = _rating_set(record)
+    if name and name not in rating_sets:
+        notes.add(record, "the file lacks a switching device's rating set, so it has no limit")
+    rated = rating_sets.get(name, record) if name else record
     ends, closed = _ends(record, "IJ", buses), record.code("STAT", 1, 2) > 0  # 2 is stuck closed
-    row = _branch(record, ends, closed, complex(0, record.number("X", 1e-4)))
+    row = _branch(rated, ends, closed, complex(0, record.number("X", 1e-4)))
     return row | {"source_id": ["switching device", *ends, record.text("CKT", "1")]}
 
 
@@ -110,10 +135,11 @@ class _Transformer:
     windings: list[_Winding]
     units: dict[str, int]  # CW, CZ and CM
     base: float
+    physical: bool
 
     @classmethod
     def of(
-        cls, entry: list[Record], buses: dict[int, Data], base: float, notes: Notes
+        cls, entry: list[Record], buses: dict[int, Data], base: float, notes: Notes, physical: bool
     ) -> "_Transformer":
         head, impedances, *records = entry
         units = {}
@@ -129,7 +155,7 @@ class _Transformer:
                 notes.add(record, "the impedance correction table is not applied")
         ends = _ends(head, "IJK"[: len(records)], buses)
         windings = [_Winding(record, buses[end]) for record, end in zip(records, ends, strict=True)]
-        return cls(head, impedances, windings, units, base)
+        return cls(head, impedances, windings, units, base, physical)
 
     @property
     def status(self) -> int:
@@ -146,8 +172,8 @@ class _Transformer:
         second = self.windings[1]
         ratio = second.ratio(self.units["CW"])
         z = self._impedance("1-2") * ratio**2
-        row = self._leg(0, second.bus["index"], self.status not in (0, 2), z)
-        return row | {"tap": row["tap"] / ratio, "source_id": ["transformer", *self.identity, 0]}
+        row = self._leg(0, second.bus["index"], self.status not in (0, 2), z, ratio)
+        return row | {"source_id": ["transformer", *self.identity, 0]}
 
     def as_star(self, star: int, notes: Notes) -> list[Data]:
         """A branch from each winding's bus, such that any two add up to the measured impedance."""
@@ -177,15 +203,21 @@ class _Transformer:
             "base_kv": 1.0,
             "vm": self.impedances.number("VMSTAR", 1.0),
             "va": self.impedances.number("ANSTAR", 0.0),
-            "vmin": 0.9,
-            "vmax": 1.1,
+            # A star point is no bus of the file. Only PowerModels gives it limits.
+            "vmin": None if self.physical else 0.9,
+            "vmax": None if self.physical else 1.1,
             "source_id": ["transformer", number, name, *self.identity],
         }
 
-    def _leg(self, position: int, to_bus: int, status: bool, z: complex) -> Data:
+    def _leg(
+        self, position: int, to_bus: int, status: bool, z: complex, far_ratio: float = 1.0
+    ) -> Data:
         winding, y = self.windings[position], 0j if position else self._magnetising()
+        tap = winding.ratio(self.units["CW"]) / far_ratio
+        if self.physical:
+            y *= tap**2  # PSS/E has it at the bus, and a branch's shunt lies behind the ratio
         return _branch(winding.record, [winding.bus["index"], to_bus], status, z, y) | {
-            "tap": winding.ratio(self.units["CW"]),
+            "tap": tap,
             "shift": winding.record.number("ANG", 0.0),
             "transformer": True,
         }

@@ -3,15 +3,17 @@
 import math
 
 from pp_cdf._powermodels import Data
+from pp_cdf._powermodels.formats.psse_converters import least_angle, line_commutated, voltage_source
 from pp_cdf._powermodels.formats.psse_records import Notes, Record
 from pp_cdf._powermodels.formats.psse_sections import RawCase
 
 
-def dclines(case: RawCase, buses: dict[int, Data]) -> list[Data]:
+def dclines(case: RawCase, buses: dict[int, Data], physical: bool) -> list[Data]:
     """All DC lines in PowerModels' order. Power counts into the line at both ends."""
     return [
-        *(_two_terminal(entry, buses, case.notes) for entry in case.sections["two-terminal dc"]),
-        *(_vsc(entry, buses, case.notes) for entry in case.sections["vsc dc"]),
+        convert(entry, buses, case.notes, physical)
+        for section, convert in (("two-terminal dc", _two_terminal), ("vsc dc", _vsc))
+        for entry in case.sections[section]
     ]
 
 
@@ -28,34 +30,45 @@ def _idle_line(kind: str, head: Record, ends: list[int], status: bool) -> Data:
     }
 
 
-def _two_terminal(entry: list[Record], buses: dict[int, Data], notes: Notes) -> Data:
+def _two_terminal(
+    entry: list[Record], buses: dict[int, Data], notes: Notes, physical: bool
+) -> Data:
     head, *bridges = entry
     mode, ends = head.code("MDC", 0, 2), [bridge.bus("IP", buses) for bridge in bridges]
+    row = _idle_line("two-terminal dc", head, ends, mode > 0)
+    if physical:
+        return row | line_commutated(entry, [buses[end] for end in ends], notes)
     # SETVL is in MW or in A. Its sign says at which end it holds, and not which way it flows.
     power = abs(head.number("SETVL")) if mode else 0.0
     if mode == 2:
         power *= head.positive("VSCHD") / 1000
     if mode:
-        notes.add(head, "a two-terminal DC line is lossless, and free from 0 to its set point")
-    row = _idle_line("two-terminal dc", head, ends, mode > 0)
+        notes.add(
+            head,
+            "as in PowerModels, a two-terminal DC line is lossless, free from 0 to its set point, "
+            "and may supply Q",
+        )
     row.update(pf=power, pt=-power, pminf=0.0, pmaxf=power, pmint=-power, pmaxt=0.0)
     for end, bridge, bus in zip("ft", bridges, ends, strict=True):
-        angle = bridge.number("ANMN")
-        if abs(angle) > 90:
-            notes.add(bridge, "the least firing angle is beyond 90 degrees, and is taken as 0")
-            angle = 0.0
+        angle = least_angle(bridge, notes)
         row[f"v{end}"] = buses[bus]["vm"]
         row[f"qmin{end}"], row[f"qmax{end}"] = -power * math.cos(math.radians(angle)), 0.0
     return row
 
 
-def _vsc(entry: list[Record], buses: dict[int, Data], notes: Notes) -> Data:
+def _vsc(entry: list[Record], buses: dict[int, Data], notes: Notes, physical: bool) -> Data:
     head, *converters = entry
     ends = [converter.bus("IBUS", buses) for converter in converters]
     running = all([head.code("MDC", 1), *(side.code("TYPE", None, 2) for side in converters)])
-    if running:
-        notes.add(head, "a VSC DC line has linear losses, no resistance, and free set points")
     row = _idle_line("vsc dc", head, ends, running)
+    if physical:
+        return row | voltage_source(entry, [buses[end] for end in ends], running, notes)
+    if running:
+        notes.add(
+            head,
+            "as in PowerModels, a VSC DC line has linear losses, no resistance and free set "
+            "points, and IMAX beside SMAX counts as MW",
+        )
     for end, converter, bus in zip("ft", converters, ends, strict=True):
         number = converter.number
         low, high = number("MINQ", -9999.0), number("MAXQ", 9999.0)

@@ -54,6 +54,9 @@ class Record:
     def ends_file(self) -> bool:
         return self.fields[0] in ("Q", "q") and not any(self.fields[1:])
 
+    def is_quoted(self, position: int) -> bool:
+        return position < len(self.fields) and self.fields[position].startswith(("'", '"'))
+
     def error(self, problem: str) -> InvalidNet:
         return InvalidNet(f"line {self.line}: {problem}")
 

@@ -1,22 +1,30 @@
-"""The layout of a PSS/E RAW file: its sections, and the columns of their records by version."""
+"""The layout of a PSS/E RAW file: its sections, by version."""
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from itertools import chain
 
 from pp_cdf._core.errors import InvalidNet
+from pp_cdf._powermodels.formats.psse_columns import columns, name_fields
 from pp_cdf._powermodels.formats.psse_records import Notes, Record
+from pp_cdf._powermodels.formats.psse_version import (
+    LAST_WITH_BUS_SHUNTS,
+    VERSIONS,
+    check_header,
+    version_of,
+)
 
 #: A case of 100,000 buses has about half a million lines.
 MAX_LINES = 2_000_000
-_VERSIONS = range(32, 36)
 #: The sections in their order, each with the words by which the comment at its end names it.
 _SECTIONS = {
     "bus": "BUS",
     "load": "LOAD",
     "fixed shunt": "FIXED",
+    "voltage droop control": "VOLTAGE DROOP",
     "generator": "GENERATOR",
+    "rating set": "SWITCHING DEVICE RATING",
     "branch": "BRANCH",
     "switching device": "SYSTEM SWITCHING",
     "transformer": "TRANSFORMER",
@@ -35,43 +43,22 @@ _SECTIONS = {
     "induction machine": "INDUCTION",
     "substation": "SUBSTATION",
 }
-_LEFT_OUT = ("multi-terminal dc", "FACTS device", "GNE device", "induction machine", "substation")
-_ENDED = re.compile(rf"END OF ({'|'.join(_SECTIONS.values())})\b", re.IGNORECASE)
-_RATES = " ".join(f"RATE{k}" for k in range(1, 13))
-_LOAD = "I ID STATUS AREA ZONE PL QL IP IQ YP YQ"
-_MACHINE = "MBASE ZR ZX RT XT GTAP STAT RMPCT PT PB"
-_OWNERS = "O1 F1 O2 F2 O3 F3 O4 F4"
-#: For each kind of line, its columns up to the last that is read, from the given version on.
-_COLUMNS = {
-    "case": {32: "IC SBASE REV XFRRAT NXFRAT BASFRQ"},
-    "bus": {32: "I NAME BASKV IDE AREA ZONE OWNER VM VA NVHI NVLO"},
-    "load": {32: _LOAD, 34: f"{_LOAD} OWNER SCALE INTRPT DGENP DGENQ DGENF"},
-    "fixed shunt": {32: "I ID STATUS GL BL"},
-    "generator": {
-        32: f"I ID PG QG QT QB VS IREG {_MACHINE} {_OWNERS} WMOD",
-        35: f"I ID PG QG QT QB VS IREG NREG {_MACHINE} BASLOD {_OWNERS} WMOD",
-    },
-    "branch": {
-        32: "I J CKT R X B RATE1 RATE2 RATE3 GI BI GJ BJ ST",
-        34: f"I J CKT R X B NAME {_RATES} GI BI GJ BJ ST",
-    },
-    "switching device": {34: f"I J CKT X {_RATES} STAT"},
-    "transformer": {32: "I J K CKT CW CZ CM MAG1 MAG2 NMETR NAME STAT"},
-    "impedances": {32: "R1-2 X1-2 SBASE1-2 R2-3 X2-3 SBASE2-3 R3-1 X3-1 SBASE3-1 VMSTAR ANSTAR"},
-    "winding": {
-        32: "WINDV NOMV ANG RATE1 RATE2 RATE3 COD CONT RMA RMI VMA VMI NTP TAB",
-        34: f"WINDV NOMV ANG {_RATES} COD CONT RMA RMI VMA VMI NTP TAB",
-        35: f"WINDV NOMV ANG {_RATES} COD CONT NODE RMA RMI VMA VMI NTP TAB",
-    },
-    "two-terminal dc": {32: "NAME MDC RDC SETVL VSCHD"},
-    "bridge": {32: "IP NB ANMX ANMN"},
-    "vsc dc": {32: "NAME MDC RDC"},
-    "converter": {32: "IBUS TYPE MODE DCSET ACSET ALOSS BLOSS MINLOSS SMAX IMAX PWF MAXQ MINQ"},
-    "switched shunt": {
-        32: "I MODSW ADJM STAT VSWHI VSWLO SWREM RMPCT RMIDNT BINIT",
-        35: "I ID MODSW ADJM STAT VSWHI VSWLO SWREM NREG RMPCT RMIDNT BINIT",
-    },
-}
+#: The first version of each section that older ones lack. Other programs omit these anyway.
+_SINCE = {"fixed shunt": 31, "switching device": 34, "voltage droop control": 36, "rating set": 36}
+_LEFT_OUT = (
+    "voltage droop control",
+    "multi-terminal dc",
+    "multi-section line",
+    "inter-area transfer",
+    "FACTS device",
+    "GNE device",
+    "induction machine",
+    "substation",
+)
+_ENDED, _BEGUN = (
+    re.compile(rf"{words} ({'|'.join(_SECTIONS.values())})\b", re.IGNORECASE)
+    for words in ("END OF", "BEGIN")
+)
 
 
 @dataclass(frozen=True)
@@ -96,9 +83,13 @@ def parse_raw(text: str) -> RawCase:
     header = next(_records(lines), None)
     if header is None or not all([next(lines, None), next(lines, None)]):
         raise InvalidNet("not a PSS/E case, which starts with its base and two lines of title")
-    notes = Notes()
-    case = RawCase(header, _version(header, notes), {name: [] for name in _SECTIONS}, notes)
-    _fill_sections(case, _records(lines))
+    header.columns = columns("case", VERSIONS[0])
+    check_header(header)
+    notes, records = Notes(), _records(lines)
+    first = next(records, None)
+    version = version_of(header, first, notes)
+    case = RawCase(header, version, {name: [] for name in _SECTIONS}, notes)
+    _fill_sections(case, chain([first] if first else [], records))
     for name in _LEFT_OUT:
         for record in case.records(name)[:1]:
             notes.add(record, f"the {name} data is left out")
@@ -111,30 +102,25 @@ def _records(lines: Iterator[tuple[int, str]]) -> Iterator[Record]:
             yield record
 
 
-@cache
-def _columns(kind: str, version: int) -> dict[str, int]:
-    layouts = _COLUMNS.get(kind, {32: ""})
-    names = layouts[max(first for first in layouts if first <= version)]
-    return {name: position for position, name in enumerate(names.split())}
+def _order(version: int) -> list[str]:
+    names = [name for name in _SECTIONS if version >= _SINCE.get(name, 0)]
+    if version <= LAST_WITH_BUS_SHUNTS:
+        names.remove("switched shunt")
+        names.insert(names.index("vsc dc") + 1, "switched shunt")
+    return names
 
 
-def _version(header: Record, notes: Notes) -> int:
-    header.columns = _columns("case", _VERSIONS[0])
-    if header.code("IC", 0):
-        raise header.error("IC is 1, so the file holds changes to another case; save the whole")
-    if not header.given("REV"):
-        notes.add(header, "no version is stated; the file is read as version 33")
-    version = header.whole("REV", 33)
-    if version not in _VERSIONS:
-        raise header.error(
-            f"version {version} is not read; save the case as version "
-            f"{_VERSIONS[0]} to {_VERSIONS[-1]}"
-        )
-    return version
+def _after(end: Record, ahead: list[str]) -> list[str]:
+    """The sections that follow the first, less those that the comment at its `end` passes over."""
+    ahead = ahead[1:] or ahead  # a substation has sections of its own
+    begun = _BEGUN.search(end.comment)
+    if begun and ahead[0] in _SINCE and begun[1].upper() == _SECTIONS[ahead[1]]:
+        return ahead[1:]
+    return ahead
 
 
 def _fill_sections(case: RawCase, records: Iterator[Record]) -> None:
-    ahead = [name for name in _SECTIONS if case.version >= 34 or name != "switching device"]
+    ahead = _order(case.version)
     in_preamble, mislabelled, record = case.version >= 34, False, case.header
     for record in records:
         section = ahead[0]
@@ -156,9 +142,7 @@ def _fill_sections(case: RawCase, records: Iterator[Record]) -> None:
         if label and label[1].upper() != _SECTIONS[section] and not mislabelled and ahead[1:]:
             case.notes.add(record, f"this ends the {section} data, though its comment says not")
             mislabelled = True
-        ahead = ahead[1:] or ahead  # a substation has sections of its own
-        if ahead[0] == "switching device" and "BEGIN TRANSFORMER" in record.comment.upper():
-            del ahead[0]  # some programs write version 34 without that section
+        ahead = _after(record, ahead)
     if "switched shunt" in ahead:
         if case.sections[ahead[0]]:
             raise record.error(f"the file is truncated: it ends within the {ahead[0]} data")
@@ -166,7 +150,7 @@ def _fill_sections(case: RawCase, records: Iterator[Record]) -> None:
 
 
 def _entry(section: str, first: Record, records: Iterator[Record], version: int) -> list[Record]:
-    first.columns = _columns(section, version)
+    name_fields(first, section, version)
     if section == "transformer":
         further = ["impedances", *["winding"] * (3 if first.whole("K", 0) else 2)]
     else:
@@ -176,6 +160,5 @@ def _entry(section: str, first: Record, records: Iterator[Record], version: int)
         record = next(records, None)
         if record is None or record.ends_file or record.ends_section:
             raise first.error(f"this {section} record needs {len(further) + 1} lines")
-        record.columns = _columns(kind, version)
-        entry.append(record)
+        entry.append(name_fields(record, kind, version))
     return entry

@@ -120,11 +120,15 @@ class Components:
         self.raise_faults()
 
     def cost(self, name: str, position: int, row: Data) -> tuple[Array, Array]:
-        """A cost as its coefficients (c0, c1, c2) and its points, of shape (2, n); n may be 0."""
+        """A cost as its coefficients (c0, c1, c2) and its points, of shape (2, n); n may be 0.
+
+        A faulty cost is zero, and is a fault only if its component is active.
+        """
         try:
             return _cost(row)
         except (ValueError, TypeError) as error:
-            self[name].fault(np.array([position]), "cost", str(error))
+            if self.active[name][position]:
+                self[name].fault(np.array([position]), "cost", str(error))
             return np.zeros(3), np.zeros((2, 0))
 
 

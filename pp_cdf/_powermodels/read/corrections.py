@@ -8,13 +8,46 @@ from pp_cdf._powermodels.formats.files import networks
 
 #: What PowerModels puts for an angle limit that it cannot use: 60 degrees.
 ANGLE_PAD = 1.0472
+#: MATPOWER writes 360 degrees for no limit.
+_NO_ANGLE_LIMIT = math.radians(359.999)
 
 
-def correct(data: Data) -> Data:
-    """Apply them all, in place, to each network."""
+def correct(data: Data) -> list[str]:
+    """Apply them all to each network, in place, and name those that alter a stated value."""
+    notes = []
     for network in networks(data):
+        notes += [text for text, applies in _alterations(network).items() if applies]
         _correct_network(network)
-    return data
+    return notes
+
+
+def _alterations(data: Data) -> dict[str, bool]:
+    branches, running = data["branch"].values(), _running(data)
+    angles = (abs(row.get(side) or 0.0) for row in branches for side in ("angmin", "angmax"))
+    kinds = {data["bus"].get(str(gen["gen_bus"]), {}).get("bus_type") for gen in running}
+    references = [bus for bus in data["bus"].values() if bus.get("bus_type") == 3]
+    return {
+        "angle limits beyond 90 degrees become 60 degrees": any(
+            math.pi / 2 <= angle < _NO_ANGLE_LIMIT for angle in angles
+        ),
+        "costs on Q are left out": any("q_cost" in row for row in data["gen"].values()),
+        "a DC line's losses that are negative or too large become 0": any(
+            _usable_losses(line) != {name: line[name] for name in ("loss0", "loss1")}
+            for line in data["dcline"].values()
+        ),
+        "a load bus (type 1) with a generator becomes a generator bus": 1 in kinds,
+        "the largest generator's bus becomes the reference bus": bool(running) and 3 not in kinds,
+        "reference buses all hold the angle 0, though their angles differ": (
+            len({bus.get("va") for bus in references}) > 1
+        ),
+        "branch_r_asym and branch_x_asym are left out": any(
+            row.get("br_r_asym") or row.get("br_x_asym") for row in branches
+        ),
+    }
+
+
+def _running(data: Data) -> list[Data]:
+    return [gen for gen in data["gen"].values() if gen.get("gen_status", 1)]
 
 
 def _correct_network(data: Data) -> None:
@@ -26,7 +59,7 @@ def _correct_network(data: Data) -> None:
                 _flip(branch)
             seen.add((branch["f_bus"], branch["t_bus"]))
     for dcline in data["dcline"].values():
-        _correct_losses(dcline)
+        dcline.update(_usable_losses(dcline))
     _correct_bus_types(data)
     for table in ("gen", "dcline"):
         for key, row in data[table].items():
@@ -66,15 +99,14 @@ def _flip(branch: Data) -> None:
         branch[f"{part}_to"] = old.get(f"{part}_fr", 0) / ratio
 
 
-def _correct_losses(line: Data) -> None:
-    if line["loss0"] < 0 or line["loss0"] >= line["pmaxf"] * (1 - line["loss1"]) + line["pmaxt"]:
-        line["loss0"] = 0.0
-    if not 0 <= line["loss1"] < 1:
-        line["loss1"] = 0.0
+def _usable_losses(line: Data) -> dict[str, float]:
+    constant, share = line["loss0"], line["loss1"]
+    is_unusable = constant < 0 or constant >= line["pmaxf"] * (1 - share) + line["pmaxt"]
+    return {"loss0": 0.0 if is_unusable else constant, "loss1": share if 0 <= share < 1 else 0.0}
 
 
 def _correct_bus_types(data: Data) -> None:
-    running = [gen for gen in data["gen"].values() if gen.get("gen_status", 1)]
+    running = _running(data)
     with_gen, buses = {gen["gen_bus"] for gen in running}, data["bus"]
     for key, bus in buses.items():
         kind, generates = bus.get("bus_type"), int(key) in with_gen
