@@ -52,7 +52,7 @@ def test_parsing_gives_per_unit_data_with_powermodels_corrections(tmp_path):
 
 
 def test_flipping_a_parallel_transformer_keeps_the_problem(tmp_path):
-    path = write(tmp_path, CASE.replace("60\t0\t0\t0\t0\t1", "60\t0\t0\t1.01\t0.5\t1"))
+    path = write(tmp_path, CASE.replace("0.03\t60\t0\t0\t0\t0\t1", "-0.03\t60\t0\t0\t1.01\t0.5\t1"))
     assert parse_file(path)["branch"]["2"]["tap"] == 1 / 1.01
     assert solve_opf(path, "ACPPowerModel")["objective"] == approx(
         pp_cdf.runopp(pp_cdf.from_mpc(path), flow_limit="apparent").cost

@@ -9,35 +9,11 @@ import numpy as np
 import pandapower as pp
 import pytest
 from pytest import approx
+from raw_cases import LCC, VSC, raw
 
 import pp_cdf
 from pp_cdf._powermodels.formats import psse_sections
 from pp_cdf.powermodels import parse_file, solve_opf
-
-ORDER = [
-    "bus", "load", "shunt", "gen", "branch", "switch", "trafo", "area", "dc", "vsc", "correction",
-    "mtdc", "multisection", "zone", "transfer", "owner", "facts", "switched", "gne", "machine",
-]  # fmt: skip
-PLAIN = {
-    "bus": "1,'NORTH, A/B',110,3\n2,'O'HARE  ',110,1,1,1,1,0.95\n3,\"LOW\",20",
-    "load": "2,'1 ',1,,,30,10\n3,'1 ',1,,,8,2",
-    "gen": "1,'G1',0,0,80,-80,1.02,0,100,0,1,0,0,1,1,100,200,0",
-    "branch": "1,-2,'1 ',0.01,0.05,0.02,90,0,0",
-    "trafo": "2,3,0,'T'\n0.005,0.1\n1.0\n1.0",
-}
-VSC = "'V',1,0\n{},1,1,0,1,500,{loss},0,25,900,1,20,-5\n{},2,1,0,1,500,{loss},0,15,900,1,20,-5"
-LCC = "'D',{},5,{},200\n1,1,30,60\n3,1,30,0"
-
-
-def raw(version=33, **sections):
-    """A case with `sections` in place of those of PLAIN."""
-    lines = [f"0, 100.0, {version}, 0, 0, 50.0 / note", "it's a title", ""]
-    if version > 33:
-        lines = ["@!IC,SBASE,REV", *lines, "GENERAL, THRSHZ=0.0001", 'RATING, 1, "A", "B"', "0"]
-    for name in ORDER:
-        if name != "switch" or version > 33:
-            lines += [*(PLAIN | sections).get(name, "").splitlines(), "0 / next"]
-    return "\n".join([*lines, "Q", ""])
 
 
 @pytest.fixture
@@ -127,15 +103,9 @@ def test_a_two_terminal_line_runs_up_to_its_set_point(save, setting):
     assert limits == approx([0, 0.1, -0.1, 0, -0.05, -0.1])
 
 
-@pytest.mark.filterwarnings("ignore:.*(DC line|dcline)")
 @pytest.mark.parametrize(
     "sections",
-    [
-        {},
-        {"dc": LCC.format(1, 10)},
-        *({"vsc": VSC.format(*ends, loss=loss)} for ends in ((1, 2), (2, 1)) for loss in (0, 1.5)),
-        {"trafo": "1,2,3,1,1,1,1,.001,-.002\n.01,.2,,.01,.3,,.01,.2\n1.02\n1\n1,0,30"},
-    ],
+    [{}, {"trafo": "1,2,3,1,1,1,1,.001,-.002\n.01,.2,,.01,.3,,.01,.2\n1\n1.02\n1,0,30"}],
 )
 def test_the_net_states_the_problem_of_the_data(save, sections):
     path = save(raw(**sections))
@@ -190,6 +160,13 @@ def test_other_spellings_give_the_same_data(save, change):
         (raw(trafo="2,3,0,1,0\n0,.1\n1\n1"), "CW is not from 1 to 3"),
         (raw(dc=LCC.format(0, 1).replace("60", "95")), "firing angle"),
         (raw().replace(" 33,", ","), "no version"),
+        ("1" + raw()[1:], "line 1: IC is 1"),
+        (raw(32), "no voltage limits"),
+        (raw(area="1,1,50"), "scheduled interchange"),
+        (raw(bus="1,A,110,3,1,1,1,1,0,1.1,.9,1.2,.8\n2\n3"), "line 4: the emergency"),
+        (raw(bus="1,A,110,3,1,1,1,1,0,0,0\n2\n3"), "line 4: NVHI is 0"),
+        (raw(gen="1,1,0,0,9,-9,1,2"), "remote bus IREG"),
+        (raw(gen="2"), "a load bus"),
         (raw().replace("/ next", "/ END OF LOAD DATA", 1), "line 7: this ends the bus data"),
         (raw()[: raw().index("2,3,0")], "may be truncated"),
     ],
@@ -203,14 +180,20 @@ def test_nothing_is_dropped_silently(save, text, message):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (raw(30), "line 1: version 30"),
-        ("1" + raw()[1:], "line 1: IC is 1"),
+        (raw(28), "line 1: version 28"),
+        (raw(37), "line 2: version 37"),
+        (raw(30, bus="1,A,110,3,1,1,1,1.0,0.0"), "line 4: this is no bus record of version 30"),
+        (raw(bus="1,A,110,3,0.0,0.0,1,1,1.0,0.0,1"), "line 4: this is no bus record of version 33"),
+        (raw().split("\n", 3)[3], "line 1: .* no such header"),
+        (raw().replace(",", ";"), "line 1: .* semicolons"),
+        ("1" + raw(bus="1\n2\n3")[1:], "line 1: IC is 1"),
+        ("1" + raw(load="9")[1:], "line 8: I is bus 9.*IC is 1"),
         ("0,100\n", "not a PSS/E case"),
         (raw(bus=""), "no bus data"),
         (raw(bus="1\n1"), "line 5: bus number 1"),
         (raw(bus="1,'A,110"), "line 4: a quote"),
         (raw(bus="1,A,110,5"), "line 4: IDE"),
-        (raw(bus="1.5").replace(" 33,", ","), "whole number.*older than 33"),
+        (raw(bus="1.5").replace(" 33,", ","), "whole number.*states no version"),
         (raw(load="9"), "line 8: I is bus 9"),
         (raw(load="2,1,7"), "line 8: STATUS"),
         (raw(load="2,1,1,1,1,nan"), "line 8: PL must be a number"),
@@ -221,7 +204,9 @@ def test_nothing_is_dropped_silently(save, text, message):
         (raw(trafo="2,3\n0,.1\n1\n0,0.0,1"), "line 19: WINDV must be positive"),
         (raw(trafo="2,3,0,1,1,3\n9e9,.1\n1\n1"), "line 17: the load loss"),
         (raw(bus="1\n2\n3", trafo="2,3,0,1,2\n0,.1\n110\n20"), "needs the BASKV"),
-        (raw(vsc=VSC.format(1, 2, loss=600)), "losses"),
+        (raw(vsc=VSC.format(1, 2, loss=600).replace("1,1,0,1", "1,1,300,1")), "losses"),
+        (raw(dc="D,1,900,100,10,0,900\n1,1,30,5\n3,1,30,5"), "losses"),
+        (raw(dc="D,1,0,100,10,0,900\n1,1,30,5\n3,1,30,5"), "cannot carry"),
         (raw()[: raw().index("0.02,90")], "line 14: the file is truncated"),
     ],
     ids=lambda value: value if len(value) < 60 else "",

@@ -153,6 +153,9 @@ def _add_dclines(net: Net, parts: Components, suffix: str, notes: list[str]) -> 
         )
         for end, bus in ends.items()
     }
+    for end, vm in zip("ft", voltages.values(), strict=True):
+        replaced = parts.active["dcline"] & (vm != line.numbers(f"v{end}", 1.0))
+        notes += note_on(line, replaced, "an end gets the voltage set point of the gen at its bus")
     fill_table(
         net,
         "dcline",

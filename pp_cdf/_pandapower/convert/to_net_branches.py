@@ -77,7 +77,8 @@ def add_branches(net: Net, parts: Components, kv: Array, notes: list[str], is_ps
     fr, to = (parts.bus_id("branch", end) for end in ("f_bus", "t_bus"))
     kv_fr, kv_to = (kv[parts.bus_of("branch", end)] for end in ("f_bus", "t_bus"))
     ports = _TwoPorts(z, z_to, y_fr, y_to, tap, fr, to, kv_fr, kv_to, _ratings(parts), parts.base)
-    tees, has_shunt = _Tees.of(ports), (y_fr != 0) | (y_to != 0)
+    with np.errstate(all="ignore"):  # a branch out of service may hold any number
+        tees, has_shunt = _Tees.of(ports), (y_fr != 0) | (y_to != 0)
     # Many MATPOWER cases give their lines a ratio of 1, which marks them as transformers.
     is_marked = branch.flags("transformer", False) & (is_psse | (kv_fr != kv_to))
     is_trafo = is_marked | (tap != 1) | ((kv_fr != kv_to) & (tees.is_exact | ~has_shunt))

@@ -87,10 +87,9 @@ def _to_data(case: RawCase, name: str, physical: bool) -> Data:
 
 
 def _frequency(header: Record) -> float:
-    """Old files may have any text after the base."""
-    return (
-        header.positive_or("BASFRQ", 60.0) if number_in(header.given("REV")) is not None else 60.0
-    )
+    """Old files may have any text after the base, and then no frequency."""
+    has_text = header.given("REV") and number_in(header.given("REV")) is None
+    return 60.0 if has_text else header.positive_or("BASFRQ", 60.0)
 
 
 def _buses(case: RawCase) -> dict[int, Data]:
@@ -101,6 +100,8 @@ def _buses(case: RawCase) -> dict[int, Data]:
             kind = 2
         if number < 1 or number in buses:
             raise record.error(f"bus number {number} is not positive, or is used twice")
+        if not (highest := record.number("NVHI", 1.1)):
+            case.notes.add(record, "NVHI is 0, and is taken as 1.1")
         if not 1 <= kind <= 4:
             raise record.error(f"IDE must be from 1 to 4, not {kind}")
         buses[number] = {
@@ -114,7 +115,7 @@ def _buses(case: RawCase) -> dict[int, Data]:
             "vm": record.number("VM", 1.0),
             "va": record.number("VA", 0.0),
             "vmin": record.number("NVLO", 0.9),
-            "vmax": record.number("NVHI", 1.1),
+            "vmax": highest or 1.1,
             "source_id": ["bus", str(number)],
         }
     if not buses:

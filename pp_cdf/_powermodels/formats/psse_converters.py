@@ -87,7 +87,9 @@ def voltage_source(entry: list[Record], ends: list[Data], running: bool, notes: 
             "each, and not both together",
         )
     sizes = [_rating(side, bus, notes) for side, bus in zip(converters, ends, strict=True)]
-    row = _set_point_and_losses(entry, min(sizes), notes) if running else {"loss0": 0, "loss1": 0}
+    row: Data = {"loss0": 0.0, "loss1": 0.0}
+    if running:
+        row |= _set_point_and_losses(entry, min(sizes), notes)
     for end, converter, bus, size in zip("ft", converters, ends, sizes, strict=True):
         is_remote = converter.whole("REMOT", 0) not in (0, bus["index"])
         holds_its_bus = converter.whole("MODE", 1) == 1 and not is_remote

@@ -55,7 +55,10 @@ def _holds_a_shunt(bus: Record | None) -> bool | None:
     """Whether GL and BL follow IDE, if the places of the decimal points tell."""
     if bus is None or len(bus.fields) < 9 or not bus.fields[0].isdecimal():
         return None
-    area_or_gl, vm_or_zone, va_or_vm = ("." in bus.fields[k] for k in (4, 7, 8))
-    if vm_or_zone:
-        return None if area_or_gl else False
-    return True if area_or_gl or (va_or_vm and len(bus.fields) == 11) else None
+    has_point = ["." in field for field in bus.fields]
+    if has_point[3]:  # even whole numbers are written with one
+        return None
+    if has_point[7]:  # VM, where old versions have ZONE
+        return None if has_point[4] else False
+    ends_in_vm_va_owner = has_point[8:] == [True, True, False]
+    return True if has_point[4] or ends_in_vm_va_owner else None
