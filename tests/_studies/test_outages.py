@@ -226,7 +226,8 @@ def substation(low=0.96, high=1.04):
     for _ in range(2):
         pp.create_transformer(net, 2, 0, "25 MVA 110/20 kV")
     net.trafo[["tap_min", "tap_max"]] = 0, 3
-    net.load[["const_z_p_percent", "q_mvar"]] = 100.0, 1.0
+    share = "const_z_p_percent" if nets.SEPARATE_SHARES else "const_z_percent"
+    net.load[[share, "q_mvar"]] = 100.0, 1.0
     return nets.limit(net, low, high)
 
 
