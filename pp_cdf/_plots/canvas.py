@@ -1,4 +1,4 @@
-"""A net's branches, buses and marks on some axes, drawn with pandapower's collections."""
+"""A net's branches, buses and marks on some axes."""
 
 from typing import Any
 
@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from pp_cdf._core.types import Array, Net
-from pp_cdf._pandapower.private import branch_collection
 from pp_cdf._pandapower.read.validation import in_service, slack_buses
 from pp_cdf._pandapower.schema import SCHEMAS, SWITCHED, TERMINALS
 from pp_cdf._pandapower.tables import Tables
@@ -55,7 +55,7 @@ class Canvas:
             self._segments(fused, colors="0.5", linewidths=width)
 
     def _segments(self, ends: Array, **style: Any) -> None:
-        self.ax.add_collection(branch_collection(self.place[ends], zorder=1, **style))
+        self.ax.add_collection(LineCollection(list(self.place[ends]), zorder=1, **style))
 
     def buses(
         self, values: Array | None = None, label: str = "", grow: Array | float = 1, **style: Any
