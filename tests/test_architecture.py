@@ -70,7 +70,10 @@ def test_one_file_holds_every_private_pandapower_call():
     users = {
         module
         for module, names in imports()
-        if any(re.match(r"pandapower.*\._", name) for name in names)
+        if any(
+            re.match(r"pandapower(.*\._|\.(build_|pypower|io_utils|auxiliary))", name)
+            for name in names
+        )
     }
     assert users == {"pp_cdf._pandapower.private"}
 

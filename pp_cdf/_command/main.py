@@ -48,6 +48,8 @@ def _print(report: dict[str, Any], text: str, notes: list[str], as_json: bool) -
 
 
 def _run(given: argparse.Namespace) -> Outcome:
+    from pp_cdf._pandapower.versions import UnfitPandapower
+
     try:
         net, flow_limit = _read(given.net)
         keywords = {name: getattr(given, name) for name in KEYWORDS}
@@ -60,6 +62,8 @@ def _run(given: argparse.Namespace) -> Outcome:
             if given.reconfigure
             else pp_cdf.runopp(net, **keywords)
         )
+    except UnfitPandapower as error:
+        return {"status": "invalid", "message": str(error), "faults": []}, str(error)
     except (ValueError, OSError) as error:
         faults = error.faults.to_dict("records") if isinstance(error, pp_cdf.InvalidNet) else []
         report = {"status": "invalid", "message": str(error), "faults": faults}

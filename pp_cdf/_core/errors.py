@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import pandas as pd
-from pandapower.optimal_powerflow import OPFNotConverged
+from pandapower import OPFNotConverged
 
 from pp_cdf._core.types import public
 

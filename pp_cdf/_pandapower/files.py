@@ -16,6 +16,7 @@ from pp_cdf._core.errors import InvalidNet
 from pp_cdf._core.files import read_text
 from pp_cdf._core.types import Net
 from pp_cdf._pandapower.json_net import holds_net, to_net
+from pp_cdf._pandapower.versions import UnfitPandapower
 from pp_cdf._pandapower.workbook import check_archive, read_workbook
 
 _SUFFIXES = (".json", ".xlsx", ".m", ".mat", ".raw")
@@ -115,6 +116,8 @@ def _refusing(path: Path, problem: str) -> Iterator[None]:
         yield
     except InvalidNet as error:
         error.args = (f"{path}: {error}",)  # and its faults stay
+        raise
+    except UnfitPandapower:
         raise
     except Exception as error:  # pandapower's and openpyxl's readers raise all kinds
         raise InvalidNet(f"{path}: {problem}: {type(error).__name__}: {error}") from None

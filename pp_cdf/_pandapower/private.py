@@ -1,26 +1,34 @@
-"""Every call into pandapower's private API, and all knowledge of its internal layout."""
+"""Every call into pandapower's private API, and all knowledge of its internal layout.
+
+Each is imported where it is called, so that a change in pandapower stops only what needs it.
+"""
 
 import copy
+import inspect
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
 import numpy as np
 import pandapower
-from pandapower.build_branch import _calc_branch_values_from_trafo_df, _trafo_df_from_trafo3w
-from pandapower.pypower import idx_brch as br
-from pandapower.pypower import idx_bus as bus
-from pandapower.pypower import idx_gen as gen
+import pandas as pd
 
 from pp_cdf._core.network.network import Branches
 from pp_cdf._core.types import Array, Net
+from pp_cdf._pandapower.known_transformers import BASE_KV, known_branches, known_columns
 from pp_cdf._pandapower.options import PowerFlowOptions
+from pp_cdf._pandapower.versions import UnfitPandapower, relying_on_internals
+
+#: Only rounding may set pandapower's branch of a known transformer apart from the textbook's.
+_ROUNDING = 1e-10
 
 
 @cache
 def _template() -> Net:
-    return pandapower.create_empty_network(sn_mva=1.0)
+    with relying_on_internals("create a net"):
+        return pandapower.create_empty_network(sn_mva=1.0)
 
 
 def empty_net() -> Net:
@@ -37,7 +45,50 @@ class _Tables(dict[str, Any]):
 def transformer_branches(
     name: str, frames: Mapping[str, Any], base_kv: Array, options: PowerFlowOptions
 ) -> dict[str, Array]:
-    """The columns of `Branches` for a clean transformer table, whose buses index `base_kv`."""
+    """The columns of `Branches` for a clean transformer table, whose buses index `base_kv`.
+
+    The table may be a dict of columns, which the versions that take it convert ten times sooner.
+
+    Raises:
+        UserWarning: as pandapower does for a transformer that it cannot convert.
+    """
+    with relying_on_internals("convert transformers", passing=(UserWarning,)):
+        from pandapower import build_branch
+
+        functions = tuple(filter(callable, vars(build_branch).values()))
+        if isinstance(frames[name], dict) and _takes_plain_columns(name, functions):
+            return _converted(name, frames, base_kv, options)
+        _check_conversion(name, pd.DataFrame, functions)
+        return _converted(name, {**frames, name: pd.DataFrame(frames[name])}, base_kv, options)
+
+
+@cache
+def _takes_plain_columns(name: str, functions: tuple[Any, ...]) -> bool:
+    with suppress(UnfitPandapower):
+        _check_conversion(name, dict, functions)
+        return True
+    return False
+
+
+@cache
+def _check_conversion(name: str, form: type, functions: tuple[Any, ...]) -> None:
+    """A private call can change its meaning and still run, so it is tried on a known case.
+
+    The outcome holds for as long as pandapower's `functions` stay the same.
+    """
+    with relying_on_internals("convert transformers"):
+        found = _converted(name, {name: form(known_columns(name))}, BASE_KV, PowerFlowOptions())
+        for column, known in known_branches(name).items():
+            if not np.allclose(found[column], known, rtol=0, atol=_ROUNDING):
+                raise ArithmeticError(f"it gives a known {name} another {column}")
+
+
+def _converted(
+    name: str, frames: Mapping[str, Any], base_kv: Array, options: PowerFlowOptions
+) -> dict[str, Array]:
+    from pandapower import build_branch
+    from pandapower.pypower import idx_bus as bus
+
     net = _Tables(frames, sn_mva=1.0)
     # A star point has the base voltage of the hv bus, and nothing else of it is read.
     stars = {"trafo3w": np.asarray(frames[name]["hv_bus"])}
@@ -47,8 +98,8 @@ def transformer_branches(
     nodes[:, bus.BASE_KV] = base_kv
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        table = _trafo_df_from_trafo3w(net) if name == "trafo3w" else frames[name]
-        r, x, g, b, g_more, b_more, ratio, shift = _calc_branch_values_from_trafo_df(
+        table = build_branch._trafo_df_from_trafo3w(net) if name == "trafo3w" else frames[name]
+        r, x, g, b, g_more, b_more, ratio, shift = build_branch._calc_branch_values_from_trafo_df(
             net, {"bus": nodes, "baseMVA": 1.0}, table
         )
     y = (g + 1j * b) / 2
@@ -60,8 +111,13 @@ def transformer_branches(
     }
 
 
+@relying_on_internals("build the ppci of a callback")
 def internal_case(base_kv: Array, shunt: Array, is_slack: Array, branches: Branches) -> Any:
     """Nodes and branches in the layout of pandapower's `ppci`, on a 1 MVA base."""
+    from pandapower.pypower import idx_brch as br
+    from pandapower.pypower import idx_bus as bus
+    from pandapower.pypower import idx_gen as gen
+
     nodes, rows = np.zeros((len(base_kv), bus.bus_cols)), np.zeros((len(branches), br.branch_cols))
     nodes[:, [bus.BUS_AREA, bus.VM, bus.ZONE, bus.VMAX]] = 1, 1, 1, 2
     nodes[:, bus.BUS_I], nodes[:, bus.BASE_KV] = np.arange(len(base_kv)), base_kv
@@ -83,8 +139,10 @@ def internal_case(base_kv: Array, shunt: Array, is_slack: Array, branches: Branc
     return case | {"internal": {}}
 
 
-def branch_collection(segments: Array, **style: Any) -> Any:
-    """A matplotlib collection of branches, as pandapower's plotting functions make them."""
-    from pandapower.plotting.collections import _create_line2d_collection
+def net_from_tables(tables: Mapping[str, pd.DataFrame]) -> Net:
+    """A net from the sheets of a workbook. Errors in the call itself are those of the sheets."""
+    with relying_on_internals("read a workbook"):
+        from pandapower.io_utils import from_dict_of_dfs
 
-    return _create_line2d_collection(list(segments), np.arange(len(segments)), **style)
+        inspect.signature(from_dict_of_dfs).bind(tables)
+    return from_dict_of_dfs(tables)

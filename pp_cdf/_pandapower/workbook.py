@@ -8,14 +8,13 @@ from pathlib import Path
 
 import pandapower
 import pandas as pd
-from pandapower.io_utils import from_dict_of_dfs
 
 from pp_cdf._core import files
 from pp_cdf._core.errors import InvalidNet
 from pp_cdf._core.types import Net
 from pp_cdf._core.warnings import warn
 from pp_cdf._pandapower.cells import kind_of, standard_dtypes
-from pp_cdf._pandapower.private import empty_net
+from pp_cdf._pandapower.private import empty_net, net_from_tables
 from pp_cdf._pandapower.schema import SCHEMAS
 from pp_cdf._pandapower.sheet_cells import Worksheet
 from pp_cdf._pandapower.worksheet import plain_name, read_table
@@ -79,7 +78,7 @@ def read_workbook(path: Path) -> Net:
     for table in (table for table in tables.values() if "geo" in table):
         table["geo"] = table["geo"].mask(table["geo"].isin(["NaN", "null"]))  # as 3.0 writes none
     tables["dtypes"] = _restorable(stated, tables)
-    net = from_dict_of_dfs(tables)
+    net = net_from_tables(tables)
     _add_geodata(net, geodata)
     pandapower.convert_format(net)
     return net
