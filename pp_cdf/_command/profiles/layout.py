@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 from pp_cdf._command.profiles.names import Names
 from pp_cdf._command.profiles.steps import kind_of_step
@@ -12,11 +13,14 @@ from pp_cdf._core.warnings import warn
 from pp_cdf._pandapower.cells import is_value
 from pp_cdf._pandapower.sheet_cells import Worksheet
 from pp_cdf._pandapower.units import check_title, check_unit
+from pp_cdf._studies.series.calendar import calendar_part
 
 _STEP_HEADER = re.compile(
     r"(?:(?:date|time|stamp|steps?|hour|datum|uhrzeit|zeit|punkt|stempel)[ _/]?){1,3}(?:[(\[].*)?",
     re.IGNORECASE,
 )
+#: What the cells of a column hold counts for more than its header.
+_PART_OF_KIND = {"date": "date", "time of day": "time"}
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,7 @@ class Layout:
     """Rows and columns, counted from 1."""
 
     top: int
-    steps: list[int]  # none, one, or a date and a time of day
+    steps: dict[str, int]  # none, one, or parts such as a date and a time of day
     profiles: dict[int, tuple[Key, int]]  # the column of the net, and the element
     unused: set[int]
 
@@ -37,7 +41,7 @@ def find_layout(sheet: Worksheet, key: Key | None, names: Names) -> Layout:
     for at in sorted({first, *header}):
         cell = header.get(at, "")
         try:
-            own, element, unit = names.header(cell, key)
+            target, element, unit = names.header(cell, key)
         except ValueError as error:
             if _names_steps(cell) or (at <= first and str(cell).count(".") < 2):
                 steps.append(at)
@@ -47,31 +51,42 @@ def find_layout(sheet: Worksheet, key: Key | None, names: Names) -> Layout:
                 warn([f"the column {str(cell)[:40]!r} holds no profile"])
                 unused.add(at)
             continue
-        check_unit(sheet, top, at, own[1], unit)
-        profiles[at] = own, element
+        check_unit(sheet, top, at, target[1], unit)
+        profiles[at] = target, element
     if not profiles:
         raise sheet.error(top, first, "no header names an element")
-    if len(steps) > 1 and header.get(first) and not _names_steps(header[first]):
+    if first in steps[:-1] and header.get(first) and not _names_steps(header[first]):
         raise sheet.error(top, first, f"{str(header[first])[:40]!r} names no element and no step")
-    check_title(sheet, top, {at: own[1] for at, (own, _) in profiles.items()})
+    check_title(sheet, top, {at: target[1] for at, (target, _) in profiles.items()})
     chosen = _telling(sheet, top, steps)
-    return Layout(top, chosen, profiles, unused | set(steps) - set(chosen))
+    return Layout(top, chosen, profiles, unused | set(steps) - set(chosen.values()))
 
 
 def _names_steps(cell: object) -> bool:
-    return bool(_STEP_HEADER.fullmatch(str(cell).strip()[:80]))
+    return bool(_STEP_HEADER.fullmatch(str(cell).strip()[:80]) or calendar_part(cell))
 
 
-def _telling(sheet: Worksheet, top: int, columns: list[int]) -> list[int]:
-    """Of several columns of steps, a date with its time of day; a mere count is the last choice."""
-    if len(columns) < 2:
-        return columns
+def _is_header(cells: dict[int, Any]) -> bool:
+    """Whether a row names the steps. "Date; 2024-01-01" and "Year; 2024" are parts of a title."""
+    texts = [str(cell).strip()[:80] for cell in cells.values()]
+    is_named = any(map(_STEP_HEADER.fullmatch, texts)) or sum(map(_names_steps, texts)) > 1
+    return is_named and "date" not in map(kind_of_step, cells.values())
+
+
+def _telling(sheet: Worksheet, top: int, columns: list[int]) -> dict[str, int]:
+    """Of several columns of steps, the parts of a date and time; a count is the last choice."""
     rows = [cells for row, cells in sheet.rows.items() if row > top and cells.keys() >= {*columns}]
-    by_kind = {kind_of_step(rows[-1][at]): at for at in reversed(columns)} if rows else {}
-    timed = [by_kind[kind] for kind in ("date", "time of day") if kind in by_kind]
-    if len(timed) == 1 and len({str(cells[timed[0]]) for cells in rows}) < len(rows):
-        raise sheet.error(top, timed[0], "its steps repeat; give date and time in one column")
-    return timed or columns[-1:]
+    if len(columns) < 2 or not rows:
+        return {"step": columns[-1]} if columns else {}
+    parts: dict[str, int] = {}
+    for at in columns:
+        part = _PART_OF_KIND.get(kind_of_step(rows[-1][at]))
+        if part := part or calendar_part(sheet.rows[top].get(at)):
+            parts.setdefault(part, at)
+    if len(parts) > 1 or parts.keys() & _PART_OF_KIND.values():
+        return parts
+    distinct = [at for at in columns if len({str(cells[at]) for cells in rows}) == len(rows)]
+    return {"step": (distinct or columns)[-1]}
 
 
 def _corner(sheet: Worksheet) -> tuple[int, int]:
@@ -92,10 +107,7 @@ def _corner(sheet: Worksheet) -> tuple[int, int]:
     named = None
     for row in full[:20]:
         cells = sheet.rows[row]
-        # "Date; 2024-01-01" is a part of the title.
-        if any(map(_names_steps, cells.values())) and "date" not in map(
-            kind_of_step, cells.values()
-        ):
+        if _is_header(cells):
             named = named if named and not any(map(is_value, cells.values())) else row
         elif kind_of_step(cells.get(first)) != "label":
             break

@@ -49,8 +49,8 @@ class Names:
             text, unit = found[1].strip(), found[2]
         table, _, rest = text.partition(".")
         element, _, column = rest.rpartition(".")
-        if element and (own := self.key(f"{table}.{column}")):
-            return own, self._element(own[0], element.strip()), unit
+        if element and (target := self.key(f"{table}.{column}")):
+            return target, self._element(target[0], element.strip()), unit
         if key is None:
             raise ValueError(
                 f"{text[:40]!r} is not a header like load.3.p_mw, and the file or sheet is not "

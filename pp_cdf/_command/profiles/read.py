@@ -86,6 +86,6 @@ def _check_steps(steps: pd.Index, path: Path, first: pd.Index) -> None:
         return
     if len(steps) != len(first):
         raise InvalidNet(f"it has {len(steps)} steps, but {path.name} has {len(first)}")
-    for own, other in zip(steps, first, strict=True):
-        if own != other:
-            raise InvalidNet(f"it has the step {own} where {path.name} has {other}")
+    for step, other in zip(steps, first, strict=True):
+        if step != other:
+            raise InvalidNet(f"it has the step {step} where {path.name} has {other}")

@@ -11,6 +11,8 @@ from pp_cdf._core.files import number_in
 from pp_cdf._core.warnings import warn
 from pp_cdf._pandapower.cells import read_cell
 from pp_cdf._pandapower.sheet_cells import Worksheet
+from pp_cdf._studies.series.calendar import BadStep, joined_steps
+from pp_cdf._studies.series.local_time import repeat_advice, repeated_hour_resolved
 
 #: The years 2000 to 2099 as Excel counts days.
 _SERIAL_DAYS = range(36_526, 73_051)
@@ -18,6 +20,14 @@ _CLOCK = re.compile(r"([0-9]{1,4}):([0-5][0-9])(?::([0-5][0-9]))? ?([ap]m|uhr)?"
 _SPAN = re.compile(
     r"(.*?([0-9]{1,2}:[0-9]{2})(?::00)?)( ?)[-–] ?((?:.* )?[0-9]{1,2}:[0-9]{2})(?::00)?"
 )
+#: Meters mark the two passes of the autumn hour as 2A and 2B, or as 02:00 A and 02:00 B.
+_PASS_MARK = re.compile(
+    r"(?:(?<=\b[1-3])|(?<=\b0[1-3]))[ab](?=:|$)|(?<=\b0[1-3]:\d\d) ?[ab]$", re.IGNORECASE
+)
+#: Hours ahead of UTC, for abbreviations that have one meaning.
+_ZONE_HOURS = {
+    "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3,
+}  # fmt: skip
 _SUMS = ("total", "sum", "summe", "gesamt")
 #: Excel's 24:00, as openpyxl gives it.
 _END_OF_DAY = dt.datetime(1900, 1, 1)
@@ -41,18 +51,28 @@ def kind_of_step(cell: object) -> str:
     return "label" if number_in(text.replace(",", ".")) is None else "number"
 
 
-def read_steps(sheet: Worksheet, rows: list[int], columns: list[int]) -> pd.Index:
-    """From one column, or from a date and a time of day. Without any, they are counted."""
+def read_steps(sheet: Worksheet, rows: list[int], columns: dict[str, int]) -> pd.Index:
+    """From one column, or from the parts of a date and time. Without any, they are counted."""
     if not columns:
         return pd.RangeIndex(len(rows))
-    first, *times = (_column(sheet, rows, at) for at in columns)
-    return first.normalize() + times[0] if times else first
+    parts = {part: _column(sheet, rows, at) for part, at in columns.items()}
+    try:
+        steps = joined_steps(parts) if len(parts) > 1 else next(iter(parts.values()))
+    except BadStep as error:
+        raise sheet.error(rows[error.row], columns[error.part], str(error)) from None
+    if (repeats := repeated_hour_resolved(steps).duplicated()).any():
+        first = int(repeats.argmax())
+        problem = f"the step {steps[first]} is there twice{repeat_advice(steps)}"
+        raise sheet.error(rows[first], min(columns.values()), problem)
+    return steps
 
 
 def _column(sheet: Worksheet, rows: list[int], at: int) -> pd.Index:
     """All of one kind. Times with differing offsets are given in UTC."""
     cells = _starts({row: sheet.rows[row].get(at) for row in rows})
     kind = kind_of_step(cells[rows[0]])
+    if kind != "label":
+        cells = {row: _without_pass_mark(cell) for row, cell in cells.items()}
     day_first = kind == "date" and _is_day_first(sheet, cells, at)
     steps: list[Any] = []
     for row, cell in cells.items():
@@ -68,11 +88,25 @@ def _column(sheet: Worksheet, rows: list[int], at: int) -> pd.Index:
             raise sheet.error(row, at, str(error)) from None
     if kind == "date" and len({step.utcoffset() for step in steps}) > 1:
         steps = [step.tz_convert("UTC") for step in steps]
-    if kind == "number" and any(step % 1 for step in steps) and steps != sorted(steps):
-        raise sheet.error(rows[0], at, "these are values and no steps; is the header misspelt?")
-    if kind == "number" and all(step in _SERIAL_DAYS for step in map(int, steps)):
-        warn([f"steps such as {steps[0]} are taken as numbers; if they are dates, format them so"])
+    if kind == "number":
+        _check_numbers(sheet, rows[0], at, steps)
     return pd.Index(steps)
+
+
+def _check_numbers(sheet: Worksheet, row: int, at: int, steps: list[float]) -> None:
+    """They may be dates that have lost their format, or a profile that has lost its header."""
+    problem = "these are values and no steps; is the header misspelt?"
+    if all(step in _SERIAL_DAYS for step in map(int, steps)):
+        problem = (
+            f"steps such as {steps[0]} are taken as numbers; if they are dates, format them so"
+        )
+        warn([problem])
+    if any(step % 1 for step in steps) and steps != sorted(steps):
+        raise sheet.error(row, at, problem)
+
+
+def _without_pass_mark(cell: Any) -> Any:
+    return _PASS_MARK.sub("", cell.strip()) if isinstance(cell, str) else cell
 
 
 def _starts(cells: dict[int, Any]) -> dict[int, Any]:
@@ -130,12 +164,14 @@ def _step(cell: Any, kind: str, day_first: bool) -> Any:
         century = "" if len(date[4]) == 4 else "19" if date[4] >= "69" else "20"
         text = f"{century}{date[4]}-{month:0>2}-{day:0>2}{text[date.end() :]}"
     # dateutil reads UTC+1 as an hour behind, and does not know the end of a day as 24:00.
-    text = re.sub(r"(?:UTC|GMT)(?=[+-])| Uhr$", "", text)
+    text = re.sub(r"(?:UTC|GMT)(?=[+-])| UHR$", "", text.upper())
     text, days = re.subn(r"(?<=[ T])24:00", "00:00", text)
     return pd.Timestamp(parser.parse(text, tzinfos=_zone) + dt.timedelta(days)).as_unit("ns")
 
 
 def _zone(name: str | None, offset: int | None) -> dt.timezone | None:
+    if name in _ZONE_HOURS and offset is None:
+        offset = 3600 * _ZONE_HOURS[name]
     if name and offset is None:
         raise ValueError(f"the time zone {name} is ambiguous; write its offset, such as +01:00")
     return None if offset is None else dt.timezone(dt.timedelta(seconds=offset))

@@ -22,16 +22,16 @@ def read_columns(sheet: Worksheet, key: Key | None, names: Names) -> Iterator[tu
     rows = _data_rows(sheet, layout)
     steps = read_steps(sheet, rows, layout.steps)
     marks = _decimal_marks(sheet.rows[row].get(at) for row in rows for at in layout.profiles)
-    for at, (own, element) in layout.profiles.items():
-        is_flag = kind_of(*own) == "flag"
-        values = [_value(sheet, row, at, own[1], is_flag, marks) for row in rows]
-        yield own, pd.Series(values, steps, name=element)
+    for at, (target, element) in layout.profiles.items():
+        is_flag = kind_of(*target) == "flag"
+        values = [_value(sheet, row, at, target[1], is_flag, marks) for row in rows]
+        yield target, pd.Series(values, steps, name=element)
 
 
 def _data_rows(sheet: Worksheet, layout: Layout) -> list[int]:
     """Without rows of units or names, repeated headers, and notes among steps that are no text."""
-    header, step_at = sheet.rows[layout.top], next(iter(layout.steps), 0)
-    no_profile = {*layout.steps, *layout.unused}
+    header, step_at = sheet.rows[layout.top], next(iter(layout.steps.values()), 0)
+    no_profile = {*layout.steps.values(), *layout.unused}
     body = {
         row: {at: cell for at, cell in cells.items() if at not in no_profile}
         for row, cells in sheet.rows.items()

@@ -11,7 +11,9 @@ from pp_cdf._core.errors import Fault, InvalidNet
 from pp_cdf._core.types import Array
 from pp_cdf._pandapower.schema import OPTIONAL_COLUMNS, SCHEMAS
 from pp_cdf._pandapower.tables import Tables
+from pp_cdf._studies.series.calendar import BadStep, calendar_part, joined_steps
 from pp_cdf._studies.series.controllers import Frames, controller_frames, note_unread_controllers
+from pp_cdf._studies.series.local_time import repeat_advice, repeated_hour_resolved
 
 _VARIABLE_TABLES = (*SCHEMAS, "poly_cost")
 
@@ -45,10 +47,10 @@ class Profiles:
         """The tables as they stand at one step."""
         columns: dict[str, dict[str, Array]] = {}
         for part in self.parts:
-            own = columns.setdefault(part.table, {})
-            if part.column not in own:
-                own[part.column] = tables[part.table].numbers(part.column).copy()
-            own[part.column][part.elements] = part.values[step]
+            changed = columns.setdefault(part.table, {})
+            if part.column not in changed:
+                changed[part.column] = tables[part.table].numbers(part.column).copy()
+            changed[part.column][part.elements] = part.values[step]
         return tables.changed(columns)
 
 
@@ -60,8 +62,7 @@ def read_profiles(
     steps, parts = None, []
     for key, frame in controller_frames(tables) if given is None else _frames(tables, given):
         if len(frame.columns):  # SimBench gives an empty frame for a table without elements
-            if wanted is not None:
-                frame = _at(frame, wanted, key)
+            frame = _with_steps(tables, _indexed_by_calendar(frame, key), wanted, key)
             steps = frame.index if steps is None else steps
             parts.append(_checked(tables, key, frame, steps))
     tables.raise_faults()
@@ -93,23 +94,62 @@ def _as_list(time_steps: Any) -> list[Any]:
     return steps
 
 
+def _indexed_by_calendar(frame: pd.DataFrame, key: tuple[str, str]) -> pd.DataFrame:
+    """Columns such as Year, Month, Day and Period become the index, joined with its levels."""
+    headers = [
+        header for header in frame.columns if isinstance(header, str) and calendar_part(header)
+    ]
+    columns = {name: frame.index.get_level_values(at) for at, name in enumerate(frame.index.names)}
+    columns |= {header: pd.Index(frame.loc[:, [header]].iloc[:, 0]) for header in headers}
+    parts = {part: values for name, values in columns.items() if (part := calendar_part(name))}
+    # Levels that tell the steps apart stay as they are.
+    if len(parts) < 2 or not len(frame) or not (headers or frame.index.has_duplicates):
+        return frame
+    try:
+        return frame.drop(columns=headers).set_axis(joined_steps(parts))
+    except BadStep as error:
+        problem = f"in row {frame.index[error.row]}, {error}"
+        raise InvalidNet([Fault(f"profile of {key[0]}", [], key[1], problem)]) from None
+
+
+def _with_steps(
+    tables: Tables, frame: pd.DataFrame, wanted: list[Any] | None, key: tuple[str, str]
+) -> pd.DataFrame:
+    """The wanted rows, with a time zone if that tells the two passes of an autumn hour apart."""
+    if wanted is not None:
+        # Steps that are taken from an earlier result have the zone already.
+        if getattr(wanted[0], "tzinfo", None):
+            frame = frame.set_axis(repeated_hour_resolved(frame.index))
+        frame = _at(frame, wanted, key)
+    steps = repeated_hour_resolved(frame.index)
+    if steps is frame.index:
+        return frame
+    tables.notes.append(
+        f"an hour comes twice where the clocks go back, so the steps are taken as local time in "
+        f"{steps.tz}. Only their labels depend on that; for another zone, give them their offsets"
+    )
+    return frame.set_axis(steps)
+
+
 def _at(frame: pd.DataFrame, time_steps: list[Any], key: tuple[str, str]) -> pd.DataFrame:
     try:
-        return frame.loc[time_steps]
+        rows = pd.Series(np.arange(len(frame)), frame.index).loc[time_steps].to_numpy()
+        # A label that comes twice stands for both rows, and only their order tells them apart.
+        return frame.iloc[np.unique(rows) if len(rows) > len(time_steps) else rows]
     except KeyError:
         absent = time_steps[int(np.argmin(frame.index.unique().get_indexer(time_steps)))]
         problem = f"does not have the step {absent}"
         raise InvalidNet([Fault(f"profile of {key[0]}", [], key[1], problem)]) from None
 
 
-def _index_difference(own: pd.Index, first: pd.Index) -> str | None:
+def _index_difference(steps: pd.Index, first: pd.Index) -> str | None:
     """None if the steps are the same, in whichever time zone."""
-    if own.equals(first):
+    if steps.equals(first):
         return None
-    if len(own) != len(first):
-        return f"{len(own)} steps, not {len(first)}"
-    pairs = zip(own, first, strict=True)
-    return next((f"step {mine}, not {other}" for mine, other in pairs if mine != other), None)
+    if len(steps) != len(first):
+        return f"{len(steps)} steps, not {len(first)}"
+    pairs = zip(steps, first, strict=True)
+    return next((f"step {step}, not {other}" for step, other in pairs if step != other), None)
 
 
 def _checked(tables: Tables, key: tuple[str, str], frame: pd.DataFrame, steps: pd.Index) -> Profile:
@@ -133,7 +173,8 @@ def _checked(tables: Tables, key: tuple[str, str], frame: pd.DataFrame, steps: p
     if difference := _index_difference(frame.index, steps):
         refuse(f"its time index differs from that of the first profile: it has {difference}")
     elif steps.has_duplicates:
-        refuse(f"its time index has step {steps[steps.duplicated()][0]} twice")
+        repeated = steps[steps.duplicated()][0]
+        refuse(f"its time index has step {repeated} twice{repeat_advice(steps)}")
     try:
         values = frame.to_numpy(dtype=float)
     except (TypeError, ValueError):
