@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pp_cdf._core.errors import InvalidNet, OPFInfeasible, SolverFailed
@@ -16,6 +15,7 @@ from pp_cdf._studies.multiperiod.charge import with_charge
 from pp_cdf._studies.multiperiod.coupling import initial_state
 from pp_cdf._studies.multiperiod.rolling import Windows, roll
 from pp_cdf._studies.opf.request import Request, read_request
+from pp_cdf._studies.series.local_time import first_uneven_step
 from pp_cdf._studies.series.profiles import Profiles, read_profiles
 from pp_cdf._studies.series.recording import Keep, Recorder, blank_results, collect, kept_keys
 from pp_cdf._studies.series.steps import StepProblems
@@ -88,9 +88,10 @@ def _spacing_notes(steps: pd.Index, hours: float) -> list[str]:
     times = steps.to_timestamp() if isinstance(steps, pd.PeriodIndex) else steps
     if times.dtype.kind not in "Mm" or len(times) < 2:
         return []
-    apart = ((times[1:] - times[:-1]) / pd.Timedelta(hours=1)).to_numpy()
+    if (uneven := first_uneven_step(times, hours)) is None:
+        return []
+    row, apart = uneven
     return [
-        f"step {steps[row + 1]} comes {apart[row]:g} h after the one before, but every step is "
-        f"taken to last step_hours={hours:g}"
-        for row in np.flatnonzero(~np.isclose(apart, hours, rtol=1e-3))[:1]
+        f"step {steps[row]} comes {apart:g} h after the one before, but every step is taken to "
+        f"last step_hours={hours:g}"
     ]
