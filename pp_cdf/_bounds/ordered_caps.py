@@ -12,7 +12,8 @@ from scipy import sparse
 
 from pp_cdf._bounds.propagation import Box
 from pp_cdf._core.network.feeders import Feeders
-from pp_cdf._core.program.affine import Affine, ranges
+from pp_cdf._core.network.table import ranges
+from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.model import Model
 

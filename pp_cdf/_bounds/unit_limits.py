@@ -4,8 +4,7 @@ import numpy as np
 
 from pp_cdf._core.network.expressions import Expressions, Lines, Polynomials, Quantity
 from pp_cdf._core.network.network import Network
-from pp_cdf._core.network.table import sum_by
-from pp_cdf._core.program.affine import ranges
+from pp_cdf._core.network.table import ranges, sum_by
 from pp_cdf._core.types import Array
 
 

@@ -131,6 +131,7 @@ def read_point(model: Model, solution: Solution) -> Point:
         Quantity.FLOW_Q: flow.imag,
         Quantity.SHORTFALL: state.shortfall.value(x),
         Quantity.ENERGY: state.energy.value(x),
+        Quantity.MOVE: state.move.value(x),
         Quantity.ANGLE: angle,
     }
     active, reactive = (
@@ -167,6 +168,7 @@ def start_vector(model: Model, point: Point) -> Array:
     state.q.assign(x, point.values[Quantity.Q])
     state.shortfall.assign(x, point.values[Quantity.SHORTFALL])
     state.energy.assign(x, point.values[Quantity.ENERGY])
+    state.move.assign(x, point.values[Quantity.MOVE])
 
     controls, vm = network.controls, point.vm
     if len(controls):

@@ -30,6 +30,7 @@ class State:
     q: Variables
     shortfall: Variables
     energy: Variables
+    move: Variables
     vm: Affine  # per level; outside AC-E, only where it is needed
 
     def quantity(self, quantity: Quantity) -> Affine:
@@ -37,6 +38,8 @@ class State:
         if quantity in (Quantity.FLOW_P, Quantity.FLOW_Q):
             flow = self.physics.flow
             return flow.real if quantity == Quantity.FLOW_P else flow.imag
+        if quantity == Quantity.ANGLE:
+            return self._branch_angles()
         return {
             Quantity.VM: self.vm,
             Quantity.W: self.physics.w,
@@ -44,7 +47,15 @@ class State:
             Quantity.Q: self.q,
             Quantity.SHORTFALL: self.shortfall,
             Quantity.ENERGY: self.energy,
+            Quantity.MOVE: self.move,
         }[quantity]
+
+    def _branch_angles(self) -> Affine:
+        pairs, voltages = self.physics.pairs, self.physics.variables
+        assert isinstance(voltages, Voltages)
+        joining = np.flatnonzero(pairs.of_branch >= 0)
+        angle = pairs.direction * voltages.angle[pairs.of_branch.clip(min=0)] + pairs.angle_offset
+        return angle[joining].sum_by(joining, len(pairs.of_branch))
 
     def expressions(self, expressions: Expressions) -> Affine:
         """The expression for each expression."""
@@ -71,6 +82,7 @@ def new_state(network: Network, physics: Physics) -> State:
         q=program.variables(len(network.units), network.flow_scale[network.units.bus]),
         shortfall=program.variables(len(network.breakpoints), base),
         energy=program.variables(network.store_count, base),
+        move=program.variables(network.move_count, base),
         vm=_magnitudes(network, physics, limit_rows, vm_range),
     )
 

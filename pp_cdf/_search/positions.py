@@ -34,8 +34,7 @@ class Positions:
 
     def applied(self, network: Network) -> Network:
         """The network with these ranges. A control without a choice is no longer one."""
-        controls = replace(network.controls, lowest=self.lowest, highest=self.highest)
-        return replace(network, controls=controls).at_positions(self.fixed)
+        return network.within(self.lowest, self.highest)
 
     def completed(self, free: Array) -> Array:
         """The positions of all controls, given those of the ones with a choice."""

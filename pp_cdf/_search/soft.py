@@ -22,7 +22,7 @@ from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run, Stalled, Unfin
 from pp_cdf._search.violations import MARGIN, violation_prices
 
 #: With `soft_limits=True`, a violation costs this many times a typical change of the objective.
-_DEAR = 1e4
+DEAR = 1e4
 
 
 def optimise_softly(network: Network, run: Run, soft_limits: bool | Mapping[str, float]) -> Answer:
@@ -55,7 +55,7 @@ def soft_prices(network: Network, soft_limits: bool | Mapping[str, float]) -> Ar
     """Each limit's price: that of its kind, or else one so high that it gives way last."""
     if isinstance(soft_limits, Mapping):
         return np.array([soft_limits.get(kind, HARD) for kind in network.limits.kind], dtype=float)
-    return _DEAR * objective_scale(network) * violation_prices(network)
+    return DEAR * objective_scale(network) * violation_prices(network)
 
 
 def optimum_with_few_slacks(network: Network, run: Run, start: Point) -> Point:

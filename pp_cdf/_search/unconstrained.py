@@ -61,6 +61,7 @@ def unconstrained_flow(network: Network) -> Point | None:
     values = dict(zip(_POWERS, power, strict=True)) | {
         Quantity.SHORTFALL: none,
         Quantity.ENERGY: none,
+        Quantity.MOVE: none,
     }
     values |= dict.fromkeys((Quantity.FLOW_P, Quantity.FLOW_Q), np.zeros(2 * len(network.branches)))
     magnitude = np.where(is_held, vm.upper.value, np.abs(voltage))
@@ -82,6 +83,7 @@ def _is_plain(network: Network, balancing: Array) -> bool:
             or len(network.breakpoints)
             or len(network.controls)
             or network.store_count
+            or network.move_count
         )
         and np.array_equal(np.sort(network.units.bus[balancing]), np.flatnonzero(is_slack))
         and not is_slack.all()

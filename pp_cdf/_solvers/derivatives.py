@@ -8,7 +8,8 @@ All sparsity patterns are worked out once, so each call only gathers and adds.
 import numpy as np
 from scipy import sparse
 
-from pp_cdf._core.program.affine import Affine, distinct, ranges
+from pp_cdf._core.network.table import ranges
+from pp_cdf._core.program.affine import Affine, distinct
 from pp_cdf._core.program.program import Program
 from pp_cdf._core.program.solution import Solution, Status
 from pp_cdf._core.types import Array

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from pp_cdf._core.clock import Clock
-from pp_cdf._core.program.affine import Affine, ranges
+from pp_cdf._core.network.table import ranges
+from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.program.program import Cones, Program
 from pp_cdf._core.program.solution import Solution, Status
 from pp_cdf._core.types import Array

@@ -6,7 +6,8 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
-from pp_cdf._core.program.affine import distinct, ranges
+from pp_cdf._core.network.table import ranges
+from pp_cdf._core.program.affine import distinct
 from pp_cdf._core.types import Array
 
 #: With this on the diagonal, the factorisation needs no pivoting. Refinement takes it out again.

@@ -13,6 +13,7 @@ from pandapower.contingency import run_contingency
 from replay import assert_replays, assert_unchanged, inputs
 
 import pp_cdf
+from pp_cdf._core.network.contingencies import Contingencies, stacked
 from pp_cdf._pandapower.options import ProblemOptions
 from pp_cdf._pandapower.read.outages import Cases, read_security
 from pp_cdf._pandapower.read.problem import read_problem
@@ -100,7 +101,8 @@ def test_screening_gives_the_cost_of_stating_every_outage(model):
     for net, cases in ((ring(), RING), (twin_lines()[0], True)):
         problem = read_problem(Tables(net), ProblemOptions())
         security, elements = read_security(problem, Cases.of(cases, None))
-        whole = security.stacked([security.rows(k) for k in range(len(elements))])[0]
+        each = Contingencies(security.base, [security])
+        whole = stacked(security.base, [each[k] for k in range(len(elements))])[0]
         found = pp_cdf.runopp(net, model, nminus1_cases=cases)
         assert found.cost == pytest.approx(optimise(whole, Run(model)).merit, rel=1e-6)
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pp_cdf._core.network.table import Table, column, sum_by
+from pp_cdf._core.network.table import Table, column, ranges, sum_by
 from pp_cdf._core.types import Array
 
 
@@ -23,12 +23,13 @@ class Quantity(IntEnum):
     FLOW_Q = 5
     SHORTFALL = 6  # breakpoint: max(at - P, 0)
     ENERGY = 7  # energy store
+    MOVE = 8  # a unit's change of P after an outage
+    ANGLE = 9  # branch: from minus to. Only a model with angles can sum it.
     # The rest can be limited but not summed.
-    RATING = 8  # unit: apparent power
-    CURRENT = 9  # branch end
-    APPARENT = 10  # branch end
-    ANGLE = 11  # branch: from minus to
-    EXPRESSION = 12  # row of `Network.expressions`
+    RATING = 10  # unit: apparent power
+    CURRENT = 11  # branch end
+    APPARENT = 12  # branch end
+    EXPRESSION = 13  # row of `Network.expressions`
 
 
 Values = Mapping[Quantity, Array]
@@ -89,6 +90,28 @@ class Expressions:
         """Add up the expressions of each group."""
         terms = replace(self.terms, expression=group[self.terms.expression])
         return Expressions(terms, sum_by(group, self.constant, size))
+
+    def scaled(self, factors: Array) -> "Expressions":
+        """Each expression times its own factor."""
+        coefficient = self.terms.coefficient * factors[self.terms.expression]
+        return Expressions(replace(self.terms, coefficient=coefficient), self.constant * factors)
+
+    def total(self) -> "Expressions":
+        """One expression: the sum of all."""
+        return self.sum_by(np.zeros(len(self), int), 1)
+
+    def shifted(self, first: Array) -> "Expressions":
+        """The same expressions in a larger network, where each quantity's rows start at `first`."""
+        row = self.terms.row + first[self.terms.quantity]
+        return Expressions(replace(self.terms, row=row), self.constant)
+
+    def take(self, chosen: Array) -> "Expressions":
+        """The chosen expressions in their order, each as often as it is chosen."""
+        order = np.argsort(self.terms.expression, kind="stable")
+        counts = np.bincount(self.terms.expression, minlength=len(self))
+        expression, term = ranges((np.cumsum(counts) - counts)[chosen], counts[chosen])
+        terms = replace(self.terms[order[term]], expression=expression)
+        return Expressions(terms, self.constant[chosen])
 
     def among(self, kept: Array) -> "Expressions":
         """Those where a mask is true."""

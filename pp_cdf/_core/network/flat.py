@@ -17,6 +17,7 @@ def flat_point(network: Network) -> Point:
     values |= {
         Quantity.SHORTFALL: np.zeros(len(network.breakpoints)),
         Quantity.ENERGY: np.zeros(network.store_count),
+        Quantity.MOVE: np.zeros(network.move_count),
     }
     for quantity in (Quantity.P, Quantity.Q):
         limits, reach = network.limits.hard_range(quantity, units), 20 * network.power_scale

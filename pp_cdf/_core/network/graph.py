@@ -1,5 +1,6 @@
 """The network as a graph."""
 
+import networkx
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -45,6 +46,13 @@ def on_cycles(fr: Array, to: Array) -> Array:
         if not at_leaf.any():
             return kept
         kept &= ~at_leaf
+
+
+def bridges(fr: Array, to: Array) -> Array:
+    """Which edges are the only way between their ends."""
+    edges = list(zip(np.minimum(fr, to).tolist(), np.maximum(fr, to).tolist(), strict=True))
+    found = {tuple(sorted(edge)) for edge in networkx.bridges(networkx.MultiGraph(edges))}
+    return np.array([edge in found for edge in edges], bool)
 
 
 def path_lengths(

@@ -150,6 +150,7 @@ class Network:
     breakpoints: Breakpoints = field(default_factory=Breakpoints.of)
     controls: DiscreteControls = field(default_factory=DiscreteControls.of)
     store_count: int = 0
+    move_count: int = 0
     objective_unit: float | None = None  # instead of the typical price
 
     @cached_property
@@ -265,6 +266,12 @@ class Network:
         )
         vars(twin).update({name: getattr(self, name) for name in kept})
         return twin
+
+    def within(self, lowest: Array, highest: Array) -> "Network":
+        """The network with these ranges for its controls. One without a choice is no longer one."""
+        controls = replace(self.controls, lowest=lowest, highest=highest)
+        fixed = np.where(lowest == highest, lowest, np.nan)
+        return replace(self, controls=controls).at_positions(fixed)
 
     def at_positions(self, position: Array) -> "Network":
         """The network with its controls fixed at these positions; NaN leaves one a decision."""

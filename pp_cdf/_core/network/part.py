@@ -134,7 +134,7 @@ def _share_of(part: Network, point: Point, rows: dict[Quantity, Array], shadow: 
     fed = point.flow[ends][part.branches.end_bus == 0].sum()
     values[Quantity.P] = np.append(values[Quantity.P], fed.real)
     values[Quantity.Q] = np.append(values[Quantity.Q], fed.imag)
-    values |= dict.fromkeys((Quantity.SHORTFALL, Quantity.ENERGY), np.zeros(0))
+    values |= dict.fromkeys((Quantity.SHORTFALL, Quantity.ENERGY, Quantity.MOVE), np.zeros(0))
     angle = point.va[buses] - point.va[buses[0]]
     return Point(
         point.vm[buses], angle, values, point.price[buses], shadow, point.current_squared[ends]
@@ -150,5 +150,4 @@ def _total(
         used = np.flatnonzero(coefficient)
         row = used if rows is None else rows[quantity][used]
         terms.append(Expressions.of(quantity, row, coefficient[used]))
-    joined = Expressions.join(terms)
-    return joined.sum_by(np.zeros(len(joined), int), 1)
+    return Expressions.join(terms).total()

@@ -1,24 +1,24 @@
-"""Outages, and the one network that states the base case together with some of them."""
+"""The outages of one time step, and what each leaves of the network and its limits."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from pp_cdf._core.network.expressions import Expressions, Quantity
-from pp_cdf._core.network.graph import components
-from pp_cdf._core.network.limits import LOWER, UPPER, Limits
-from pp_cdf._core.network.network import SHUNT, Network
+from pp_cdf._core.network.graph import bridges, components
+from pp_cdf._core.network.limits import IGNORED, Limits
+from pp_cdf._core.network.network import SHUNT, Branches, Network
 from pp_cdf._core.network.point import Point
-from pp_cdf._core.network.stack import first_rows, stack
-from pp_cdf._core.network.table import interleave
+from pp_cdf._core.network.responses import Responses, holding_angles, holding_voltages
+from pp_cdf._core.network.table import interleave, is_among
 from pp_cdf._core.types import Array
 
 #: A limit on a voltage that is held at the base case's is this much wider after an outage, so that
 #: the base case's own has the whole shadow price.
 _ECHO = 1e-6
-_KEPT_CELLS = 5_000_000  # of masks that are kept between rounds: buses times outages
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +27,14 @@ class Outage:
 
     branches: Array
     units: Array
+    left: Array  # per branch: the share of its circuits that stays in service
+
+    @classmethod
+    def together(cls, parts: Sequence["Outage"]) -> "Outage":
+        """Several at once. No branch is in two of them."""
+        none = cls(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+        columns = zip(*(vars(part).values() for part in (none, *parts)), strict=True)
+        return cls(*map(np.concatenate, columns))
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +65,11 @@ def _rows(buses: Array, branches: Array, p: Array, q: Array, network: Network) -
     ends = interleave(branches, branches)
     of = dict.fromkeys(Quantity, ends) | {Quantity.VM: buses, Quantity.W: buses}
     of |= {Quantity.P: p, Quantity.Q: q, Quantity.RATING: p | q, Quantity.ANGLE: branches}
-    of |= {Quantity.SHORTFALL: p[network.breakpoints.unit], Quantity.ENERGY: ends[:0]}
-    return Rows(of | {Quantity.EXPRESSION: ends[:0]}, ends[:0])
+    of |= {
+        Quantity.SHORTFALL: p[network.breakpoints.unit],
+    }
+    none = dict.fromkeys((Quantity.ENERGY, Quantity.MOVE, Quantity.EXPRESSION), ends[:0])
+    return Rows(of | none, ends[:0])
 
 
 def _reads(expressions: Expressions, chosen: Array) -> Array:
@@ -78,19 +89,107 @@ class Security:
     moves: Limits  # how far a unit's P may move
     gens: Array  # the unit of each element that a limit of the table "gen" can name
 
-    def live(self, outage: Outage) -> tuple[Array, Array, Array]:
-        """The buses, branches and units that are still joined to a slack."""
-        network = self.base
+    @cached_property
+    def lost(self) -> sparse.csc_matrix:
+        """What each outage switches off or cuts off from every slack.
+
+        Its rows are the elements: the buses, then the branches, then the units.
+        """
+        is_bridge = bridges(self.base.branches.fr, self.base.branches.to)
+        lost = [self._lost_by(outage, is_bridge) for outage in self.outages]
+        starts = np.cumsum([0, *map(len, lost)])
+        elements = np.concatenate([np.zeros(0, int), *lost])
+        shape = (self._first_element[-1], len(lost))
+        return sparse.csc_matrix((np.ones(len(elements), bool), elements, starts), shape)
+
+    def _lost_by(self, outage: Outage, is_bridge: Array) -> Array:
+        network, gone = self.base, outage.branches[outage.left == 0]
+        if len(gone) <= 1 and not len(outage.units) and not is_bridge[gone].any():
+            return len(network.buses) + gone
         branches, units = np.ones(len(network.branches), bool), np.ones(len(network.units), bool)
-        branches[outage.branches] = units[outage.units] = False
+        branches[gone] = units[outage.units] = False
         fr, to = network.branches.fr, network.branches.to
         island = components(len(network.buses), fr[branches], to[branches])
-        is_fed = (
-            np.bincount(island[network.units.bus[units & self.balancing]], minlength=len(island))
-            > 0
+        buses = np.isin(island, island[network.units.bus[units & self.balancing]])
+        return np.flatnonzero(~np.r_[buses, branches & buses[fr], units & buses[network.units.bus]])
+
+    @cached_property
+    def _first_element(self) -> Array:
+        network = self.base
+        return np.cumsum([0, len(network.buses), len(network.branches), len(network.units)])
+
+    def live(self, numbers: Array) -> list[Array]:
+        """Masks of the buses, branches and units that are left, with a column for each outage."""
+        return np.split(~self.lost[:, numbers].toarray(), self._first_element[1:-1])
+
+    def elements(self, quantity: Array, row: Array) -> Array:
+        """The element that each pair of a quantity and a row belongs to."""
+        _, first_branch, first_unit, _ = self._first_element
+        element = first_branch + np.where(quantity == Quantity.ANGLE, row, row // 2)
+        element = np.where(is_among(quantity, (Quantity.VM, Quantity.W)), row, element)
+        of_unit = is_among(quantity, (Quantity.P, Quantity.Q, Quantity.RATING))
+        element[of_unit] = first_unit + row[of_unit]
+        of_breakpoint = quantity == Quantity.SHORTFALL
+        element[of_breakpoint] = first_unit + self.base.breakpoints.unit[row[of_breakpoint]]
+        return element
+
+    def lapsing(self, expressions: Expressions) -> sparse.csc_matrix:
+        """For each expression and outage, whether it reads an element that is lost."""
+        terms = expressions.terms
+        places = (terms.expression, self.elements(terms.quantity, terms.row))
+        shape = (len(expressions), self._first_element[-1])
+        return sparse.csc_matrix((np.ones(len(terms), bool), places), shape) @ self.lost
+
+    @cached_property
+    def checked(self) -> Array:
+        """The limits of `after` that an outage can break."""
+        return np.flatnonzero(self._is_restated & (self.after.limits.price != IGNORED))
+
+    @cached_property
+    def checked_limits(self) -> Limits:
+        """Those limits themselves."""
+        return self.after.limits[self.checked]
+
+    @cached_property
+    def lapsing_limits(self) -> sparse.csc_matrix:
+        """For each checked limit and outage, whether the limit's element is lost."""
+        limits = self.checked_limits
+        direct, summed, of_gens = (
+            np.flatnonzero(chosen)
+            for chosen in (
+                limits.quantity != Quantity.EXPRESSION,
+                limits.quantity == Quantity.EXPRESSION,
+                limits.table == "gen",  # a gen that has failed holds no voltage
+            )
         )
-        buses = is_fed[island]
-        return buses, branches & buses[fr], units & buses[network.units.bus]
+        reads = Expressions.join(
+            [
+                Expressions.of(limits.quantity[direct], limits.row[direct]),
+                self.after.expressions.take(limits.row[summed]),
+                Expressions.of(Quantity.P, self.gens[limits.element[of_gens]]),
+            ]
+        )
+        return self.lapsing(reads.sum_by(np.r_[direct, summed, of_gens], len(limits)))
+
+    @cached_property
+    def responses(self) -> Responses:
+        """What the units do by themselves after an outage."""
+        return Responses.join(
+            [
+                holding_angles(self.after, self.balancing),
+                holding_voltages(self.after, self.regulating),
+            ]
+        )
+
+    @cached_property
+    def move_directions(self) -> Array:
+        """The complex power that each move gives per unit of P: a fixed power factor stays."""
+        terms, count = self.after.equations.terms, len(self.after.equations)
+        of_p, of_q = (terms[terms.quantity == kind] for kind in (Quantity.P, Quantity.Q))
+        slope = np.zeros(len(self.base.units))
+        by_p = np.bincount(of_p.expression, of_p.coefficient, count)
+        slope[of_q.row] = -by_p[of_q.expression] / of_q.coefficient
+        return (1 + 1j * slope * ~self.regulating)[self.moves.row]
 
     def holding(self, units: Array) -> tuple[Array, Array]:
         """The buses whose angle, and whose voltage, some live units hold."""
@@ -118,24 +217,8 @@ class Security:
 
     def rows(self, number: int) -> Rows:
         """The rows of an outage's own network."""
-        known = self._known_rows
-        if number in known:
-            return known[number]
-        rows = self._remaining(self.outages[number])
-        if len(known) * len(self.base.buses) < _KEPT_CELLS:
-            known[number] = rows
-        return rows
-
-    @cached_property
-    def _known_rows(self) -> dict[int, Rows]:
-        return {}
-
-    def __getstate__(self) -> dict[str, object]:
-        """A worker is not sent what it can work out."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    def _remaining(self, outage: Outage) -> Rows:
-        network, (buses, branches, units) = self.after, self.live(outage)
+        buses, branches, units = (mask[:, 0] for mask in self.live(np.array([number])))
+        network = self.after
         rows = _rows(buses, branches, units, units, network)
         kept, needed = [], np.zeros(len(network.breakpoints), bool)
         for own, wanted in (
@@ -149,25 +232,14 @@ class Security:
             ] = True
         return Rows(rows.of | {Quantity.EXPRESSION: kept[0], Quantity.SHORTFALL: needed}, kept[1])
 
-    def applying(self, rows: Rows) -> Array:
-        """The limits of `after` that apply among some rows."""
-        limits = self.after.limits
-        applies = rows.at(limits.quantity, limits.row) & self._is_restated
-        own = self._of_gens  # a gen that has failed holds no voltage
-        applies[own] &= rows.of[Quantity.P][self.gens[limits.element[own]]]
-        return applies
-
     @cached_property
     def _is_restated(self) -> Array:
         return self.changing.at(self.after.limits.quantity, self.after.limits.row)
 
-    @cached_property
-    def _of_gens(self) -> Array:
-        return np.flatnonzero(self.after.limits.table == "gen")
-
-    def case(self, rows: Rows) -> Network:
+    def case(self, number: int) -> Network:
         """The network after an outage, without an objective."""
-        network, units = self.after, rows.of[Quantity.P]
+        rows = self.rows(number)
+        network, units = _with_circuits_left(self.after, self.outages[number]), rows.of[Quantity.P]
         buses, (angle, held) = rows.of[Quantity.VM], self.holding(units)
         node = np.cumsum(buses) - 1
 
@@ -180,9 +252,9 @@ class Security:
 
         limits, is_vm = network.limits, network.limits.quantity == Quantity.VM
         echoes = np.zeros(len(limits), bool)
-        echoes[is_vm] = (held & ~self._is_set)[limits.row[is_vm]]
+        echoes[is_vm] = (held & ~self.has_set_voltage)[limits.row[is_vm]]
         limits = replace(limits, bound=limits.bound + _ECHO * limits.side * echoes)
-        limits = limits[self.applying(rows)]
+        limits = limits[self.checked[~self.lapsing_limits[:, [number]].toarray()[:, 0]]]
         branches, own_units = network.branches[rows.of[Quantity.ANGLE]], network.units[units]
         loads, breakpoints = (
             network.loads[buses[network.loads.bus]],
@@ -208,7 +280,7 @@ class Security:
         )
 
     @cached_property
-    def _is_set(self) -> Array:
+    def has_set_voltage(self) -> Array:
         """The buses whose voltage has one value, before and after."""
         ranges = (
             own.limits.hard_range(Quantity.VM, len(own.buses)) for own in (self.base, self.after)
@@ -216,54 +288,24 @@ class Security:
         ends = np.array([side.value for own in ranges for side in (own.lower, own.upper)])
         return np.asarray((ends == ends[0]).all(axis=0))
 
-    def stacked(self, cases: Sequence[Rows]) -> tuple[Network, list[Network]]:
-        """The base case as step 0 and the cases as further steps, tied together; and its parts."""
-        if not cases:
-            return self.base, [self.base]
-        parts = [replace(self.base, objectives=()), *map(self.case, cases)]
-        network, firsts = stack(parts), first_rows(parts)
-        equations, expressions, limits = (
-            [network.equations],
-            [network.expressions],
-            [network.limits],
-        )
-        for step, rows in enumerate(cases, 1):
 
-            def departure(
-                quantity: Quantity, row: Array, rows: Rows = rows, step: int = step
-            ) -> Expressions:
-                own = firsts[step, quantity] + rows.renumbered(0 * row + quantity, row)
-                # Equations are in units of the typical flow.
-                size = network.power_scale if quantity == Quantity.W else 1.0
-                return Expressions.of(quantity, own, size) + Expressions.of(quantity, row, -size)
-
-            units = rows.of[Quantity.P]
-            equations.append(
-                departure(Quantity.W, np.flatnonzero(self.holding(units)[1] & ~self._is_set))
-            )
-            equations += [
-                departure(kind, np.flatnonzero(units & ~self.changing.of[kind]))
-                for kind in (Quantity.P, Quantity.Q)
-            ]
-            moves = self.moves[units[self.moves.row]]
-            row = sum(map(len, expressions)) + np.arange(len(moves))
-            expressions.append(departure(Quantity.P, moves.row))
-            for side in (LOWER, UPPER):
-                one = np.full(len(moves), side)
-                limits.append(
-                    replace(
-                        moves, row=row, side=one, bound=side * moves.bound, scale=1.0 * one
-                    ).at_step(step)
-                )
-        network = replace(
-            network,
-            objectives=self.base.objectives,
-            objective_unit=self.base.objective_unit,
-            equations=Expressions.join(equations),
-            expressions=Expressions.join(expressions),
-            limits=Limits.join(limits),
-        )
-        return network, parts
+def _with_circuits_left(network: Network, outage: Outage) -> Network:
+    """A branch that loses some of its circuits has less admittance, and a lower rating."""
+    if not outage.left.any():
+        return network
+    share, branches, limits = np.ones(len(network.branches)), network.branches, network.limits
+    share[outage.branches] = np.where(outage.left > 0, outage.left, 1)
+    thinned: Branches = replace(
+        branches,
+        z=branches.z / share,
+        z_to=branches.z_to / share,
+        y_fr=branches.y_fr * share,
+        y_to=branches.y_to * share,
+    )
+    factor, is_rating = np.ones(len(limits)), limits.kind == "loading"
+    factor[is_rating] = share[limits.row[is_rating] // 2]
+    limits = replace(limits, bound=limits.bound * factor, scale=limits.scale / factor)
+    return replace(network, branches=thinned, limits=limits)
 
 
 def restricted(point: Point, rows: Rows) -> Point:

@@ -21,11 +21,12 @@ from pp_cdf._core.network.point import Point
 from pp_cdf._core.types import Array
 
 
-def _sizes(network: Network) -> list[int]:
+def row_counts(network: Network) -> list[int]:
     """The length of each quantity's vector."""
     sizes = {
         Quantity.SHORTFALL: len(network.breakpoints),
         Quantity.ENERGY: network.store_count,
+        Quantity.MOVE: network.move_count,
         Quantity.ANGLE: len(network.branches),
         Quantity.EXPRESSION: len(network.expressions),
     }
@@ -36,7 +37,7 @@ def _sizes(network: Network) -> list[int]:
 
 def first_rows(networks: Sequence[Network]) -> Array:
     """Where each step's rows of each quantity start in the stack: shape (steps + 1, quantities)."""
-    return np.cumsum([[0] * len(Quantity), *map(_sizes, networks)], axis=0)
+    return np.cumsum([[0] * len(Quantity), *map(row_counts, networks)], axis=0)
 
 
 def stack(networks: Sequence[Network]) -> Network:
@@ -59,11 +60,6 @@ def stack(networks: Sequence[Network]) -> Network:
 
 
 def _moved(network: Network, step: int, first: Array) -> Network:
-    def expressions(part: Expressions) -> Expressions:
-        return replace(
-            part, terms=replace(part.terms, row=part.terms.row + first[part.terms.quantity])
-        )
-
     bus, branches, limits = first[Quantity.VM], network.branches, network.limits
     loads, controls = network.loads, network.controls
     return replace(
@@ -73,10 +69,11 @@ def _moved(network: Network, step: int, first: Array) -> Network:
         loads=replace(loads, bus=loads.bus + bus, step=loads.step + step),
         limits=replace(limits, row=limits.row + first[limits.quantity]).at_step(step),
         objectives=tuple(
-            replace(part, expressions=expressions(part.expressions)) for part in network.objectives
+            replace(part, expressions=part.expressions.shifted(first))
+            for part in network.objectives
         ),
-        expressions=expressions(network.expressions),
-        equations=expressions(network.equations),
+        expressions=network.expressions.shifted(first),
+        equations=network.equations.shifted(first),
         breakpoints=replace(network.breakpoints, unit=network.breakpoints.unit + first[Quantity.P]),
         controls=replace(
             controls,

@@ -73,6 +73,12 @@ def sum_by(group: Array, values: Array, size: int) -> Array:
     return np.bincount(group, values, size).astype(float, copy=False)
 
 
+def ranges(starts: Array, counts: Array) -> tuple[Array, Array]:
+    """Concatenate `range(start, start + count)`: which range each entry is of, and the entries."""
+    owner = np.arange(len(counts)).repeat(counts)
+    return owner, np.arange(len(owner)) + (starts + counts - counts.cumsum())[owner]
+
+
 def interleave(at_from: Array, at_to: ArrayLike) -> Array:
     """One value per branch end: end 2k is the from end of branch k, and 2k + 1 its to end."""
     values = at_from.repeat(2)

@@ -8,16 +8,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from pp_cdf._core.network.table import sum_by
+from pp_cdf._core.network.table import ranges, sum_by
 from pp_cdf._core.types import Array
 
 Constant: TypeAlias = Array | complex
-
-
-def ranges(starts: Array, counts: Array) -> tuple[Array, Array]:
-    """Concatenate `range(start, start + count)`: which range each entry is of, and the entries."""
-    owner = np.arange(len(counts)).repeat(counts)
-    return owner, np.arange(len(owner)) + (starts + counts - counts.cumsum())[owner]
 
 
 def distinct(keys: Array) -> tuple[Array, Array]:

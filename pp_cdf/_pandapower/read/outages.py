@@ -1,16 +1,17 @@
 """`nminus1_cases` and `corrective`, and the limits that hold after an outage."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from pp_cdf._core.network.expressions import Quantity
-from pp_cdf._core.network.limits import UPPER, Limits
+from pp_cdf._core.network.expressions import Expressions, Quantity
+from pp_cdf._core.network.limits import LOWER, UPPER, Limits
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.security import Outage, Security
+from pp_cdf._core.types import Array
 from pp_cdf._pandapower.read.problem import Problem, build_problem
 from pp_cdf._pandapower.read.switches import picked
 from pp_cdf._pandapower.read.validation import in_service
@@ -18,13 +19,49 @@ from pp_cdf._pandapower.schema import NMINUS1_COLUMNS
 from pp_cdf._pandapower.tables import Tables
 
 _BRANCHES, _MOVABLE = ("line", "trafo", "trafo3w", "impedance"), ("gen", "sgen", "load", "storage")
+_WITH_CIRCUITS = ("line", "trafo")
+#: A gen's fixed power factor counts as kept within this share of a typical flow.
+_POWER_FACTOR_BAND = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """Some elements of one table. None stands for all its indices, and for all circuits."""
+
+    table: str
+    indices: Any = None
+    circuits: int | None = None
+
+    @classmethod
+    def of(cls, table: Any, case: Any, where: str) -> "Selection":
+        """Check the form of one entry of `nminus1_cases`."""
+        if table not in (*_BRANCHES, "gen"):
+            raise ValueError(f"{where} takes {', '.join(_BRANCHES)} and gen, not {table!r}")
+        if not isinstance(case, Mapping) or case.get("index") is None:
+            raise ValueError(f"{where}[{table!r}] must be a dict with an 'index' list")
+        circuits = case.get("circuits")
+        if circuits is not None and table not in _WITH_CIRCUITS:
+            raise ValueError(f"{where}[{table!r}]: only a line or a trafo has 'circuits'")
+        is_count = isinstance(circuits, Integral) and not isinstance(circuits, bool)
+        if circuits is not None and not (is_count and circuits > 0):
+            raise ValueError(
+                f"{where}[{table!r}]['circuits'] must be a positive whole number, not {circuits!r}"
+            )
+        return cls(table, case["index"], circuits)
+
+    def positions(self, tables: Tables) -> Array:
+        """As in pandapower, what is out of service has no outage."""
+        sheet = tables[self.table]
+        is_named = True if self.indices is None else picked(sheet, self.indices, "nminus1_cases")
+        return np.flatnonzero(in_service(sheet) & is_named)
 
 
 @dataclass(frozen=True, eq=False)
 class Cases:
-    """The keywords. None stands for every element of a table."""
+    """The keywords."""
 
-    indices: Mapping[str, Any]
+    singles: Sequence[Selection]  # each of their elements fails alone
+    groups: Mapping[Any, Sequence[Selection]]  # by name: all their elements fail together
     corrective: Mapping[str, float]
     #: By table, how many of its last elements may not move all the same.
     firm: Mapping[str, int] = field(default_factory=dict)
@@ -36,67 +73,104 @@ class Cases:
             if corrective:
                 raise ValueError("corrective needs nminus1_cases")
             return None
-        if cases is not True and not isinstance(cases, Mapping):
+        if cases is True:
+            return cls([Selection(table) for table in _BRANCHES], {}, _checked_reach(corrective))
+        if not isinstance(cases, Mapping):
             raise ValueError(
                 "nminus1_cases must be True or a dict such as {'line': {'index': [0]}}, "
                 f"not {cases!r}"
             )
-        indices = dict.fromkeys(_BRANCHES) if cases is True else {}
-        for table, case in {} if cases is True else cases.items():
-            if table not in (*_BRANCHES, "gen"):
-                raise ValueError(
-                    f"nminus1_cases takes {', '.join(_BRANCHES)} and gen, not {table!r}"
-                )
-            if not isinstance(case, Mapping) or case.get("index") is None:
-                raise ValueError(f"nminus1_cases[{table!r}] must be a dict with an 'index' list")
-            indices[table] = case["index"]
-        if corrective is not None and not isinstance(corrective, Mapping):
-            raise ValueError(f"corrective must be a dict such as {{'gen': 10}}, not {corrective!r}")
-        for table, reach in (corrective or {}).items():
-            if table not in _MOVABLE or not (isinstance(reach, Real) and float(reach) >= 0):
-                raise ValueError(
-                    f"corrective takes MW for {', '.join(_MOVABLE)}, not {table!r}: {reach!r}"
-                )
-        return cls(indices, corrective or {})
+        singles = {table: case for table, case in cases.items() if table != "groups"}
+        groups = cases.get("groups", {})
+        if not isinstance(groups, Mapping) or not all(
+            isinstance(g, Mapping) for g in groups.values()
+        ):
+            raise ValueError(
+                "nminus1_cases['groups'] must be a dict such as {'tower': {'line': {'index': [0, 1]}}}"
+            )
+        return cls(
+            _selections(singles, "nminus1_cases"),
+            {
+                name: _selections(group, f"nminus1_cases['groups'][{name!r}]")
+                for name, group in groups.items()
+            },
+            _checked_reach(corrective),
+        )
 
 
-def failing(tables: Tables, cases: Cases) -> list[tuple[str, int]]:
-    """The table and position of each outage. As in pandapower, what is out of service has none."""
-    found = []
-    for table, indices in cases.indices.items():
-        sheet = tables[table]
-        named = True if indices is None else picked(sheet, indices, "nminus1_cases")
-        found += [(table, k) for k in np.flatnonzero(in_service(sheet) & named).tolist()]
-    tables.raise_faults()
-    return found
+def _selections(cases: Mapping[Any, Any], where: str) -> list[Selection]:
+    return [Selection.of(table, case, where) for table, case in cases.items()]
 
 
-def read_security(problem: Problem, cases: Cases) -> tuple[Security, list[tuple[str, int]]]:
+def _checked_reach(corrective: Any) -> Mapping[str, float]:
+    if corrective is not None and not isinstance(corrective, Mapping):
+        raise ValueError(f"corrective must be a dict such as {{'gen': 10}}, not {corrective!r}")
+    for table, reach in (corrective or {}).items():
+        if table not in _MOVABLE or not (isinstance(reach, Real) and float(reach) >= 0):
+            raise ValueError(
+                f"corrective takes MW for {', '.join(_MOVABLE)}, not {table!r}: {reach!r}"
+            )
+    return corrective or {}
+
+
+@dataclass(frozen=True)
+class Failure:
+    """What the user calls an outage."""
+
+    label: str  # such as "line 7", or a group's name
+    table: str
+    element: Any
+
+
+def read_security(problem: Problem, cases: Cases) -> tuple[Security, list[Failure]]:
     """The problem's outages, and whose they are."""
     tables, network, units = problem.tables, problem.network, problem.dispatch.of
     if np.isnan(network.buses.angle[network.buses.is_slack]).any():
         raise ValueError("slack_angles='free' cannot be combined with nminus1_cases")
-    elements, none, outages = failing(tables, cases), np.zeros(0, int), []
-    for table, k in elements:
-        own = units[table][[k]] if table == "gen" else problem.grid.placements[table].branch[:, k]
-        outages.append(
-            Outage(none, own[own >= 0]) if table == "gen" else Outage(own[own >= 0], none)
-        )
+    outages, failures = [], []
+    for selection in cases.singles:
+        table = selection.table
+        for position in selection.positions(tables):
+            index = tables[table].index[position]
+            outages.append(_outage(problem, selection, np.array([position])))
+            failures.append(Failure(f"{table} {index}", table, index))
+    for name, group in cases.groups.items():
+        parts = [_outage(problem, selection, selection.positions(tables)) for selection in group]
+        outages.append(Outage.together(parts))
+        failures.append(Failure(str(name), "groups", name))
+    tables.raise_faults()
     each = np.arange(len(network.units))
-    balancing = np.isin(
-        each, np.r_[units["ext_grid"], units["gen"][tables["gen"].flags("slack", False)]]
-    )
-    regulating = np.isin(
-        each,
-        np.concatenate(
-            [units[name] for name in ("ext_grid", "gen", "xward", "dcline", "dcline_to")]
-        ),
-    )
-    ranges, moves = network.limits.hard_range(Quantity.P, len(each)), []
+    slack_gens = units["gen"][tables["gen"].flags("slack", False)]
+    balancing = np.isin(each, np.r_[units["ext_grid"], slack_gens])
+    holding = ("ext_grid", "gen", "xward", "dcline", "dcline_to")
+    regulating = np.isin(each, np.concatenate([units[name] for name in holding]))
+    after = _with_power_factors_as_limits(_after(problem), units["gen"])
+    moves = _moves(problem, cases, balancing)
+    return Security(network, after, outages, balancing, regulating, moves, units["gen"]), failures
+
+
+def _outage(problem: Problem, selection: Selection, positions: Array) -> Outage:
+    """The failure of some elements of one table."""
+    table, none = selection.table, np.zeros(0, int)
+    if table == "gen":
+        units = problem.dispatch.of[table][positions]
+        return Outage(none, units[units >= 0], np.zeros(0))
+    branches = problem.grid.placements[table].branch[:, positions]
+    left = np.zeros(branches.shape)
+    if selection.circuits is not None:
+        parallel = problem.tables[table].numbers("parallel", 1.0)[positions]
+        left += (1 - selection.circuits / parallel).clip(min=0)
+    return Outage(branches[branches >= 0], none, left[branches >= 0])
+
+
+def _moves(problem: Problem, cases: Cases, balancing: Array) -> Limits:
+    """The reach of each unit that may move."""
+    network, moves = problem.network, []
+    ranges = network.limits.hard_range(Quantity.P, len(network.units))
     for table, reach in cases.corrective.items():
         element, unit = problem.dispatch.chosen(table)
         can = ~balancing[unit] & (ranges.lower.value < ranges.upper.value)[unit] & (reach > 0)
-        can &= element < len(tables[table]) - cases.firm.get(table, 0)
+        can &= element < len(problem.tables[table]) - cases.firm.get(table, 0)
         bound = min(float(reach), 1e6 * network.power_scale)
         moves.append(
             Limits.of(
@@ -111,9 +185,36 @@ def read_security(problem: Problem, cases: Cases) -> tuple[Security, list[tuple[
                 stated=bound,
             )
         )
-    return Security(
-        network, _after(problem), outages, balancing, regulating, Limits.join(moves), units["gen"]
-    ), elements
+    return Limits.join(moves)
+
+
+def _with_power_factors_as_limits(network: Network, gens: Array) -> Network:
+    """After an outage a gen's Q holds its voltage, so an equation on that Q can be broken."""
+    terms = network.equations.terms
+    on_gens = terms[(terms.quantity == Quantity.Q) & np.isin(terms.row, gens)]
+    if not len(on_gens):
+        return network
+    band, rows = _POWER_FACTOR_BAND * network.power_scale, np.arange(len(on_gens))
+    limits = [
+        Limits.of(
+            row=len(network.expressions) + rows,
+            quantity=Quantity.EXPRESSION,
+            side=side,
+            bound=side * band,
+            table="gen",
+            element=np.argmax(gens == on_gens.row[:, None], axis=1),
+            column="fixed_power_factor",
+        )
+        for side in (LOWER, UPPER)
+    ]
+    is_kept = ~np.isin(np.arange(len(network.equations)), on_gens.expression)
+    return network.in_same_scales(
+        expressions=Expressions.join(
+            [network.expressions, network.equations.take(on_gens.expression)]
+        ),
+        equations=network.equations.among(is_kept),
+        limits=Limits.join([network.limits, *limits]),
+    )
 
 
 def _after(problem: Problem) -> Network:

@@ -1,30 +1,25 @@
 """The results after the outages."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from pp_cdf._core.flows.solver import Flows
 from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.point import Point
-from pp_cdf._core.network.security import Rows, Security
+from pp_cdf._core.network.security import Security
 from pp_cdf._core.types import Array
 from pp_cdf._pandapower.read.limits import full_load
+from pp_cdf._pandapower.read.outages import Failure
 from pp_cdf._pandapower.read.problem import Problem
 from pp_cdf._pandapower.schema import TERMINALS, UNIT_SIGNS
 from pp_cdf._pandapower.write.columns import Columns
 
 _LOADED = ("line", "trafo", "trafo3w")
-_COLUMNS = (
-    "table", "element", "converged", "max_loading_percent", "most_loaded", "min_vm_pu", "max_vm_pu",
-    "unsupplied_buses", "unsupplied_load_mw",
-)  # fmt: skip
-
-
-def outage_labels(problem: Problem, elements: Sequence[tuple[str, int]]) -> list[str]:
-    """Such as "line 7"."""
-    return [f"{table} {problem.tables[table].index[k]}" for table, k in elements]
+#: A move below this share of a typical flow is only a solver's tolerance.
+_NO_MOVE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,43 +32,52 @@ class OutageResults:
 
 def outage_results(
     problem: Problem,
-    elements: Sequence[tuple[str, int]],
+    security: Security,
+    failures: Sequence[Failure],
     base: Point,
-    after: Iterable[tuple[int, Rows, Point | None]],
+    after: Iterable[Flows],
 ) -> OutageResults:
     """Each case's worst values, and each element's over all cases and the base case."""
     tables, network, node = problem.tables, problem.network, problem.grid.node_of_bus
     percent, by_current, owner = _ratings(problem)
-    end_bus, is_bus = network.branches.end_bus, np.isin(np.arange(len(network.buses)), node)
+    end_bus, count = network.branches.end_bus, len(failures)
+    bus_count = np.bincount(node[node >= 0], minlength=len(network.buses))  # per node
 
-    def loading(point: Point) -> Array:
-        return np.abs(point.flow) * percent / np.where(by_current, point.vm[end_bus], 1)
+    def loading(flow: Array, vm: Array) -> Array:
+        return np.abs(flow) * percent[:, None] / np.where(by_current[:, None], vm[end_bus], 1)
 
-    worst, cause, low, high = loading(base), np.full(len(percent), -1), base.vm, base.vm
-    labels, rows = outage_labels(problem, elements), []
-    for k, own, point in after:
-        live, (table, position) = own.of[Quantity.VM], elements[k]
-        row = {
-            "table": table,
-            "element": tables[table].index[position],
-            "converged": point is not None,
-        }
-        row |= {
-            "unsupplied_buses": int((~live[node] & (node >= 0)).sum()),
-            "unsupplied_load_mw": network.demand.real[~live].sum(),
-        }
-        if point is not None and live.any():
-            now, vm = (
-                loading(point) * own.of[Quantity.CURRENT],
-                np.where(live & is_bus, point.vm, np.nan),
-            )
-            cause, worst = np.where(now > worst, k, cause), np.maximum(worst, now)
-            low, high = np.fmin(low, vm), np.fmax(high, vm)
-            row |= {"min_vm_pu": np.nanmin(vm), "max_vm_pu": np.nanmax(vm)}
-            if now.any():
-                row |= {"max_loading_percent": now.max(), "most_loaded": owner[now.argmax()]}
-        rows.append(row)
-    cases = pd.DataFrame(rows, pd.Index(labels, name="outage"), _COLUMNS)
+    worst, cause = loading(base.flow[:, None], base.vm[:, None])[:, 0], np.full(len(percent), -1)
+    low, high, labels = base.vm, base.vm, [failure.label for failure in failures]
+    figures = {
+        "converged": np.zeros(count, bool),
+        "max_loading_percent": np.full(count, np.nan),
+        "most_loaded": np.full(count, np.nan, object),
+        "min_vm_pu": np.full(count, np.nan),
+        "max_vm_pu": np.full(count, np.nan),
+        "unsupplied_buses": np.zeros(count, int),
+        "unsupplied_load_mw": np.zeros(count),
+    }
+    for flows in after:
+        numbers, (buses, branches, _) = flows.numbers, security.live(flows.numbers)
+        figures["converged"][numbers] = flows.has_converged
+        figures["unsupplied_buses"][numbers] = bus_count @ ~buses
+        figures["unsupplied_load_mw"][numbers] = network.demand.real @ ~buses
+        is_shown = buses & (bus_count > 0)[:, None] & flows.has_converged
+        vm = np.where(is_shown, flows.readings.vm, np.nan)
+        figures["min_vm_pu"][numbers], low = np.fmin.reduce(vm), np.fmin(low, np.fmin.reduce(vm.T))
+        figures["max_vm_pu"][numbers], high = (
+            np.fmax.reduce(vm),
+            np.fmax(high, np.fmax.reduce(vm.T)),
+        )
+        carries = branches.repeat(2, axis=0) & flows.has_converged
+        now = np.where(carries, loading(flows.readings.flow, flows.readings.vm), 0)
+        if (is_loaded := now.any(axis=0)).any():
+            figures["max_loading_percent"][numbers[is_loaded]] = now.max(axis=0)[is_loaded]
+            figures["most_loaded"][numbers[is_loaded]] = owner[now.argmax(axis=0)[is_loaded]]
+            cause = np.where(now.max(axis=1) > worst, numbers[now.argmax(axis=1)], cause)
+            worst = np.maximum(worst, now.max(axis=1))
+    named = {"table": [f.table for f in failures], "element": [f.element for f in failures]}
+    cases = pd.DataFrame(named | figures, pd.Index(labels, name="outage"))
     columns = {
         "bus": {
             "min_vm_pu": np.append(low, np.nan)[node],
@@ -113,17 +117,18 @@ def _ratings(problem: Problem) -> tuple[Array, Array, Array]:
 def corrective_moves(
     problem: Problem,
     security: Security,
+    failures: Sequence[Failure],
     base: Point,
-    points: dict[str, Point],
-    live: dict[str, Array],
+    moves: Mapping[int, Array],
 ) -> pd.DataFrame:
     """`res_corrective`: each unit's power after an outage that it must answer, in its own sign."""
-    moves, rows = security.moves, []
-    sign = np.array([UNIT_SIGNS[table] for table in moves.table])
-    for label, point in points.items():
-        before, after = (sign * own.values[Quantity.P][moves.row] for own in (base, point))
-        moved = live[label][moves.row] & (np.abs(after - before) > 1e-6 * security.base.power_scale)
-        for k in np.flatnonzero(moved):
-            index = problem.tables[moves.table[k]].index[moves.element[k]]
-            rows.append((label, moves.table[k], index, after[k], after[k] - before[k]))
+    units, rows = security.moves, []
+    sign = np.array([UNIT_SIGNS[table] for table in units.table])
+    before = sign * base.values[Quantity.P][units.row]
+    for number, move in sorted(moves.items()):
+        is_live, change = security.live(np.array([number]))[2][units.row, 0], sign * move
+        for k in np.flatnonzero(is_live & (np.abs(move) > _NO_MOVE * security.base.power_scale)):
+            table, label = units.table[k], failures[number].label
+            index = problem.tables[table].index[units.element[k]]
+            rows.append((label, table, index, before[k] + change[k], change[k]))
     return pd.DataFrame(rows, columns=["outage", "table", "element", "p_mw", "change_mw"])

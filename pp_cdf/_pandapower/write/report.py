@@ -61,8 +61,13 @@ def _table(tables: Tables, limits: Limits, steps: pd.Index | None, **values: Arr
         "column": limits.column,
         "limit": limits.stated,
     }
-    if steps is not None:  # time steps, or the base case and the outages
-        values["outage" if steps.name == "outage" else "step"] = steps[limits.step]
+    if steps is not None:  # time steps, the base case and the outages, or both
+        for level, title in enumerate(steps.names):
+            labels = steps.get_level_values(level)[limits.step]
+            if title == "outage":  # a level of an index holds NaN for None
+                values["outage"] = np.where(labels.isna(), np.array(None), labels)
+            else:
+                values["step"] = labels
     return pd.DataFrame(columns | values)
 
 

@@ -1,95 +1,183 @@
-"""Which limits each outage breaks at one dispatch."""
+"""Which limits each outage breaks, or comes near, at one dispatch."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from tqdm import tqdm
 
 from pp_cdf._core.executors import Pool, map_in_order
+from pp_cdf._core.flows.solver import Flows, OutageFlows
+from pp_cdf._core.network.contingencies import Contingencies
 from pp_cdf._core.network.expressions import Quantity
+from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point, excess
-from pp_cdf._core.network.security import Rows, Security
+from pp_cdf._core.network.security import Security
+from pp_cdf._core.network.table import Table, column, is_among
 from pp_cdf._core.types import Array
-from pp_cdf._search.outages.flows import OutageFlows
 from pp_cdf._search.run import Run
 
-#: Relative excess that is no more than the tolerance of an OPF and a power flow together.
-TOLERATED = 2e-6
-_CELLS = 40_000  # of one batch: buses times outages
+#: Relative excess that is no more than the tolerance of an OPF and a power flow together, and that
+#: of a conic solver.
+TOLERATED, TOLERATED_IF_CONIC = 2e-6, 1e-4
+#: A limit is near within this share of its size, or for a voltage or an angle this many pu or rad.
+_NEAR, _NEAR_VOLTAGE = 0.15, 0.015
+#: Of the outages of one batch that are near a limit and within it, only the nearest are listed.
+_LISTED_PER_LIMIT = 3
+_TASK_CELLS = 500_000  # buses times outages between two looks at the clock
 
 
 @dataclass(frozen=True, eq=False)
-class Screened:
-    """One outage at one dispatch."""
+class Excesses(Table):
+    """How far some cases are beyond some of `Contingencies.limits`; negative within them."""
 
-    limits: Array  # those of `Security.after` that it breaks
-    excess: Array
-    is_flow: bool = True  # there is a power flow at these set points
+    case: Array = column(int)
+    limit: Array = column(int)
+    excess: Array = column(float, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Dispatch:
+    """The base cases, and what is done or known after some outages. Both are by case."""
+
+    points: Sequence[Point]  # per time step
+    moves: Mapping[int, Array] = field(default_factory=dict)
+    #: Points that a relaxation gives, in the base case's rows. They stand for power flows.
+    known: Mapping[int, Point] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Screening:
+    """All outages at one dispatch."""
+
+    broken: Excesses
+    #: Limits that are nearly reached, and those that are in the way of a case without a power flow.
+    near: Excesses
+    without_flow: Array  # cases
 
     @property
-    def is_secure(self) -> bool:
-        """Whether all is well."""
-        return self.is_flow and not len(self.limits)
+    def insecure(self) -> Array:
+        """The cases that break a limit or have no power flow."""
+        return np.union1d(self.broken.case, self.without_flow)
 
 
-def points_after(
-    security: Security, point: Point, chosen: Sequence[int], known: Mapping[int, Point]
-) -> Iterator[tuple[int, Rows, Point | None]]:
-    """Each chosen outage's rows and power flow, unless its point is `known`."""
-    flows, size = OutageFlows(security, point), max(_CELLS // len(security.base.buses), 8)
-    for first in range(0, len(chosen), size):
-        rows = {k: security.rows(k) for k in chosen[first : first + size]}
-        own = [k for k in rows if k not in known and rows[k].of[Quantity.VM].any()]
-        found = flows.each([security.outages[k] for k in own], [rows[k] for k in own])
-        points = dict(zip(own, found, strict=True))
-        yield from ((k, rows[k], points.get(k, known.get(k, point))) for k in rows)
+@dataclass(frozen=True, eq=False)
+class StepAtDispatch:
+    """One time step of a dispatch, with the outages in their own numbers."""
+
+    security: Security
+    base: Point
+    moves: Mapping[int, Array]
+    known: Mapping[int, Point]
+
+    @classmethod
+    def of(cls, contingencies: Contingencies, dispatch: Dispatch, step: int) -> "StepAtDispatch":
+        """Pick it out."""
+        first, end = contingencies.first_case[step : step + 2]
+        moves, known = (
+            {int(case - first): value for case, value in by_case.items() if first <= case < end}
+            for by_case in (dispatch.moves, dispatch.known)
+        )
+        return cls(contingencies.steps[step], dispatch.points[step], moves, known)  # type: ignore[arg-type]
+
+    def flows(self, numbers: Array) -> Iterator[Flows]:
+        """The flows after some of its outages, batch by batch."""
+        for flows in OutageFlows(self.security, self.base).batches(numbers, self.moves):
+            for place in np.flatnonzero(np.isin(flows.numbers, list(self.known))).tolist():
+                flows.readings.overwrite(place, self.known[flows.numbers[place]])
+                flows.has_converged[place] = True
+            yield flows
 
 
-def judged(security: Security, rows: Rows, point: Point | None) -> Screened:
-    """The limits that a point after an outage breaks."""
-    if point is None:
-        return Screened(np.zeros(0, int), np.zeros(0), is_flow=False)
-    network = security.after
-    over = excess(network, point)
-    broken = np.flatnonzero(over > TOLERATED * network.limit_size)
-    broken = broken[security.applying(rows)[broken]] if len(broken) else broken
-    is_off = np.abs(network.equations.value(point.values)) > 1e-5 * network.power_scale
-    return Screened(broken, over[broken], not (is_off & rows.equations).any())
-
-
-def screen(
-    security: Security, point: Point, known: Mapping[int, Point], run: Run
-) -> list[Screened]:
-    """Every outage."""
-    count, found = len(security.outages), list[Screened]()
-    task = partial(_screen_some, security, point, known)
-    wave = 1 if run.executor is None else Pool(run.executor).workers
-    size = min(max(8 * _CELLS // len(security.base.buses), 64), -(-count // wave)) or 1
-    parts = [range(first, min(first + size, count)) for first in range(0, count, size)]
-    with (
-        run.clock.stage("screening"),
-        tqdm(
-            desc="screening",
-            total=count,
-            unit=" outages",
-            delay=3,
-            leave=False,
-            disable=not run.progress,
-        ) as bar,
-    ):
-        for first in range(0, len(parts), wave):
+def screen(contingencies: Contingencies, dispatch: Dispatch, run: Run) -> Screening:
+    """Every case, on the run's executor."""
+    workers = 1 if run.executor is None else Pool(run.executor).workers
+    tasks, found = list(_tasks(contingencies, dispatch, workers)), list[Screening]()
+    bar = tqdm(
+        desc="screening",
+        total=len(contingencies),
+        unit=" outages",
+        delay=3,
+        leave=False,
+        disable=not run.progress,
+    )
+    with run.clock.stage("screening"), bar:
+        for first in range(0, len(tasks), workers):
             run.clock.check()
-            for part in map_in_order(task, parts[first : first + wave], run.executor):
-                found += part
-                bar.update(len(part))
-    return found
+            wave = tasks[first : first + workers]
+            found += map_in_order(_screened, wave, run.executor)
+            bar.update(sum(len(task.numbers) for task in wave))
+    return _joined(found)
 
 
-def _screen_some(
-    security: Security, point: Point, known: Mapping[int, Point], chosen: range
-) -> list[Screened]:
-    return [
-        judged(security, rows, own) for _, rows, own in points_after(security, point, chosen, known)
-    ]
+@dataclass(frozen=True, eq=False)
+class _Task:
+    step: StepAtDispatch
+    numbers: Array
+    first_case: int
+    first_limit: int
+
+
+def _tasks(contingencies: Contingencies, dispatch: Dispatch, workers: int) -> Iterator[_Task]:
+    for step, security in enumerate(contingencies.steps):
+        count, at_dispatch = len(security.outages), StepAtDispatch.of(contingencies, dispatch, step)
+        size = max(min(_TASK_CELLS // len(security.base.buses), -(-count // workers)), 1)
+        firsts = int(contingencies.first_case[step]), int(contingencies.first_limit[step])
+        for first in range(0, count, size):
+            yield _Task(at_dispatch, np.arange(first, min(first + size, count)), *firsts)
+
+
+def _screened(task: _Task) -> Screening:
+    found = _joined([judged(task.step, flows) for flows in task.step.flows(task.numbers)])
+    broken, near = (
+        replace(part, case=part.case + task.first_case, limit=part.limit + task.first_limit)
+        for part in (found.broken, found.near)
+    )
+    return Screening(broken, near, found.without_flow + task.first_case)
+
+
+def _joined(parts: Sequence[Screening]) -> Screening:
+    return Screening(
+        Excesses.join(part.broken for part in parts),
+        Excesses.join(part.near for part in parts),
+        np.concatenate([np.zeros(0, int), *(part.without_flow for part in parts)]),
+    )
+
+
+def excess_after(security: Security, flows: Flows) -> Array:
+    """For each checked limit and outage; minus infinity where the limit's element is lost."""
+    over = flows.readings.excess(security.checked_limits)
+    over[security.lapsing_limits[:, flows.numbers].nonzero()] = -np.inf
+    return over
+
+
+def near_margin(network: Network) -> Array:
+    """For each limit, how far within it a case counts as near."""
+    is_voltage = is_among(network.limits.quantity, (Quantity.VM, Quantity.ANGLE))
+    return np.where(is_voltage, _NEAR_VOLTAGE, _NEAR * network.limit_size)
+
+
+def judged(step: StepAtDispatch, flows: Flows) -> Screening:
+    """One batch, in the step's own numbers."""
+    security, over = step.security, excess_after(step.security, flows)
+    margin = near_margin(security.after)[security.checked]
+    rows = np.flatnonzero(over.max(axis=1) > -margin)
+    limits, over, margin = security.checked[rows], over[rows], margin[rows, None]
+    is_conic = np.isin(flows.numbers, list(step.known)) | step.base.is_active_only
+    size = security.after.limit_size[limits, None]
+    is_over = over > np.where(is_conic, TOLERATED_IF_CONIC, TOLERATED) * size
+    # Where an outage changes nothing, the base case has the limit already.
+    change = over - excess(security.after, step.base)[limits, None]
+    is_near = ~is_over & (over > -margin) & (np.abs(change) > TOLERATED * size)
+    rank = np.argsort(np.argsort(np.where(is_near, -over, np.inf), axis=1), axis=1)
+    is_near &= rank < _LISTED_PER_LIMIT
+
+    def listed(is_chosen: Array) -> Excesses:
+        row, place = np.nonzero(is_chosen)
+        return Excesses(flows.numbers[place], limits[row], over[row, place])
+
+    return Screening(
+        broken=listed(is_over & flows.has_converged),
+        near=listed(is_near | (is_over & ~flows.has_converged)),
+        without_flow=flows.numbers[~flows.has_converged],
+    )

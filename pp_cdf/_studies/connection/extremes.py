@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pp_cdf._core.clock import OutOfTime
+from pp_cdf._core.errors import SolverFailed
 from pp_cdf._core.network.point import Point
 from pp_cdf._pandapower.read.problem import Problem
 from pp_cdf._search.directions import waste
@@ -35,7 +36,9 @@ def extreme(problem: Problem, request: Request, start: Point | None) -> Extreme:
     """The optimum that is reached from a start. With a `target_gap`, it has a bound."""
     request, network = request.restarted(), problem.network
     if request.cases:
-        found = secure_dispatch(problem, request)
+        found = secure_dispatch(network, [problem], request)
+        if not found.is_secure:
+            raise SolverFailed("The time_limit ended the search before a secure point was found.")
         return Extreme(_checked(found.answer), found.binding())
     run, answer = replace(request.run, target_gap=None), None
     if start is not None and not len(network.controls):

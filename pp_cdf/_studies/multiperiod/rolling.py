@@ -1,6 +1,7 @@
 """Coupled steps, solved one window after another."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
@@ -31,6 +32,7 @@ from pp_cdf._studies.multiperiod.coupling import Before, coupled
 from pp_cdf._studies.multiperiod.energy import Ahead, gain_range
 from pp_cdf._studies.opf.outcome import solve
 from pp_cdf._studies.opf.request import Request
+from pp_cdf._studies.opf.secure import secure_dispatch
 from pp_cdf._studies.opf.summary import figures, search_notes, unstated_limit_notes, violated_limits
 from pp_cdf._studies.series.profiles import Profiles
 from pp_cdf._studies.series.recording import Step, pick
@@ -75,16 +77,17 @@ def roll(
         end = first + len(window)
         problems = list(map(_valid, source.each(window), window.steps))
         network = coupled(problems, before, hours, ahead_of(end))
-        answer = _solve_window(network, problems, request, window.steps, is_first=not first)
-        violations = violated_limits(answer, source.tables, request.run, window.steps)
         # Before the last window, the final state only guides; it is judged once, at the end.
         unjudged = "final_soc_percent" if end < len(profiles) else None
+        with _failing_in_window(window.steps, is_first=not first):
+            solved = _solved(network, problems, request, window.steps, unjudged)
+        answer, violations = solved.answer, solved.violations
         violations = violations[violations["column"] != unjudged]
         networks = [problem.network for problem in problems]
         points = list(unstack(networks, answer.point, answer.position))
-        shares = _shares(answer, request, networks, points, hours, unjudged)
+        shares = _shares(solved, request, networks, points, hours)
         kept = windows.advance if end < len(profiles) else len(window)
-        of_window = search_notes(answer, request.run) + unstated_limit_notes(violations, request)
+        of_window = search_notes(answer, request.run) + solved.notes
         for step, problem in enumerate(problems[:kept]):
             results = result_columns(problem, *points[step])
             before = state_after(before, problem, results, hours)
@@ -116,11 +119,39 @@ def _look_ahead(tables: Tables, profiles: Profiles, hours: float) -> Callable[[i
     return lambda row: Ahead(last, *from_row[row])
 
 
-def _solve_window(
-    network: Network, problems: Sequence[Problem], request: Request, steps: pd.Index, is_first: bool
-) -> Answer:
+@dataclass(frozen=True, eq=False)
+class _Window:
+    answer: Answer
+    violations: pd.DataFrame
+    penalties: Array  # per step
+    notes: list[str]
+
+
+def _solved(
+    network: Network,
+    problems: Sequence[Problem],
+    request: Request,
+    steps: pd.Index,
+    unjudged: str | None,
+) -> _Window:
+    """The `unjudged` column's violations cost nothing."""
+    if request.cases:
+        found = secure_dispatch(network, problems, request, steps, survives_interrupt=not unjudged)
+        notes = [note.removesuffix("; see res_nminus1") for note in found.notes]
+        return _Window(found.answer, found.violations, found.penalties(unjudged), notes)
+    answer = solve(network, problems, request, steps)
+    violations = violated_limits(answer, problems[0].tables, request.run, steps)
+    penalties = (
+        _penalty_shares(answer, len(steps), unjudged) * figures(answer, request.run)["penalty"]
+    )
+    notes = unstated_limit_notes(violations[violations["column"] != unjudged], request)
+    return _Window(answer, violations, penalties, notes)
+
+
+@contextmanager
+def _failing_in_window(steps: pd.Index, is_first: bool) -> Iterator[None]:
     try:
-        return solve(network, problems, request, steps)
+        yield
     except (OPFInfeasible, SolverFailed) as error:
         if is_first:
             raise
@@ -136,16 +167,14 @@ def _solve_window(
 
 
 def _shares(
-    answer: Answer,
+    window: _Window,
     request: Request,
     networks: Sequence[Network],
     points: Sequence[tuple[Point, Array]],
     hours: float,
-    unjudged: str | None,
 ) -> list[dict[str, Any]]:
     """Each step's figures. The window's gap is shared in proportion to the steps' costs."""
-    whole, steps = figures(answer, request.run), list(zip(networks, points, strict=True))
-    penalties = _penalty_shares(answer, len(steps), unjudged) * whole["penalty"]
+    whole, steps = figures(window.answer, request.run), list(zip(networks, points, strict=True))
     costs = np.array([network.objective_value(point.values) for network, (point, _) in steps])
     weights = np.abs(costs) if costs.any() else np.ones(len(costs))
     with np.errstate(invalid="ignore"):
@@ -159,7 +188,7 @@ def _shares(
             "max_mismatch_mva": mismatch(network.at_positions(position), point).max(),
         }
         for (network, (point, position)), cost, bound, penalty in zip(
-            steps, costs, bounds, penalties, strict=True
+            steps, costs, bounds, window.penalties, strict=True
         )
     ]
 

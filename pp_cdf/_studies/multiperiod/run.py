@@ -66,7 +66,6 @@ def solve_profiles(
     progress: bool,
 ) -> SeriesResult:
     """`run_multiperiod` with checked arguments."""
-    request.refuse_outages("coupled time steps")
     problems = StepProblems(tables.net, profiles[:1], request.options)
     start = initial_state(problems.first)
     keys = kept_keys(with_charge(blank_results(problems.first), problems.first, start.energy), keep)

@@ -166,12 +166,15 @@ def dispatched(tables: Tables, request: Request) -> Solved:
     """The plain OPF, or the one that is secure against the request's outages."""
     problem = converted(tables, request)
     if request.cases:
-        found = secure_dispatch(problem, request)
+        found = secure_dispatch(problem.network, [problem], request, survives_interrupt=True)
         warn(found.notes)
         with request.run.clock.stage("results"):
             (after, moves), result = found.results(), summarise(found.answer, problem, request.run)
             result = replace(
-                result, binding=found.binding(), violations=found.violations, penalty=found.penalty
+                result,
+                binding=found.binding(),
+                violations=found.violations,
+                penalty=float(found.penalties().sum()),
             )
         further = {"nminus1": after.cases} | (
             {"corrective": moves} if request.cases.corrective else {}

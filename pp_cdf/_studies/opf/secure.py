@@ -1,5 +1,6 @@
 """A dispatch that is secure against outages, or the outages and limits that are in its way."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,184 +8,237 @@ import pandas as pd
 
 from pp_cdf._core.clock import OutOfTime
 from pp_cdf._core.errors import OPFInfeasible, SolverFailed
+from pp_cdf._core.network.contingencies import Contingencies
 from pp_cdf._core.network.expressions import Quantity
-from pp_cdf._core.network.limits import Limits
+from pp_cdf._core.network.limits import HARD, Limits
 from pp_cdf._core.network.network import Network
-from pp_cdf._core.network.security import Security
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.approximations import as_approximated
-from pp_cdf._pandapower.read.outages import read_security
+from pp_cdf._pandapower.read.outages import Failure, read_security
 from pp_cdf._pandapower.read.problem import Problem
-from pp_cdf._pandapower.write.outages import (
-    OutageResults,
-    corrective_moves,
-    outage_labels,
-    outage_results,
-)
+from pp_cdf._pandapower.write.outages import OutageResults, corrective_moves, outage_results
 from pp_cdf._pandapower.write.report import describe, violation_table
+from pp_cdf._search.outages.linearised import LinearisedRounds
+from pp_cdf._search.outages.moves import with_smallest_moves
 from pp_cdf._search.outages.positions import RoundsAtPositions
-from pp_cdf._search.outages.screening import judged, points_after
-from pp_cdf._search.outages.secure import MOST_BUSES, Rounds, Secured, Unsolved
-from pp_cdf._search.run import Answer, Infeasible, Stalled
-from pp_cdf._search.soft import soft_prices
-from pp_cdf._search.violations import MARGIN, violations_at
+from pp_cdf._search.outages.proof import is_proven_insecure, with_cases
+from pp_cdf._search.outages.screening import StepAtDispatch
+from pp_cdf._search.outages.secured import Rounds, Secured, prices_of
+from pp_cdf._search.outages.stacking import MOST_BUSES, StackedRounds, Unsolved
+from pp_cdf._search.run import Answer, Stalled
+from pp_cdf._search.violations import MARGIN
 from pp_cdf._solvers.gurobi_licence import Unavailable, session
 from pp_cdf._studies.opf.outcome import solve
 from pp_cdf._studies.opf.request import Request
 from pp_cdf._studies.opf.summary import binding_limits
 
+_CASES_NAMED = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """Some time steps with their outages, in the user's terms."""
+
+    problems: Sequence[Problem]
+    contingencies: Contingencies
+    failures: list[Failure]  # per case
+    steps: pd.Index | None  # None for a single one
+
+    @classmethod
+    def of(
+        cls, network: Network, problems: Sequence[Problem], request: Request, steps: pd.Index | None
+    ) -> "Study":
+        """Read the outages of the problems that a network is made of."""
+        assert request.cases is not None
+        model, securities, failures = request.run.model, [], []
+        for problem in problems:
+            security, failing = read_security(problem, request.cases)
+            base, after = (as_approximated(own, model) for own in (security.base, security.after))
+            securities.append(replace(security, base=base, after=after))
+            failures += failing
+        whole = securities[0].base if steps is None else as_approximated(network, model)
+        return cls(problems, Contingencies(whole, securities), failures, steps)
+
+    @property
+    def labels(self) -> pd.Index:
+        """What the `step` of a limit stands for."""
+        count = len(self.problems)
+        outage = pd.Index([None] * count + [f.label for f in self.failures], object, name="outage")
+        if self.steps is None:
+            return outage
+        return pd.MultiIndex.from_arrays(
+            [self.steps[self.step_of_label], outage], names=["step", "outage"]
+        )
+
+    @property
+    def step_of_label(self) -> Array:
+        """The time step of each label."""
+        of_cases = self.contingencies.step_of(np.arange(len(self.failures)))
+        return np.r_[np.arange(len(self.problems)), of_cases]
+
+    def table(self, limits: Limits, excess: Array) -> pd.DataFrame:
+        """Some violations."""
+        return violation_table(self.problems[0].tables, limits, excess, self.labels)
+
+    def named(self, cases: Array) -> str:
+        """The first few outages of some cases."""
+        labels = list(dict.fromkeys(self.failures[case].label for case in cases))
+        return ", ".join(labels[:_CASES_NAMED]) + ", ..." * (len(labels) > _CASES_NAMED)
+
 
 @dataclass(frozen=True, eq=False)
 class SecureDispatch:
-    """The base case's answer, and all that is known of the outages."""
+    """The answer to the base cases, and all that is known of the outages."""
 
+    study: Study
+    secured: Secured
     answer: Answer
-    violations: pd.DataFrame
-    penalty: float
+    broken: Limits  # at the user's prices
+    excess: Array
     notes: list[str]
-    problem: Problem
-    security: Security
-    elements: list[tuple[str, int]]
-    last: Secured
+
+    @property
+    def violations(self) -> pd.DataFrame:
+        """Of the base cases and the outages."""
+        return self.study.table(self.broken, self.excess)
+
+    def penalties(self, unjudged: str | None = None) -> Array:
+        """What the violations cost in each time step, but for those of one column."""
+        broken, step = self.broken, self.study.step_of_label[self.broken.step]
+        paid = self.excess * (broken.column != unjudged)
+        steps = range(len(self.study.problems))
+        return np.array([broken[step == k].penalty(paid[step == k]) for k in steps])
+
+    @property
+    def is_secure(self) -> bool:
+        """Whether every outage has a power flow, and no limit is broken."""
+        return not len(self.broken) and not len(self.secured.screening.without_flow)
 
     def binding(self) -> pd.DataFrame:
-        """Of the base case and the stated outages."""
-        labels = outage_labels(self.problem, self.elements)
-        steps = _steps([labels[k] for k in self.last.stated.outages])
-        return binding_limits(self.last.stated.answer, self.problem.tables, steps)
+        """Of the base cases and the outages."""
+        return binding_limits(self.secured.stated, self.study.problems[0].tables, self.study.labels)
 
     def results(self) -> tuple[OutageResults, pd.DataFrame]:
-        """The tables of the outages, and the corrective moves. No move is made without need."""
-        security, base, known = self.security, self.answer.point, self.last.known
-        if len(security.moves):
-            unmoved = points_after(security, base, list(known), {})
-            known = {
-                k: known[k] for k, rows, own in unmoved if not judged(security, rows, own).is_secure
-            }
-        after = points_after(security, base, range(len(self.elements)), known)
-        found, labels = (
-            outage_results(self.problem, self.elements, base, after),
-            outage_labels(self.problem, self.elements),
-        )
+        """The tables of a single step's outages, and its corrective moves."""
+        problem, failures, secured = self.study.problems[0], self.study.failures, self.secured
+        step = with_smallest_moves(StepAtDispatch.of(secured.contingencies, secured.dispatch, 0))
+        each = np.arange(len(failures))
+        found = outage_results(problem, step.security, failures, step.base, step.flows(each))
         is_blackout = found.cases["min_vm_pu"].isna().to_numpy()
-        found.cases["secure"] = (
-            np.array([own.is_secure for own in self.last.screened], bool) & ~is_blackout
-        )
-        live = {labels[k]: security.rows(k).of[Quantity.P] for k in known}
-        return found, corrective_moves(
-            self.problem, security, base, {labels[k]: known[k] for k in known}, live
-        )
-
-
-def _steps(labels: list[str]) -> pd.Index:
-    return pd.Index([None, *labels], dtype=object, name="outage")
+        found.cases["secure"] = ~np.isin(each, secured.screening.insecure) & ~is_blackout
+        return found, corrective_moves(problem, step.security, failures, step.base, step.moves)
 
 
 @session()
-def secure_dispatch(problem: Problem, request: Request) -> SecureDispatch:
-    """Solve a problem with the request's outages."""
-    assert request.cases is not None
+def secure_dispatch(
+    network: Network,
+    problems: Sequence[Problem],
+    request: Request,
+    steps: pd.Index | None = None,
+    survives_interrupt: bool = False,
+) -> SecureDispatch:
+    """Solve a network of some problems with the request's outages.
+
+    At the time limit, or if it `survives_interrupt` at Ctrl-C, the best dispatch so far is the
+    answer, whether or not it is secure.
+    """
     run = request.run
     with run.clock.stage("convert"):
-        security, elements = read_security(problem, request.cases)
-    base, after = (as_approximated(own, run.model) for own in (security.base, security.after))
-    security, labels = replace(security, base=base, after=after), outage_labels(problem, elements)
-    plain = replace(request, run=replace(run, target_gap=None))
-    first = solve(problem.network, [problem], plain, _steps([]))
-    search = RoundsAtPositions if len(base.controls) else Rounds
-    rounds = search(security, run, request.soft_limits, first)
+        study = Study.of(network, problems, request, steps)
+    rounds, stop = _rounds(study, request), None
     try:
-        last = rounds.secured()
-    except Unsolved as stop:
-        steps = _steps([labels[k] for k in stop.outages])
-        solve(stop.network, [problem], plain, steps, is_approximated=True)
-        raise SolverFailed(
-            f"No answer was found with the outages of {', '.join(steps[1:])}."
-        ) from None
-    except (OutOfTime, Unavailable, Stalled) as stop:
-        raise SolverFailed(f"No secure answer: {stop}.") from None
-    security, base = rounds.security, rounds.security.base
-    limits, excess = _broken(security, last, request)
-    if len(limits) and not request.soft_limits:
-        needed = violation_table(
-            problem.tables, limits, excess + MARGIN * _sizes(base, limits), _steps(labels)
-        )
-        advice = f"With these limits widened, there is one:\n{describe(needed)}"
-        if lost := [labels[k] for k, own in enumerate(last.screened) if not own.is_flow]:
-            advice += f"\nBut there is no power flow without {', '.join(lost[:5])}."
-        if isinstance(rounds.proof, Infeasible):
-            raise OPFInfeasible(
-                f"No dispatch is secure against these outages; the relaxation proves it. {advice}",
-                needed,
-            )
-        raise SolverFailed(
-            f"No secure dispatch was found, without proof that there is none. {advice}", needed
-        )
-    price = soft_prices(base.with_limits(limits), request.soft_limits) if len(limits) else excess
-    whole = rounds.with_bound()
-    point = replace(last.stated.points[0], shadow=np.zeros(len(base.limits)))
-    return SecureDispatch(
-        replace(whole, network=base, point=replace(point, price=_prices(security, last))),
-        violation_table(problem.tables, limits, excess, _steps(labels)),
-        limits.priced(price).penalty(excess),
-        _notes(problem, security, last, labels),
-        problem,
-        security,
-        elements,
-        last,
+        rounds.secure()
+    except Unsolved as failure:
+        raise _explained(study, failure.network, request) from None
+    except (Unavailable, Stalled) as failure:
+        raise SolverFailed(f"No secure answer: {failure}.") from None
+    except OutOfTime as failure:
+        if rounds.best is None:
+            raise SolverFailed(f"No secure answer: {failure}.") from None
+        stop = "the time_limit"
+    except KeyboardInterrupt:
+        if rounds.best is None or not survives_interrupt:
+            raise
+        stop = "Ctrl-C"
+    secured = rounds.best
+    assert secured is not None
+    limits, excess = secured.violations(run.model)
+    price = prices_of(study.contingencies.network, limits, request.soft_limits)
+    if stop is None:
+        _raise_if_insecure(study, secured, limits[price == HARD], excess[price == HARD], request)
+    else:
+        secured = replace(secured, base=replace(secured.base, cut_short=True))
+    answer, notes = rounds.with_bound(secured), _notes(study, secured, stop)
+    return SecureDispatch(study, secured, answer, limits.priced(price), excess, notes)
+
+
+def _rounds(study: Study, request: Request) -> Rounds:
+    """They start from the answer without outages."""
+    contingencies, run = study.contingencies, request.run
+    first = solve(contingencies.network, study.problems, _plain(request), study.labels, True)
+    plain_rounds = LinearisedRounds if run.model in ("ac", "dc") else StackedRounds
+    if len(contingencies.network.controls):
+        return RoundsAtPositions(contingencies, run, request.soft_limits, first, plain_rounds)
+    return plain_rounds(contingencies, run, request.soft_limits, first)
+
+
+def _plain(request: Request) -> Request:
+    return replace(request, run=replace(request.run, target_gap=None))
+
+
+def _explained(study: Study, network: Network, request: Request) -> SolverFailed:
+    """Raise the error of a network that states some outages, or return one if it has an answer."""
+    solve(network, study.problems, _plain(request), study.labels, is_approximated=True)
+    cases = np.unique(network.limits.step) - len(study.problems)
+    return SolverFailed(
+        f"No answer was found with the outages of {study.named(cases[cases >= 0])}."
     )
 
 
-def _sizes(network: Network, limits: Limits) -> Array:
-    is_relative = np.isin(limits.quantity, (Quantity.VM, Quantity.ANGLE))
-    return np.where(is_relative, 1, np.maximum(np.abs(limits.bound), 1e-3 * network.power_scale))
-
-
-def _prices(security: Security, last: Secured) -> Array:
-    """A demand is there in every case, so its price is the sum over them."""
-    price = last.stated.points[0].price.copy()
-    for k, point in zip(last.stated.outages, last.stated.points[1:], strict=True):
-        price[security.rows(k).of[Quantity.VM]] += point.price
-    return price
-
-
-def _broken(security: Security, last: Secured, request: Request) -> tuple[Limits, Array]:
-    """In the base case, as step 0, and after every outage."""
-    stated = violations_at(
-        last.stated.answer, tolerance=1e-6 if request.run.model == "ac" else 1e-4
+def _raise_if_insecure(
+    study: Study, secured: Secured, hard: Limits, excess: Array, request: Request
+) -> None:
+    """Unless the user's soft limits allow it."""
+    contingencies, without_flow = study.contingencies, secured.screening.without_flow
+    if len(without_flow) and not request.soft_limits:
+        raise _explained(study, with_cases(contingencies, without_flow[:1]), request)
+    if not len(hard):
+        return
+    is_relative = np.isin(hard.quantity, (Quantity.VM, Quantity.ANGLE))
+    size = np.abs(hard.bound).clip(min=1e-3 * contingencies.network.power_scale)
+    needed = study.table(hard, excess + MARGIN * np.where(is_relative, 1, size))
+    advice = f"With these limits widened, there is one:\n{describe(needed)}"
+    cases = pd.unique(np.r_[secured.binding, secured.screening.insecure])
+    # With exact rows, limits give way only once a solver has proven that they must.
+    is_exact = request.run.model == "dc" and secured.stated.network.limits.soft.any()
+    if is_exact or (
+        not request.soft_limits and is_proven_insecure(contingencies, cases, request.run)
+    ):
+        raise OPFInfeasible(
+            f"No dispatch is secure against these outages; the relaxation proves it. {advice}",
+            needed,
+        )
+    raise SolverFailed(
+        f"No secure dispatch was found, without proof that there is none. {advice}", needed
     )
-    own = (stated.limits.step == 0) | (stated.limits.column == "corrective")
-    step = np.array([0, *(k + 1 for k in last.stated.outages)])[stated.limits.step[own]]
-    limits, excess = [replace(stated.limits[own], step=step)], [stated.excess[own]]
-    for k, found in enumerate(last.screened):
-        # A convex solver meets the limits of the stated outages less closely.
-        least = 1e-4 * (request.run.model != "ac" and k in last.known)
-        own = found.excess > least * security.after.limit_size[found.limits]
-        if own.any():
-            limits.append(security.after.limits[found.limits[own]].at_step(k + 1))
-            excess.append(found.excess[own])
-    return Limits.join(limits), np.concatenate(excess)
 
 
-def _notes(problem: Problem, security: Security, last: Secured, labels: list[str]) -> list[str]:
-    node = problem.grid.node_of_bus[problem.grid.node_of_bus >= 0]
-    unstated = [
-        k for k, own in enumerate(last.screened) if not own.is_secure and k not in last.known
-    ]
+def _notes(study: Study, secured: Secured, stop: str | None) -> list[str]:
+    screening, cutting = secured.screening, []
+    for problem, security in zip(study.problems, study.contingencies.steps, strict=True):
+        nodes = problem.grid.node_of_bus[problem.grid.node_of_bus >= 0]
+        cutting.append(np.diff(security.lost[nodes].tocsc().indptr) > 0)
     kinds = {
-        "cut off buses, which are then unsupplied": [
-            k for k in range(len(labels)) if not security.rows(k).of[Quantity.VM][node].all()
-        ],
-        f"break limits but were not optimised, which would take over {MOST_BUSES} buses": [
-            k for k in unstated if last.screened[k].is_flow
-        ],
-        "have no power flow at this dispatch": [
-            k for k in unstated if not last.screened[k].is_flow
-        ],
+        "cut off buses, which are then unsupplied": np.flatnonzero(np.concatenate(cutting)),
+        "have no power flow at this dispatch": screening.without_flow,
     }
+    if stop is not None:
+        kinds[f"are not yet secure, since {stop} ended the search"] = screening.insecure
+    elif secured.dispatch.known:
+        text = f"break limits but were not optimised, which would take over {MOST_BUSES} buses"
+        kinds[text] = np.setdiff1d(screening.broken.case, list(secured.dispatch.known))
     return [
-        f"{len(found)} of the outages {text} ({', '.join(labels[k] for k in found[:5])}"
-        f"{', ...' * (len(found) > 5)}); see res_nminus1"
-        for text, found in kinds.items()
-        if found
+        f"{len(cases)} of the outages {text} ({study.named(cases)}); see res_nminus1"
+        for text, cases in kinds.items()
+        if len(cases)
     ]

@@ -61,14 +61,14 @@ class Job:
 
     def _solved(self, problem: Problem) -> Step:
         request = self.request.restarted()
-        secure = secure_dispatch(problem, request) if request.cases else None
+        secure = secure_dispatch(problem.network, [problem], request) if request.cases else None
         answer = secure.answer if secure else solve(problem.network, [problem], request)
         results = result_columns(problem, answer.point, answer.position)
         notes = self.problems.own_notes(problem) + search_notes(answer, request.run)
         notes += oversights(problem, results)
         violations, own = None, figures(answer, request.run)
         if secure:
-            violations, own["penalty"] = secure.violations, secure.penalty
+            violations, own["penalty"] = secure.violations, secure.penalties().sum()
             notes += [note.removesuffix("; see res_nminus1") for note in secure.notes]
         elif request.soft_limits or request.run.model != "ac":
             violations = violated_limits(answer, problem.tables, request.run)

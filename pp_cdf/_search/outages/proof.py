@@ -1,0 +1,133 @@
+"""From a dispatch that the linearised rounds have found to its prices and its bound."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from pp_cdf._bounds.unit_limits import least_objective
+from pp_cdf._core.clock import OutOfTime
+from pp_cdf._core.flows.slopes import set_points
+from pp_cdf._core.network.contingencies import Contingencies, stacked
+from pp_cdf._core.network.expressions import Expressions, Quantity
+from pp_cdf._core.network.limits import Limits
+from pp_cdf._core.network.network import Network
+from pp_cdf._core.network.point import Point
+from pp_cdf._core.types import Array
+from pp_cdf._search.caps import disprove
+from pp_cdf._search.continuous import relax
+from pp_cdf._search.optimise import capped, found_or_disproved
+from pp_cdf._search.outages.bound import Binding, with_outage_bound
+from pp_cdf._search.outages.rows import Watched, slopes_by_case
+from pp_cdf._search.outages.secured import Secured
+from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run
+from pp_cdf._search.soft import as_wide_as
+from pp_cdf._search.violations import MARGIN, violations_at
+
+#: A relaxation states outages of up to this many buses in all.
+BOUND_BUSES = 10_000
+_MOST_DISPROVING_CASES = 8
+
+
+def bounded(secured: Secured, binding: Watched, first: Answer, run: Run) -> Answer:
+    """The base cases' answer. Its bound is for dispatches that exceed no limit by more than it."""
+    if run.model == "dc":  # its rows are exact, so the last problem is a relaxation of the whole
+        return _with_bound_of(secured.base, secured.stated, secured.stated, run)
+    answer = _with_bound_of(secured.base, secured.base, first, run)
+    cases = _binding_cases(secured, binding)
+    price = answer.point.price.copy()
+    for case in cases:  # a demand is there in every case, so its price is the sum over them
+        price[case.case.first[Quantity.VM] :][: len(case.point.price)] += case.point.price
+    answer = replace(answer, point=replace(answer.point, price=price))
+    if answer.cut_short:
+        return answer
+    widened = replace(answer, network=as_wide_as(answer.network, answer))
+    return replace(with_outage_bound(widened, cases, run), network=answer.network)
+
+
+def _with_bound_of(answer: Answer, problem: Answer, proven: Answer, run: Run) -> Answer:
+    """A bound that is proven for the hard limits holds only while the answer keeps them."""
+    if not len(violations_at(problem).limits) and not proven.network.limits.soft.any():
+        return replace(answer, lower_bound=proven.lower_bound, solver=proven.solver)
+    network = as_wide_as(_hard(problem.network), problem)
+    answer = replace(answer, lower_bound=least_objective(network), solver="none")
+    with suppress(NoAnswer, OutOfTime):
+        relaxed = capped(relax(network, run), run)
+        bound = max(answer.lower_bound, relaxed.lower_bound)
+        return replace(answer, lower_bound=bound, solver=relaxed.solver)
+    return answer
+
+
+def _hard(network: Network) -> Network:
+    return network.priced(np.where(network.limits.soft, np.inf, network.limits.price))
+
+
+def _binding_cases(secured: Secured, binding: Watched) -> list[Binding]:
+    contingencies, widened, found = secured.contingencies, _widened(secured), []
+    for case in slopes_by_case(contingencies, secured.dispatch, binding):
+        slopes, rows, base = case.slopes, binding[case.rows], secured.dispatch.points[case.step]
+        weight = rows.shadow * contingencies.limits.side[rows.limit]
+        point = replace(slopes.flows.point(slopes.column, base), price=weight @ slopes.by_demand)
+        pull = set_points(contingencies.steps[case.step]).scaled(weight @ slopes.by_set_points)
+        worth = float(rows.shadow @ contingencies.limit_size[rows.limit])
+        found.append(Binding(widened[case.case], point, _in_squares(pull.total(), base), worth))
+    return found
+
+
+def _in_squares(pull: Expressions, base: Point) -> Expressions:
+    """The same slopes, by the squares of the voltages."""
+    terms = pull.terms[pull.terms.coefficient != 0]
+    is_voltage, coefficient = terms.quantity == Quantity.VM, terms.coefficient.copy()
+    coefficient[is_voltage] /= 2 * base.vm[terms.row[is_voltage]]
+    quantity = np.where(is_voltage, Quantity.W, terms.quantity)
+    return replace(pull, terms=replace(terms, quantity=quantity, coefficient=coefficient))
+
+
+def _widened(secured: Secured) -> Contingencies:
+    """With each limit after an outage, and each move's reach, as wide as its worst case needs."""
+    contingencies, broken = secured.contingencies, secured.screening.broken
+    room = np.zeros(len(contingencies.limits))
+    np.maximum.at(
+        room, broken.limit, broken.excess + MARGIN * contingencies.limit_size[broken.limit]
+    )
+    steps = []
+    for step, security in enumerate(contingencies.steps):
+        needed = room[slice(*contingencies.first_limit[step : step + 2])]
+        moves = [
+            move
+            for case, move in secured.dispatch.moves.items()
+            if contingencies.step_of(case) == step
+        ]
+        reach = np.abs([security.moves.bound, *moves]).max(axis=0)
+        if needed.any() or (reach > security.moves.bound).any():
+            after = security.after.with_limits(_with_room(security.after.limits, needed))
+            security = replace(security, after=after, moves=replace(security.moves, bound=reach))
+        steps.append(security)
+    return Contingencies(contingencies.network, steps)
+
+
+def _with_room(limits: Limits, room: Array) -> Limits:
+    scale = np.abs(limits.scale)
+    return replace(
+        limits, bound=limits.bound + limits.side * limits.worst_of_cell(room * scale) / scale
+    )
+
+
+def with_cases(contingencies: Contingencies, cases: Array) -> Network:
+    """The base cases with as many of the first cases stated in full as a relaxation can take."""
+    most = max(BOUND_BUSES // len(contingencies.steps[0].base.buses), 1)
+    return stacked(contingencies.network, [contingencies[case] for case in cases[:most]])[0]
+
+
+def is_proven_insecure(contingencies: Contingencies, cases: Array, run: Run) -> bool:
+    """Whether a relaxation shows that no dispatch is secure against the first of some cases."""
+    network = with_cases(contingencies, cases[:_MOST_DISPROVING_CASES])
+    try:
+        relaxed = capped(relax(network, run), run)
+        if run.model == "ac" and run.tightening.current_caps:
+            disprove(relaxed, run)
+        if run.model == "ac" and run.target_gap is not None:
+            found_or_disproved(network, run, relaxed.lower_bound)
+    except (NoAnswer, OutOfTime) as failure:
+        return isinstance(failure, Infeasible)
+    return False
