@@ -10,13 +10,12 @@ from pp_cdf._core.clock import OutOfTime
 from pp_cdf._core.models import CONVEX
 from pp_cdf._core.network.limits import HARD
 from pp_cdf._core.network.network import Network
-from pp_cdf._core.network.point import Point, excess
+from pp_cdf._core.network.point import excess
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.objective import objective_scale
 from pp_cdf._search.checks import WITHIN
 from pp_cdf._search.continuous import relax
 from pp_cdf._search.gap import close_gap
-from pp_cdf._search.local import local_optimum
 from pp_cdf._search.optimise import capped, optimise
 from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run, Stalled, Unfinished
 from pp_cdf._search.violations import MARGIN, violation_prices
@@ -56,26 +55,6 @@ def soft_prices(network: Network, soft_limits: bool | Mapping[str, float]) -> Ar
     if isinstance(soft_limits, Mapping):
         return np.array([soft_limits.get(kind, HARD) for kind in network.limits.kind], dtype=float)
     return DEAR * objective_scale(network) * violation_prices(network)
-
-
-def optimum_with_few_slacks(network: Network, run: Run, start: Point) -> Point:
-    """A local optimum from a power flow, where thousands of soft limits would stall the solver.
-
-    A limit stays hard until it is broken at the start, or its shadow price exceeds its price.
-    """
-    limits, scale = network.limits, objective_scale(network)
-    cell, price = limits.cells(), limits.price * np.abs(limits.scale)
-    broken = excess(network, start) > WITHIN * network.limit_size
-    is_soft = np.bincount(cell, broken)[cell] > 0
-    # Where penalties dwarf the costs, the solver's unit lies between the two.
-    dearest = (price * network.limit_size)[is_soft & limits.soft].max(initial=0)
-    network = replace(network, objective_unit=scale * float(np.clip(dearest / scale / 100, 1, 100)))
-    while True:
-        start = local_optimum(network.priced(np.where(is_soft, limits.price, HARD)), run, start)
-        too_dear = ~is_soft & (np.bincount(cell, start.shadow / price)[cell] > 1 + 1e-4)
-        if not too_dear.any():
-            return start
-        is_soft |= too_dear
 
 
 def as_wide_as(network: Network, answer: Answer) -> Network:

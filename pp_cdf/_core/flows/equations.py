@@ -260,12 +260,14 @@ class FlowEquations:
                 share[self.first[quantity] : self.first[quantity + 1]] = left
         return share
 
-    def factorised(self, state: Array, losses: Losses) -> Any:
+    def factorised(
+        self, state: Array, losses: Losses, by_state: sparse.csr_matrix | None = None
+    ) -> Any:
         """The factors of one case's Jacobian. Raises RuntimeError if it is singular."""
         applies, outer = losses.applies[:, 0], self.by_quantities(state, losses)
         kept = applies.repeat(np.diff(outer.indptr)) * self.remaining(losses)[outer.indices]
         outer = sparse.csr_matrix((outer.data * kept, outer.indices, outer.indptr), outer.shape)
-        jacobian = outer @ self.by_state(state)
+        jacobian = outer @ (self.by_state(state) if by_state is None else by_state)
         if not applies.all():
             jacobian += sparse.diags(1.0 * ~applies, format="csr")
         return splu(jacobian.tocsc(), "MMD_AT_PLUS_A", _PIVOT_SHARE, relax=1, panel_size=1)

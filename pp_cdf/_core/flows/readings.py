@@ -82,36 +82,37 @@ class Readings:
         self.vm[:, case], self.power[:, case] = point.vm, point.injection
         self.flow[:, case], self.angle[:, case] = point.flow, point.values[Quantity.ANGLE]
 
-    def tangents(self, limits: Limits) -> Expressions:
-        """How what each limit bounds changes with the summable quantities, in the first case."""
+    def tangents(self, limits: Limits, case: Array) -> Expressions:
+        """How what each limit bounds changes with the summable quantities, in the case given."""
         parts, places = [], []
         for quantity in np.flatnonzero(np.bincount(limits.quantity)):
-            places.append(np.flatnonzero(limits.quantity == quantity))
-            parts.append(self._tangents(Quantity(int(quantity)), limits.row[places[-1]]))
+            places.append(chosen := np.flatnonzero(limits.quantity == quantity))
+            parts.append(self._tangents(Quantity(int(quantity)), limits.row[chosen], case[chosen]))
         return Expressions.join(parts).sum_by(np.concatenate(places), len(limits))
 
-    def _tangents(self, quantity: Quantity, rows: Array) -> Expressions:
+    def _tangents(self, quantity: Quantity, rows: Array, case: Array) -> Expressions:
         match quantity:
             case Quantity.RATING:
-                return _radial(self.power[rows, 0], Quantity.P, Quantity.Q, rows)
+                return _radial(self.power[rows, case], Quantity.P, Quantity.Q, rows)
             case Quantity.APPARENT:
-                return _radial(self.flow[rows, 0], Quantity.FLOW_P, Quantity.FLOW_Q, rows)
+                return _radial(self.flow[rows, case], Quantity.FLOW_P, Quantity.FLOW_Q, rows)
             case Quantity.CURRENT:
-                bus, current = self.network.branches.end_bus[rows], self.of(quantity, rows)[:, 0]
-                by_power = self._tangents(Quantity.APPARENT, rows)
-                by_voltage = Expressions.of(Quantity.VM, bus, -current)
-                return (by_power + by_voltage).scaled(1 / self.vm[bus, 0])
+                bus = self.network.branches.end_bus[rows]
+                vm = self.vm[bus, case].clip(min=_LEAST_MAGNITUDE)
+                by_power = self._tangents(Quantity.APPARENT, rows, case)
+                by_voltage = Expressions.of(Quantity.VM, bus, -np.abs(self.flow[rows, case]) / vm)
+                return (by_power + by_voltage).scaled(1 / vm)
             case Quantity.EXPRESSION:
-                return self._without_shortfalls(self.network.expressions.take(rows))
+                return self._without_shortfalls(self.network.expressions.take(rows), case)
         return Expressions.of(quantity, rows)
 
-    def _without_shortfalls(self, expressions: Expressions) -> Expressions:
+    def _without_shortfalls(self, expressions: Expressions, case: Array) -> Expressions:
         """Below its breakpoint a unit's shortfall falls with its P, and above it stays zero."""
         terms, is_shortfall = expressions.terms, expressions.terms.quantity == Quantity.SHORTFALL
         shortfalls = terms[is_shortfall]
-        is_below = self.of(Quantity.SHORTFALL, shortfalls.row)[:, 0] > 0
-        unit = self.network.breakpoints.unit[shortfalls.row]
-        by_power = Expressions.of(Quantity.P, unit, -shortfalls.coefficient * is_below)
+        breakpoints = self.network.breakpoints[shortfalls.row]
+        is_below = self.power[breakpoints.unit, case[shortfalls.expression]].real < breakpoints.at
+        by_power = Expressions.of(Quantity.P, breakpoints.unit, -shortfalls.coefficient * is_below)
         others = Expressions(terms[~is_shortfall], np.zeros(len(expressions)))
         return others + by_power.sum_by(shortfalls.expression, len(expressions))
 

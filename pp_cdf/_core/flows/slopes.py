@@ -7,7 +7,7 @@ import numpy as np
 
 from pp_cdf._core.flows.equations import FlowEquations
 from pp_cdf._core.flows.solver import Flows
-from pp_cdf._core.network.expressions import Expressions, Quantity, Terms
+from pp_cdf._core.network.expressions import Expressions, Quantity
 from pp_cdf._core.network.security import Security
 from pp_cdf._core.types import Array
 
@@ -33,9 +33,10 @@ class Slopes:
         """The fall of each expression per unit of error in each equation: (equations, rows)."""
         equations, state = self.equations, self.flows.state[:, self.column]
         losses = self.flows.losses[[self.column]]
-        by_state = equations.matrix_of(self.expressions) @ equations.by_state(state)
+        inner = equations.by_state(state)
+        by_state = equations.matrix_of(self.expressions) @ inner
         try:
-            adjoint = equations.factorised(state, losses).solve(by_state.toarray().T, "T")
+            adjoint = equations.factorised(state, losses, inner).solve(by_state.toarray().T, "T")
         except RuntimeError:  # singular, so nothing is known of the slopes
             adjoint = np.zeros(by_state.shape[::-1])
         return adjoint * losses.applies
@@ -75,21 +76,3 @@ class Slopes:
         """The rise of each expression per unit of P demand at each bus, plus 1j that of Q."""
         by_p, by_q, _ = self.equations.parts(self._adjoint)
         return -(by_p + 1j * by_q).T
-
-    def by_distribution_factors(self) -> Expressions:
-        """Each expression's change as that in the base case, plus shares of what the outage takes.
-
-        It has a handful of terms, however many set points there are. It is exact in the DC model.
-        In AC it neglects that the voltages after the outage are not those of the base case.
-        """
-        first, lost = self.equations.first, np.flatnonzero(self._remaining < 1)
-        factors = self._through_equations(lost) * (1 - self._remaining[lost])
-        expression, place = np.nonzero(factors)
-        quantity = np.searchsorted(first, lost[place], side="right") - 1
-        shares = Terms.of(
-            expression=expression,
-            quantity=quantity,
-            row=lost[place] - first[quantity],
-            coefficient=factors[expression, place],
-        )
-        return Expressions(Terms.join([self.expressions.terms, shares]), np.zeros(len(factors)))

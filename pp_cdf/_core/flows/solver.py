@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pp_cdf._core.flows.equations import FlowEquations, Losses
 from pp_cdf._core.flows.readings import Readings
@@ -71,18 +72,61 @@ class OutageFlows:
 
     def after(self, numbers: Array, moves: Mapping[int, Array]) -> Flows:
         """The flows after some outages, of which a few may have corrective moves."""
-        equations, outages = self.equations, [self.security.outages[k] for k in numbers]
+        equations = self.equations
         losses = equations.losses(numbers, moves)
         state = np.tile(equations.start[:, None], len(numbers))
         has_converged = np.zeros(len(numbers), bool)
-        branch_count = np.array([0 if len(o.units) else len(o.branches) for o in outages])
         with np.errstate(all="ignore"):
-            for count in set(branch_count.tolist()) - {0} if self._base_factors else ():
-                alike = np.flatnonzero(branch_count == count)
+            for alike in self._branch_outages(numbers):
                 state[:, alike], has_converged[alike] = self._by_chords(losses[alike])
             for column in np.flatnonzero(~has_converged).tolist():
                 state[:, column], has_converged[column] = self._by_newton(losses[[column]])
         return Flows(numbers, losses, state, has_converged, equations.readings(state, losses))
+
+    def _branch_outages(self, numbers: Array) -> list[Array]:
+        """The columns that the base case's factors can serve, by how many branches fail."""
+        if self._base_factors is None:
+            return []
+        outages = [self.security.outages[number] for number in numbers]
+        count = np.array([0 if len(outage.units) else len(outage.branches) for outage in outages])
+        return [np.flatnonzero(count == alike) for alike in np.unique(count[count > 0])]
+
+    def responses_to_losses(self, flows: Flows) -> Iterator[tuple[Array, Array, Array]]:
+        """For groups of columns: the quantities that each loses, and the state's change with them.
+
+        The shapes are (columns), (columns, quantities) and (columns, quantities, state).
+        """
+        groups = self._branch_outages(flows.numbers)
+        for alike in groups:
+            yield alike, *self._responses_to_branches(flows.losses[alike])
+        for column in np.setdiff1d(np.arange(len(flows.numbers)), np.concatenate([[], *groups])):
+            places, responses = self._responses_of_case(flows.losses[[column]])
+            yield np.array([column]), places[None], responses[None]
+
+    def _responses_to_branches(self, losses: Losses) -> tuple[Array, Array]:
+        (branch, _, lost), first = losses.failed, self.equations.first
+        entries, columns, response = self._updates(losses)
+        steps = columns + np.take_along_axis(columns, entries[:, None, :], axis=2) @ response
+        applies = losses.applies[entries, np.arange(len(entries))[:, None]]
+        share = applies * lost.repeat(4).reshape(entries.shape)
+        ends = np.column_stack([2 * branch, 2 * branch + 1])
+        places = np.hstack([first[Quantity.FLOW_P] + ends, first[Quantity.FLOW_Q] + ends])
+        return places.reshape(entries.shape), steps * share[:, :, None]
+
+    def _responses_of_case(self, losses: Losses) -> tuple[Array, Array]:
+        equations, start = self.equations, self.equations.start
+        remaining = equations.remaining(losses)
+        places = np.flatnonzero(remaining < 1)
+        lost = equations.by_quantities(start, losses)[:, places].toarray() * (1 - remaining[places])
+        try:
+            return places, equations.factorised(start, losses).solve(lost * losses.applies).T
+        except RuntimeError:  # singular, so nothing is known of the response
+            return places, np.zeros(lost.T.shape)
+
+    @cached_property
+    def base_slopes_by_state(self) -> sparse.csr_matrix:
+        """Those of all quantities."""
+        return self.equations.by_state(self.equations.start)
 
     @cached_property
     def _base_factors(self) -> Any:
@@ -98,11 +142,12 @@ class OutageFlows:
         slopes = self.equations.grid.slopes(va, vm)
         return np.concatenate([slopes.real, slopes.imag], axis=1)
 
-    def _updates(self, losses: Losses) -> tuple[Array, Array]:
+    def _updates(self, losses: Losses) -> tuple[Array, Array, Array]:
         """For outages of equally many branches, what turns the base case's step into their own.
 
-        That is each one's local entries, and the response of the whole state to the step there.
-        A bus that is cut off keeps the branch in its rows, so that the matrix stays regular.
+        That is each one's local entries, the base case's step for a unit error in each of them,
+        and the response of the whole state to the step there. A bus that is cut off keeps the
+        branch in its rows, so that the matrix stays regular.
         """
         branch, _, lost = losses.failed
         count, size = losses.applies.shape[1], len(self.equations.start)
@@ -117,11 +162,11 @@ class OutageFlows:
         columns = self._base_factors.solve(units).T[place.reshape(entries.shape)]
         local = np.take_along_axis(columns, entries[:, None, :], axis=2).transpose(0, 2, 1)
         gain = np.linalg.pinv(np.eye(entries.shape[1]) - change @ local, rcond=1e-14) @ change
-        return entries, gain.transpose(0, 2, 1) @ columns
+        return entries, columns, gain.transpose(0, 2, 1) @ columns
 
     def _by_chords(self, losses: Losses) -> tuple[Array, Array]:
         """The states, and which have converged."""
-        equations, (entries, response) = self.equations, self._updates(losses)
+        equations, (entries, _, response) = self.equations, self._updates(losses)
         state = np.tile(equations.start[:, None], len(entries))
         has_converged, going = np.zeros(len(entries), bool), np.arange(len(entries))
         for _ in range(_CHORD_STEPS):

@@ -10,61 +10,58 @@ import numpy as np
 
 from pp_cdf._core.clock import Clock, OutOfTime
 from pp_cdf._core.network.contingencies import Contingencies
-from pp_cdf._core.network.expressions import Expressions
-from pp_cdf._core.network.limits import HARD, SOFT_KINDS, Limits
-from pp_cdf._core.network.network import Network
-from pp_cdf._core.network.point import Point
-from pp_cdf._core.network.table import is_among
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.objective import objective_scale
-from pp_cdf._search.directions import best_directions, waste
-from pp_cdf._search.local import local_optimum
-from pp_cdf._search.optimise import optimise
-from pp_cdf._search.outages.master import (
-    Master,
-    decisions_of,
-    departures,
-    first_moves,
-    master_problem,
-    steered,
-)
+from pp_cdf._search.outages.master import Master, decisions_of, first_moves, master_problem
+from pp_cdf._search.outages.master_solver import MasterSolver
+from pp_cdf._search.outages.pace import Pace
 from pp_cdf._search.outages.proof import bounded
-from pp_cdf._search.outages.rows import Linearised, Watched, keys, linearise
+from pp_cdf._search.outages.rows import Linearised, Watched, cell_keys, keys, linearise
 from pp_cdf._search.outages.screening import TOLERATED, Dispatch, Excesses, near_margin, screen
-from pp_cdf._search.outages.secured import Secured, SoftLimits, base_answer, prices_of
+from pp_cdf._search.outages.secured import Secured, SoftLimits, base_answer
 from pp_cdf._search.outages.watching import with_ranges_of_moved_units, with_worst
 from pp_cdf._search.run import Answer, Infeasible, Run, Stalled, Unfinished
-from pp_cdf._search.soft import DEAR, optimum_with_few_slacks
 
 _MOST_ROUNDS = 60
-#: The rounds end once the objective changes by less than this share, or where limits have given
-#: way, the objective and the penalties by the second.
-_SETTLED, _SETTLED_WITH_PENALTIES = 1e-6, 1e-4
-#: The stiffness stands for the curvature that the rows lack, in typical changes of the objective.
-#: From round to round it falls by at most a factor, and rises by it if the round brought nothing.
-_FIRST_STIFFNESS, _LEAST_STIFFNESS, _STIFFNESS_FACTOR = 1e-4, 1e-6, 4.0
+#: The objective has nothing more to gain once a round changes it by less than this share, or where
+#: limits give way, changes it and the penalties by less than the second.
+_SETTLED, _SETTLED_WITH_PENALTIES = 1e-6, 1e-2
+#: Where limits give way anyhow, this many rounds at most go into excesses that were not foreseen.
+_MOST_FINISHING_ROUNDS = 3
 _BINDING = 1e-6  # a limit's size times its shadow price, in typical changes of the objective
-_PATIENCE, _PATIENCE_WITH_SLACKS = 60, 150  # iterations of the local solver
 #: An outage that has had no power flow in this many rounds no longer steers the dispatch.
 _ROUNDS_WITHOUT_FLOW = 6
 
 
 @dataclass(frozen=True, eq=False)
-class _Round:
-    """A dispatch, and what the problem that gave it expected."""
+class _Step:
+    """What the problem of a round expected of its answer."""
 
-    secured: Secured
     watched: Watched
     predicted: Array  # the excess of each
+    penalty: float = 0.0  # for those excesses
+    is_underpriced: bool = False  # a limit gave way at less than its price
+    corrected: float = 0.0  # the change of the objective by the rows' correction
+    squared_length: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Round:
+    """A dispatch, and the step that led to it."""
+
+    secured: Secured
+    step: _Step
     penalty: float  # with high prices on the limits that the user keeps hard
-    #: By how much the correction has changed the objective, and the square of the step's length.
-    corrected: float = 0.0
-    squared_step: float = 0.0
 
     @property
     def rank(self) -> tuple[int, float]:
         """The better of two dispatches has the lower."""
         return len(self.secured.screening.without_flow), self.secured.base.merit + self.penalty
+
+    @property
+    def expected_merit(self) -> float:
+        """The objective, and the penalties that the rows foresaw."""
+        return self.secured.base.merit + self.step.penalty
 
 
 class LinearisedRounds:
@@ -75,12 +72,9 @@ class LinearisedRounds:
     ) -> None:
         self.contingencies, self.run, self.soft, self._first = contingencies, run, soft, first
         self.best: Secured | None = None
-        self._plain = replace(run, target_gap=None)
         self._scale = objective_scale(contingencies.network)
-        self._stiffness = _FIRST_STIFFNESS * self._scale
-        # A conic solver finds out quickly whether limits must give way, and is more exact without.
-        self._prices: SoftLimits = soft if run.model == "ac" or soft is not True else False
-        self._all_give_way = False
+        self._pace = Pace.first(self._scale)
+        self._solver = MasterSolver(contingencies, replace(run, target_gap=None), soft, first)
         self._rounds_without_flow = np.zeros(len(contingencies), int)
         self._watched_in_best = Watched.of()
 
@@ -89,27 +83,29 @@ class LinearisedRounds:
         # Without one screening nothing true can be said of the outages, so it has no time limit.
         untimed = replace(self.run, clock=Clock(timings=self.run.clock.timings))
         started = self.run.clock.elapsed
-        best = last = self._screened(self._first, Watched.of(), np.zeros(0), {}, untimed)
+        best = last = self._screened(self._first, _Step(Watched.of(), np.zeros(0)), {}, untimed)
         self._keep(best)
         reserve = self.run.clock.elapsed - started  # for the results
         if not len(last.secured.screening.insecure):
             return
+        finishing_rounds = 0
         for _ in range(_MOST_ROUNDS):
             if self.run.clock.remaining < 2 * reserve:
                 raise OutOfTime("the time limit leaves no room for another round")
-            before, last = last, self._next(last)
+            before, last = last, self._next(last, is_finishing=finishing_rounds > 0)
             if last is before:
                 return
-            is_settled = self._has_settled(before, last)
-            if last.rank < best.rank or (is_settled and last.penalty <= best.penalty):
+            if last.rank < best.rank:
                 best = self._keep(last)
-            else:
-                self._stiffness *= _STIFFNESS_FACTOR**2
-            if is_settled:
+            has_converged = self._has_converged(before, last)
+            if has_converged and not self._surprise(last):
+                return
+            finishing_rounds += has_converged or finishing_rounds > 0
+            if last.step.penalty and finishing_rounds > _MOST_FINISHING_ROUNDS:
                 return
 
     def _keep(self, best: _Round) -> _Round:
-        self.best, self._watched_in_best = best.secured, best.watched
+        self.best, self._watched_in_best = best.secured, best.step.watched
         return best
 
     def with_bound(self, secured: Secured) -> Answer:
@@ -117,7 +113,7 @@ class LinearisedRounds:
         binding = self._watched_in_best[self._is_binding(self._watched_in_best)]
         return bounded(secured, binding, self._first, self.run)
 
-    def _next(self, last: _Round) -> _Round:
+    def _next(self, last: _Round, is_finishing: bool) -> _Round:
         """The same round if the local solver finds no way on."""
         contingencies, secured = self.contingencies, last.secured
         watched = self._to_watch(last)
@@ -129,25 +125,32 @@ class LinearisedRounds:
             rows = linearise(
                 contingencies, secured.dispatch, watched, first_move, decisions, self.run
             )
-        self._adapt_stiffness(last, watched, rows)
+        self._pace = self._next_pace(last, watched, rows, is_finishing)
         watched, rows = self._without_far_rows(watched, rows)
         point, moves = secured.base.point, secured.dispatch.moves
         master = master_problem(contingencies, point, moves, watched, rows, first_move)
-        departure = departures(contingencies, master)
         try:
-            answer = self._solved(master, rows.correction, departure)
+            answer = self._solver.solved(master, self._pace)
         except Unfinished as stop:
             raise OutOfTime(str(stop)) from None
         except (Stalled, Infeasible):
             return last
-        point = answer.point
-        moves = master.moves(contingencies, point)
-        found = self._screened(
-            answer, master.shadows(point), master.predicted(point), moves, self.run
+        moves = master.moves(contingencies, answer.point)
+        return self._screened(answer, self._step(master, answer), moves, self.run)
+
+    def _step(self, master: Master, answer: Answer) -> _Step:
+        start, end = master.start.values, answer.point.values
+        over = master.excess(answer.point)
+        is_broken = over > TOLERATED * master.size
+        price = self._solver.prices(master.unscaled)
+        return _Step(
+            watched=master.shadows(answer.point),
+            predicted=over[master.rows],
+            penalty=master.unscaled.priced(price)[is_broken].penalty(over[is_broken]),
+            is_underpriced=bool((answer.network.limits.price < price)[is_broken].any()),
+            corrected=float(master.correction.value(end)[0] - master.correction.value(start)[0]),
+            squared_length=float(np.sum(master.departure.value(end) ** 2)),
         )
-        corrected = rows.correction.value(point.values) - rows.correction.value(master.start.values)
-        squared_step = float(np.sum(departure.value(point.values) ** 2))
-        return replace(found, corrected=float(corrected[0]), squared_step=squared_step)
 
     def _to_watch(self, last: _Round) -> Watched:
         contingencies, screening = self.contingencies, last.secured.screening
@@ -156,7 +159,9 @@ class LinearisedRounds:
             self._rounds_without_flow[screening.without_flow] > _ROUNDS_WITHOUT_FLOW
         ]
         found = Excesses.join([screening.broken, screening.near])
-        watched = with_worst(contingencies, last.watched, self._is_binding(last.watched), found)
+        watched = with_worst(
+            contingencies, last.step.watched, self._is_binding(last.step.watched), found
+        )
         watched = watched[~np.isin(watched.case, hopeless)]
         has_moves = any(len(security.moves) for security in contingencies.steps)
         return with_ranges_of_moved_units(contingencies, watched) if has_moves else watched
@@ -165,7 +170,7 @@ class LinearisedRounds:
         return watched.shadow * self.contingencies.limit_size[watched.limit]
 
     def _is_binding(self, watched: Watched) -> Array:
-        return self._worth(watched) > _BINDING * self._scale
+        return self._worth(watched) > _BINDING * self._pace.unit
 
     def _without_far_rows(self, watched: Watched, rows: Linearised) -> tuple[Watched, Linearised]:
         """In "dc" a row costs nothing to keep. A case with moves needs its rows to keep them."""
@@ -176,86 +181,63 @@ class LinearisedRounds:
         kept = replace(rows, excess=rows.excess[is_kept], rows=rows.rows.among(is_kept))
         return watched[is_kept], kept
 
-    def _adapt_stiffness(self, last: _Round, watched: Watched, rows: Linearised) -> None:
-        """Take the curvature along the last step from what its rows had not foreseen."""
-        if not last.squared_step:
-            return
-        old_keys, new_keys = (keys(self.contingencies, pairs) for pairs in (last.watched, watched))
+    def _next_pace(
+        self, last: _Round, watched: Watched, rows: Linearised, is_finishing: bool
+    ) -> Pace:
+        step = last.step
+        if is_finishing:
+            return self._pace.finishing(self._surprise(last))
+        if not step.squared_length:
+            return self._pace
+        old_keys, new_keys = (keys(self.contingencies, pairs) for pairs in (step.watched, watched))
         _, old, new = np.intersect1d(old_keys, new_keys, return_indices=True)
-        unforeseen = last.watched.shadow[old] @ (rows.excess[new] - last.predicted[old])
-        curvature = (unforeseen - last.corrected) / last.squared_step
-        least = max(self._stiffness / _STIFFNESS_FACTOR, _LEAST_STIFFNESS * self._scale)
-        self._stiffness = max(curvature, least)
+        unforeseen = step.watched.shadow[old] @ (rows.excess[new] - step.predicted[old])
+        pace = self._pace.with_curvature((unforeseen - step.corrected) / step.squared_length)
+        dearest = self._solver.dearest
+        pace = pace.with_worth(self._worth(step.watched).max(), self._scale, dearest)
+        if not step.penalty:
+            return pace
+        return pace.with_penalty_curvature(
+            (last.penalty - step.penalty) / step.squared_length, dearest
+        )
 
-    def _solved(self, master: Master, correction: Expressions, departure: Expressions) -> Answer:
-        """Once hard limits have left no answer, they give way too."""
-        network = master.network
-        if self.run.model == "ac":
-            network = steered(network, correction, departure, self._stiffness)
-        if not self._all_give_way:
-            prices = prices_of(network, master.unscaled, self._prices)
-            try:
-                return self._optimum(network.priced(prices), master.start)
-            except Unfinished:
-                raise
-            except (Stalled, Infeasible):
-                self._all_give_way = True
-        limits = master.unscaled
-        is_after_outage = limits.step >= len(self.contingencies.steps)
-        may_give_way = is_among(limits.kind, SOFT_KINDS) | is_after_outage
-        prices = np.where(may_give_way, self._prices_of_all(limits), HARD)
-        return self._optimum(network.priced(prices), master.start)
-
-    def _optimum(self, network: Network, start: Point) -> Answer:
-        if self.run.model != "ac":
-            return optimise(network, self._plain)
-        run = replace(self._plain, mending=True, persistent=False)
-        if network.limits.soft.any():
-            point = optimum_with_few_slacks(
-                network, run.with_patience(_PATIENCE_WITH_SLACKS), start
-            )
-        else:
-            point = local_optimum(network, run.with_patience(_PATIENCE), start)
-        if waste(network, point).any():
-            return best_directions(network, run, point, is_optimal=False)
-        return Answer(network, point)
-
-    def _prices_of_all(self, limits: Limits) -> Array:
-        """The user's prices, and high ones for the limits that have none."""
-        network = self.contingencies.network
-        price, high = (prices_of(network, limits, soft) for soft in (self.soft, True))
-        for_rigid = DEAR * self._scale / (network.power_scale * np.abs(limits.scale))
-        return np.where(price < HARD, price, np.where(high < HARD, high, for_rigid))
-
-    def _screened(
-        self, answer: Answer, watched: Watched, predicted: Array, moves: dict[int, Array], run: Run
-    ) -> _Round:
-        contingencies = self.contingencies
+    def _screened(self, answer: Answer, step: _Step, moves: dict[int, Array], run: Run) -> _Round:
+        contingencies, watched = self.contingencies, step.watched
         dispatch = Dispatch(contingencies.points(answer.point), moves)
         screening = screen(contingencies, dispatch, run)
         worth = np.bincount(watched.case, self._worth(watched), len(contingencies))
         order = np.argsort(-worth, kind="stable")
-        binding = order[worth[order] > _BINDING * self._scale]
+        binding = order[worth[order] > _BINDING * self._pace.unit]
         base = base_answer(contingencies.network, answer)
         secured = Secured(contingencies, base, answer, dispatch, screening, binding)
         limits, over = secured.violations(run.model)
-        penalty = limits.priced(self._prices_of_all(limits)).penalty(over)
+        penalty = limits.priced(self._solver.prices(limits)).penalty(over)
         run.log(
             f"{len(watched)} rows: objective {base.merit:.9g}, penalty {penalty:.6g}, "
             f"{len(screening.insecure)} outages are not secure"
+            f" DBG exp {step.penalty:.4g} unit {self._pace.unit / self._scale:.3g} st {self._pace.stiffness / self._pace.unit:.2g} len {step.squared_length:.3g} back {self._pace.backoff:.2g} cases {len(set(watched.case))} bind {len(binding)}"
         )
-        return _Round(secured, watched, predicted, penalty)
+        return _Round(secured, step, penalty)
 
-    def _has_settled(self, before: _Round, last: _Round) -> bool:
-        """Whether every broken limit was foreseen, and the last round has changed little."""
-        contingencies, screening = self.contingencies, last.secured.screening
-        allowed = TOLERATED * contingencies.limit_size[last.watched.limit]
-        foreseen = keys(contingencies, last.watched)[last.predicted > allowed]
-        if not np.isin(keys(contingencies, screening.broken), foreseen).all():
+    def _has_converged(self, before: _Round, last: _Round) -> bool:
+        """Whether the objective has nothing more to gain."""
+        without_flow = last.secured.screening.without_flow
+        if last.step.is_underpriced:
             return False
-        if (self._rounds_without_flow[screening.without_flow] <= _ROUNDS_WITHOUT_FLOW).any():
+        if (self._rounds_without_flow[without_flow] <= _ROUNDS_WITHOUT_FLOW).any():
             return False
-        share = _SETTLED_WITH_PENALTIES if last.penalty else _SETTLED
-        merit = last.rank[1]
-        change = abs(merit - (before.rank[1] if last.penalty else before.secured.base.merit))
-        return self.run.model != "ac" or change <= share * max(abs(merit), self._scale)
+        if self.run.model != "ac":
+            return not self._surprise(last)
+        share = _SETTLED_WITH_PENALTIES if last.step.penalty else _SETTLED
+        change = abs(last.expected_merit - before.expected_merit)
+        if last.step.penalty:
+            change = abs(last.rank[1] - before.rank[1])
+        return change <= share * max(abs(last.expected_merit), self._scale)
+
+    def _surprise(self, last: _Round) -> float:
+        """The largest relative excess among the broken limits that the rows expected to hold."""
+        contingencies, step, broken = self.contingencies, last.step, last.secured.screening.broken
+        allowed = TOLERATED * contingencies.limit_size[step.watched.limit]
+        foreseen = cell_keys(contingencies, step.watched)[step.predicted > allowed]
+        broken = broken[~np.isin(cell_keys(contingencies, broken), foreseen)]
+        return float((broken.excess / contingencies.limit_size[broken.limit]).max(initial=0))

@@ -7,7 +7,7 @@ import numpy as np
 
 from pp_cdf._core.flows.slopes import set_points
 from pp_cdf._core.network.contingencies import Contingencies, move_limits
-from pp_cdf._core.network.expressions import Expressions, Objective, Polynomials, Quantity
+from pp_cdf._core.network.expressions import Expressions, Quantity
 from pp_cdf._core.network.limits import Limits
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point, excess
@@ -30,15 +30,22 @@ class Master:
     watched: Watched
     first_move: Mapping[int, int]  # by case
     rows: slice  # among the limits
-    factor: Array  # by which each row is scaled
+    factor: Array  # per limit: by which it is scaled
+    correction: Expressions  # of the rows' slopes, for the objective
+    departure: Expressions  # of each set point and move from the start, in typical changes
 
     def shadows(self, point: Point) -> Watched:
         """The watched limits with their shadow prices."""
-        return replace(self.watched, shadow=point.shadow[self.rows] * self.factor)
+        return replace(self.watched, shadow=(point.shadow * self.factor)[self.rows])
 
-    def predicted(self, point: Point) -> Array:
-        """The excess that each row expects."""
-        return excess(self.network, point)[self.rows] / self.factor
+    def excess(self, point: Point) -> Array:
+        """That of each limit, in its own unit. For a row it is what the row expects."""
+        return excess(self.network, point) / self.factor
+
+    @property
+    def size(self) -> Array:
+        """That of each limit, in its own unit."""
+        return self.network.limit_size / self.factor
 
     def moves(self, contingencies: Contingencies, point: Point) -> dict[int, Array]:
         """Those of each case that has any."""
@@ -99,7 +106,20 @@ def master_problem(
     start = replace(point, values=values, shadow=np.zeros(len(network.limits)))
     places = slice(len(base.limits), len(base.limits) + len(limits))
     unscaled = Limits.join([base.limits, limits, *reach])
-    return Master(network, unscaled, start, watched, first_move, places, factor)
+    factors = np.ones(len(unscaled))
+    factors[places] = factor
+    departure = _departures(contingencies, network, start)
+    return Master(
+        network,
+        unscaled,
+        start,
+        watched,
+        first_move,
+        places,
+        factors,
+        linearised.correction,
+        departure,
+    )
 
 
 def decisions_of(security: Security) -> Array:
@@ -113,29 +133,15 @@ def decisions_of(security: Security) -> Array:
     return np.concatenate([*(own.lower.value < own.upper.value for own in ranges), is_free])
 
 
-def departures(contingencies: Contingencies, master: Master) -> Expressions:
+def _departures(contingencies: Contingencies, network: Network, start: Point) -> Expressions:
     """How far each set point and each move is from the start, in typical changes."""
-    parts = [Expressions.of(Quantity.MOVE, np.arange(master.network.move_count))]
+    parts = [Expressions.of(Quantity.MOVE, np.arange(network.move_count))]
     for security, first in zip(contingencies.steps, contingencies.first, strict=False):
         follows = np.r_[
             security.balancing, security.regulating, np.zeros(len(security.responses), bool)
         ]
         parts.append(set_points(security).among(decisions_of(security) & ~follows).shifted(first))
     chosen = Expressions.join(parts)
-    typical = np.full(len(chosen), master.network.power_scale)
+    typical = np.full(len(chosen), network.power_scale)
     typical[chosen.terms.expression[chosen.terms.quantity == Quantity.VM]] = _TYPICAL_VOLTAGE_CHANGE
-    return (chosen + -chosen.value(master.start.values)).scaled(1 / typical)
-
-
-def steered(
-    network: Network, correction: Expressions, departure: Expressions, stiffness: float
-) -> Network:
-    """With `correction + stiffness |departure|²` in the objective, for what the rows leave out."""
-    count = len(departure)
-    polynomials = Polynomials.of(
-        expression=np.arange(1 + count),
-        c1=np.r_[1.0, np.zeros(count)],
-        c2=np.r_[0.0, np.full(count, stiffness)],
-    )
-    steering = Objective("steering", Expressions.join([correction, departure]), polynomials)
-    return network.in_same_scales(objectives=(*network.objectives, steering))
+    return (chosen + -chosen.value(start.values)).scaled(1 / typical)

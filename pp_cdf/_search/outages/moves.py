@@ -46,7 +46,8 @@ def _smallest(flows: OutageFlows, number: int, moves: Array, allowed: Array) -> 
                 break
         is_stated = (is_stated | (over > -margin)) & np.isfinite(over)
         limits = security.checked_limits[is_stated]
-        slopes = Slopes(flows.equations, after, 0, after.readings.tangents(limits)).by_moves
+        tangents = after.readings.tangents(limits, np.zeros(len(limits), int))
+        slopes = Slopes(flows.equations, after, 0, tangents).by_moves
         rows = slopes * (limits.side / size[is_stated])[:, None]
         found = _least_sum(rows * scale, rows @ moves - (over / size)[is_stated], reach / scale)
         if found is None:

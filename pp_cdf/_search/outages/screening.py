@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from tqdm import tqdm
@@ -80,9 +81,14 @@ class StepAtDispatch:
         )
         return cls(contingencies.steps[step], dispatch.points[step], moves, known)  # type: ignore[arg-type]
 
+    @cached_property
+    def solver(self) -> OutageFlows:
+        """That of its outages' power flows."""
+        return OutageFlows(self.security, self.base)
+
     def flows(self, numbers: Array) -> Iterator[Flows]:
         """The flows after some of its outages, batch by batch."""
-        for flows in OutageFlows(self.security, self.base).batches(numbers, self.moves):
+        for flows in self.solver.batches(numbers, self.moves):
             for place in np.flatnonzero(np.isin(flows.numbers, list(self.known))).tolist():
                 flows.readings.overwrite(place, self.known[flows.numbers[place]])
                 flows.has_converged[place] = True

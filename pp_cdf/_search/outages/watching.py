@@ -5,7 +5,7 @@ import numpy as np
 from pp_cdf._core.network.contingencies import Contingencies
 from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.types import Array
-from pp_cdf._search.outages.rows import Watched, keys
+from pp_cdf._search.outages.rows import Watched, cell_keys, keys
 from pp_cdf._search.outages.screening import Excesses
 
 #: Many outages load a branch alike, and relieving it in the worst relieves it in the others. So a
@@ -20,8 +20,7 @@ def with_worst(
     cell = contingencies.cell
     found = found[np.argsort(-found.excess / contingencies.limit_size[found.limit], kind="stable")]
     # Of a branch's two ends, the one that is worse stands for both.
-    in_case = found.case * len(cell) + cell[found.limit]
-    found = found[np.sort(np.unique(in_case, return_index=True)[1])]
+    found = found[np.sort(np.unique(cell_keys(contingencies, found), return_index=True)[1])]
     is_new = ~np.isin(keys(contingencies, found), keys(contingencies, watched))
     binding_count = np.bincount(cell[watched.limit[is_binding]], minlength=len(cell))
     is_among_worst = _rank_within(cell[found.limit]) < _NEW_PER_LIMIT
