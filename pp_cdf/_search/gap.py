@@ -34,7 +34,7 @@ def tolerance(network: Network, cost: float, target: float) -> float:
     )
 
 
-def close_gap(network: Network, run: Run, answer: Answer, improve: bool) -> Answer:
+def close_gap(network: Network, run: Run, answer: Answer, improve: bool, cases: int = 1) -> Answer:
     """Raise the bound, and perhaps `improve` the answer, until the run's target is met."""
     cost = network.objective_value(answer.point.values)
     incumbent = replace(answer, point=replace(answer.point, penalty=0.0))
@@ -42,7 +42,7 @@ def close_gap(network: Network, run: Run, answer: Answer, improve: bool) -> Answ
         network, cost, run.target_gap
     ):
         return answer
-    search, bound, solver = search_regions(network, run, incumbent, answer.lower_bound, improve)
+    search, bound, solver = search_regions(network, run, incumbent, answer.lower_bound, improve, cases=cases)
     best = answer if search.best is incumbent or search.best is None else search.best
     if search.is_sound and bound <= answer.lower_bound:
         bound, solver = answer.lower_bound, answer.solver
@@ -57,13 +57,14 @@ def search_regions(
     improve: bool,
     nodes: float = np.inf,
     allowed: float = 0.0,
+    cases: int = 1,
 ) -> tuple[Search[Region], float, str]:
     """The finished search, what it has proven, and by which solver.
 
     It ends at the run's target, or once the bound is within `allowed` of the best answer.
     """
     start, target = flat_point(network) if best is None else best.point, run.target_gap or 0.0
-    regions = Regions(network, run, start, improve, None if best is None else _bound_of_part)
+    regions = Regions(network, run, start, improve, None if best is None else _bound_of_part, cases)
 
     def enough(merit: float) -> float:
         return max(tolerance(network, merit, target), allowed)

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from pp_cdf._bounds.certificate import clique_cuts
+from pp_cdf._bounds.islands import tightened_by_island
 from pp_cdf._bounds.proof import bound_over
 from pp_cdf._bounds.propagation import Box
 from pp_cdf._bounds.relaxation import Relaxation
@@ -103,10 +104,14 @@ class Regions:
         reference: Point,
         improve: bool,
         bound_of_part: BoundOfPart | None = None,
+        cases: int = 1,
     ) -> None:
-        """Only a `reference` that is an answer lets parts be bounded on their own."""
+        """Only a `reference` that is an answer lets parts be bounded on their own.
+
+        If the network is several `cases` that share their set points, each is tightened apart.
+        """
         self.network, self.run, self.improve = network, run, improve
-        self.reference, self.bound_of_part = reference, bound_of_part
+        self.reference, self.bound_of_part, self.cases = reference, bound_of_part, cases
         # Many small solves suit Clarabel, which also has the semidefinite cones.
         self.solvers = (
             run.solvers if run.solvers.conic == "gurobi" else replace(run.solvers, conic="clarabel")
@@ -201,12 +206,14 @@ class Regions:
         self, region: Region, relaxation: Relaxation, box: Box, limit: float
     ) -> tuple[Region, Box]:
         """One round, on the pairs that are furthest from a power flow or have waited longest."""
-        columns, waiting = _columns_to_tighten(region, relaxation, box)
+        columns, waiting = _columns_to_tighten(region, relaxation, box, self.cases)
         if len(columns):
-            program, whole_box = below_cutoff(*_program(region, relaxation, box, False), limit)
-            found = tightened(
-                program, whole_box, columns, self.solvers, self.run.clock, self.run.executor
-            )
+            program, whole_box = _program(region, relaxation, box, False)
+            means = self.solvers, self.run.clock, self.run.executor
+            if self.cases > 1:
+                found = tightened_by_island(program, whole_box, limit, columns, *means)
+            else:
+                found = tightened(*below_cutoff(program, whole_box, limit), columns, *means)
             box = Box(found.lower[: len(box.lower)], found.upper[: len(box.lower)])
         return replace(region, schedule=replace(region.schedule, waiting=waiting)), box
 
@@ -317,7 +324,7 @@ def _program(
     return program, whole_box
 
 
-def _columns_to_tighten(region: Region, relaxation: Relaxation, box: Box) -> tuple[Array, Array]:
+def _columns_to_tighten(region: Region, relaxation: Relaxation, box: Box, cases: int) -> tuple[Array, Array]:
     """The variables of the next round, and how long each pair has waited after it."""
     errors, turn = relaxation.errors(region.x), region.schedule.turn
     (kinds, count), columns = _ROUNDS[turn], relaxation.variables_of_pairs()
@@ -331,7 +338,7 @@ def _columns_to_tighten(region: Region, relaxation: Relaxation, box: Box) -> tup
     largest = errors.max(axis=1, keepdims=True).clip(min=_NO_ERROR)
     score = (errors / largest).sum(axis=0) + _LEAST_SCORE
     waiting = np.broadcast_to(region.schedule.waiting, errors.shape).copy()
-    chosen = np.argsort(-score * waiting[turn], kind="stable")[:count]
+    chosen = np.argsort(-score * waiting[turn], kind="stable")[: count * cases]
     waiting[turn] *= _IMPATIENCE
     waiting[turn, chosen] = 1
     columns = np.union1d(columns[chosen][:, kinds], relaxation.dependence.columns(region.x))

@@ -54,7 +54,7 @@ def with_outage_bound(answer: Answer, binding: Sequence[Binding], run: Run) -> A
         if relaxed.lower_bound > best.lower_bound:
             best = replace(best, lower_bound=relaxed.lower_bound, solver=relaxed.solver)
         if run.model not in CONVEX:
-            best = close_gap(network, run, best, improve=False)
+            best = close_gap(network, run, best, improve=False, cases=len(chosen))
     except OutOfTime:
         best = replace(best, cut_short=True)
     except NoAnswer:
