@@ -111,19 +111,22 @@ class Copies:
     constant: Array
 
     @classmethod
-    def of(cls, program: Program, equations: Affine) -> "Copies":
-        """Those that equations in two variables make multiples of another, and the fixed ones."""
-        size = len(program)
+    def of(cls, program: Program, equations: Affine, is_joining: Array) -> "Copies":
+        """The joining ones that are fixed, or that an equation makes multiples of another."""
+        size, may_go = len(program), is_joining.copy()
+        for cones in (block for block in program.cones if block.physical):
+            # A proof takes these for variables of the cone's own.
+            may_go[Affine.stack([*cones.x, cones.v or cones.u]).columns] = False
         original, factor = np.arange(size), np.ones(size)
         matrix = equations.matrix(size)
         start = matrix.indptr[:-1][(np.diff(matrix.indptr) == 2) & (equations.constant == 0)]
         first, second = matrix.indices[start], matrix.indices[start + 1]
         # A copy follows one variable, and that is not a copy itself.
         single = np.unique(second, return_index=True)[1]
-        kept = single[~np.isin(first[single], second)]
+        kept = single[~np.isin(first[single], second) & may_go[second[single]]]
         original[second[kept]] = first[kept]
         factor[second[kept]] = -matrix.data[start[kept]] / matrix.data[start[kept] + 1]
-        is_fixed = (program.lower == program.upper)[original]
+        is_fixed = (program.lower == program.upper)[original] & may_go
         constant = factor * np.where(is_fixed, program.lower[original], 0)
         return cls(original, np.where(is_fixed, 0, factor), constant)
 
@@ -165,7 +168,7 @@ class Islands:
             for block, island in zip(program.rows, of_constraint, strict=False)
             if block.tight
         ]
-        copies = Copies.of(program, Affine.stack(equations))
+        copies = Copies.of(program, Affine.stack(equations), is_joining)
         return cls(program, box, of_column, is_joining, of_constraint, copies)
 
     def costs(self, solution: Solution) -> dict[int, Affine]:
@@ -182,7 +185,7 @@ class Islands:
         return costs
 
     def part(self, island: int, cuts: Sequence[Affine], cost: Affine | None = None) -> Part:
-        """One island with all common constraints and some cuts; at a `cost`, or else the whole's."""
+        """An island, the common constraints and some cuts, at a `cost` or else the whole's."""
         whole, put = self.program, self.copies.substituted
         kept = [np.flatnonzero((own == island) | (own == _COMMON)) for own in self.of_constraint]
         rows = [

@@ -25,6 +25,8 @@ _RESOLUTION = 1e-6
 _CUTOFF = 0.8
 #: A part that needs more rounds than this gives the bound that it has.
 _PART_ROUNDS = 10
+#: Is given the bound and its solver after each round, so that an exception does not lose them.
+Tell = Callable[[float, str], None]
 
 
 def tolerance(network: Network, cost: float, target: float) -> float:
@@ -34,15 +36,27 @@ def tolerance(network: Network, cost: float, target: float) -> float:
     )
 
 
-def close_gap(network: Network, run: Run, answer: Answer, improve: bool, cases: int = 1) -> Answer:
-    """Raise the bound, and perhaps `improve` the answer, until the run's target is met."""
+def close_gap(
+    network: Network,
+    run: Run,
+    answer: Answer,
+    improve: bool,
+    cases: int = 1,
+    tell: Tell | None = None,
+) -> Answer:
+    """Raise the bound, and perhaps `improve` the answer, until the run's target is met.
+
+    The network may be several `cases` that share their set points.
+    """
     cost = network.objective_value(answer.point.values)
     incumbent = replace(answer, point=replace(answer.point, penalty=0.0))
     if run.target_gap is None or cost - answer.lower_bound <= tolerance(
         network, cost, run.target_gap
     ):
         return answer
-    search, bound, solver = search_regions(network, run, incumbent, answer.lower_bound, improve, cases=cases)
+    search, bound, solver = search_regions(
+        network, run, incumbent, answer.lower_bound, improve, cases=cases, tell=tell
+    )
     best = answer if search.best is incumbent or search.best is None else search.best
     if search.is_sound and bound <= answer.lower_bound:
         bound, solver = answer.lower_bound, answer.solver
@@ -58,6 +72,7 @@ def search_regions(
     nodes: float = np.inf,
     allowed: float = 0.0,
     cases: int = 1,
+    tell: Tell | None = None,
 ) -> tuple[Search[Region], float, str]:
     """The finished search, what it has proven, and by which solver.
 
@@ -80,10 +95,20 @@ def search_regions(
             search.is_sound = False
         return node
 
+    def proven() -> tuple[float, str]:
+        return min(search.lower_bound, regions.least_cutoff), regions.solvers.conic
+
+    def pass_on(*_: object) -> Iterator[Answer]:
+        if tell is not None:
+            tell(*proven())
+        yield from ()
+
     with progress_bar(run, "closing the gap", " rounds") as show:
         budget = Budget(enough, nodes, stalled=Stall(run))
         search = Search(
-            Rules(below_best, regions.branch, [regions.solve_locally, show], is_proof=True),
+            Rules(
+                below_best, regions.branch, [regions.solve_locally, pass_on, show], is_proof=True
+            ),
             budget,
             best,
         )
@@ -92,7 +117,7 @@ def search_regions(
             search.run(Node(whole, bound, start))
         except Unavailable as refusal:  # the cuts have taken the model beyond Gurobi's licence
             run.log(str(refusal))
-    return search, min(search.lower_bound, regions.least_cutoff), regions.solvers.conic
+    return search, *proven()
 
 
 def _bound_of_part(answer: Answer, run: Run, allowed: float) -> float:

@@ -213,7 +213,8 @@ class Regions:
             if self.cases > 1:
                 found = tightened_by_island(program, whole_box, limit, columns, *means)
             else:
-                found = tightened(*below_cutoff(program, whole_box, limit), columns, *means)
+                program, whole_box = below_cutoff(program, whole_box, limit)
+                found = tightened(program, whole_box, columns, *means)
             box = Box(found.lower[: len(box.lower)], found.upper[: len(box.lower)])
         return replace(region, schedule=replace(region.schedule, waiting=waiting)), box
 
@@ -324,7 +325,9 @@ def _program(
     return program, whole_box
 
 
-def _columns_to_tighten(region: Region, relaxation: Relaxation, box: Box, cases: int) -> tuple[Array, Array]:
+def _columns_to_tighten(
+    region: Region, relaxation: Relaxation, box: Box, cases: int
+) -> tuple[Array, Array]:
     """The variables of the next round, and how long each pair has waited after it."""
     errors, turn = relaxation.errors(region.x), region.schedule.turn
     (kinds, count), columns = _ROUNDS[turn], relaxation.variables_of_pairs()

@@ -1,23 +1,46 @@
-"""The lower bound of a secure dispatch."""
+"""The lower bound of a secure dispatch.
 
-from collections.abc import Sequence
+Every secure dispatch is feasible for the base case with any few of its outages. So the choice of
+outages decides how good the bound is, and never whether it holds.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pp_cdf._core.clock import OutOfTime
 from pp_cdf._core.models import CONVEX
-from pp_cdf._core.network.expressions import Expressions
+from pp_cdf._core.network.expressions import Expressions, Quantity
+from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point
 from pp_cdf._core.network.security import Security, restricted
 from pp_cdf._core.network.stack import stack_points
+from pp_cdf._core.network.table import sum_by
 from pp_cdf._core.types import Array
+from pp_cdf._search.caps import capped_at_once
 from pp_cdf._search.continuous import relax
-from pp_cdf._search.gap import close_gap
+from pp_cdf._search.gap import close_gap, tolerance
 from pp_cdf._search.optimise import capped
-from pp_cdf._search.run import Answer, NoAnswer, Run
+from pp_cdf._search.outages.overloads import worst_outages
+from pp_cdf._search.run import Answer, NoAnswer, Relaxed, Run
+from pp_cdf._search.unconstrained import has_free_slacks
+from pp_cdf._solvers.gurobi_licence import Unavailable
 
-_MOST_BUSES = 10_000  # of the outages that one relaxation states
+#: The outages of one relaxation have at most this many buses, unless there is only one.
+_MOST_BUSES = 8000
+#: Further relaxations are solved while all of them together stay within this many buses.
+_BUSES_OF_ROUNDS = 5000
+_MOST_ADDED = 6  # outages in a round
+#: No round follows one that has closed less than this share of the gap.
+_SLOW = 0.002
+#: By default, an outage is left out if it has less than this share of all outages' worth.
+_LEAST_WORTH = 1e-3
+#: With a target gap, that share is this times the target.
+_LEAST_WORTH_PER_GAP = 1e-2
+#: Outages are twins, as of parallel lines, if their pulls of length one are no further apart.
+_SAME_PULL = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,30 +57,161 @@ class Binding:
     worth: float  # its limits' sizes times their shadow prices
 
 
+@dataclass(frozen=True, eq=False)
+class _Case:
+    """An outage in a time step, whether it binds or not."""
+
+    security: Security
+    first: Array
+    outage: int
+
+
 def with_outage_bound(answer: Answer, binding: Sequence[Binding], run: Run) -> Answer:
-    """The answer to the base case, with a bound that the outages have raised."""
-    count = len(answer.network.buses)
-    chosen = sorted(
-        (own for own in binding if len(own.security.base.buses) == count),
-        key=lambda own: -own.worth,
-    )[: _MOST_BUSES // count]
-    if not chosen:
-        return answer
-    security = chosen[0].security
-    cases = [security.rows(own.outage) for own in chosen]
-    network = security.stacked(cases)[0]
-    points = [restricted(own.point, rows) for own, rows in zip(chosen, cases, strict=True)]
-    point = replace(stack_points([answer.point, *points]), shadow=np.zeros(len(network.limits)))
-    best = Answer(network, point, lower_bound=answer.lower_bound, solver=answer.solver)
+    """The answer to the base case, with a bound that the outages have raised.
+
+    The time limit and Ctrl-C leave the bound that is proven by then.
+    """
+    proof = _Proof(answer)
     try:
-        relaxed = capped(relax(network, run), run)
-        if relaxed.lower_bound > best.lower_bound:
-            best = replace(best, lower_bound=relaxed.lower_bound, solver=relaxed.solver)
-        if run.model not in CONVEX:
-            best = close_gap(network, run, best, improve=False, cases=len(chosen))
-    except OutOfTime:
-        best = replace(best, cut_short=True)
-    except NoAnswer:
-        pass
-    cut_short = answer.cut_short or best.cut_short
-    return replace(answer, lower_bound=best.lower_bound, solver=best.solver, cut_short=cut_short)
+        # Without a further solve the bound still stands, also if Gurobi's licence refuses one.
+        with suppress(NoAnswer, Unavailable):
+            _relax_in_rounds(proof, binding, run)
+        if run.target_gap is not None and run.model not in CONVEX:
+            _close_gap(proof, binding, run)
+    except (OutOfTime, KeyboardInterrupt):
+        return replace(proof.answer, cut_short=True)
+    return proof.answer
+
+
+@dataclass(eq=False)
+class _Proof:
+    """The answer with the best bound so far."""
+
+    answer: Answer
+
+    @property
+    def cost(self) -> float:
+        return self.answer.network.objective_value(self.answer.point.values)
+
+    @property
+    def gap(self) -> float:
+        return self.cost - self.answer.lower_bound
+
+    def meets(self, target: float) -> bool:
+        return self.gap <= tolerance(self.answer.network, self.cost, target)
+
+    def take(self, bound: float, solver: str) -> None:
+        if bound > self.answer.lower_bound:
+            self.answer = replace(self.answer, lower_bound=bound, solver=solver)
+
+
+def _relax_in_rounds(proof: _Proof, binding: Sequence[Binding], run: Run) -> None:
+    """With the outages that bind the answer, and then with those that the relaxation overloads.
+
+    These lead towards the bound of all outages at once, which no further outage can lower.
+    """
+    network, spent = proof.answer.network, 0
+    cases = [_Case(own.security, own.first, own.outage) for own in _chosen(binding, _LEAST_WORTH)]
+    steps = list({_step(own): own for own in cases}.values())
+    while cases and not proof.meets(0.0):
+        gap, relaxed = proof.gap, _relaxed(_stacked(network, cases), network, run)
+        proof.take(relaxed.lower_bound, relaxed.solver)
+        run.log(f"with {len(cases)} outages: bound {relaxed.lower_bound:.7g}")
+        is_first, spent = not spent, spent + len(relaxed.network.buses)
+        room = _BUSES_OF_ROUNDS - spent - len(relaxed.network.buses)
+        count = min(room // len(cases[0].security.base.buses), _MOST_ADDED)
+        if count <= 0 or not (is_first or proof.gap < (1 - _SLOW) * gap):
+            return
+        added = _overloading(relaxed.point, steps, cases)[:count]
+        if not added:
+            return
+        cases += added
+
+
+def _relaxed(stacked: Network, base: Network, run: Run) -> Relaxed:
+    # The plain relaxation would waste surplus feed-in as fictitious losses, so start with the caps.
+    if run.model not in CONVEX and run.tightening.current_caps and has_free_slacks(base):
+        relaxed = capped_at_once(stacked, run)
+        if relaxed is not None:
+            return relaxed
+    return capped(relax(stacked, run), run)
+
+
+def _overloading(point: Point, steps: Sequence[_Case], stated: Sequence[_Case]) -> list[_Case]:
+    """Further outages in the steps of some cases, the worst at the point's dispatch first."""
+    known, found = {(_step(own), own.outage) for own in stated}, []
+    for step in steps:
+        injection = point.injection[step.first[Quantity.P] :][: len(step.security.base.units)]
+        found += [
+            (overload, replace(step, outage=outage))
+            for outage, overload in worst_outages(step.security, injection).items()
+            if (_step(step), outage) not in known
+        ]
+    return [case for _, case in sorted(found, key=lambda own: -own[0])]
+
+
+def _close_gap(proof: _Proof, binding: Sequence[Binding], run: Run) -> None:
+    """The tree search on the base case and the outages that bind, which it tightens one by one."""
+    assert run.target_gap is not None
+    if proof.meets(run.target_gap):
+        return
+    answer = proof.answer
+    chosen = _chosen(binding, min(_LEAST_WORTH_PER_GAP * run.target_gap, _LEAST_WORTH))
+    network = _stacked(answer.network, chosen)
+    after = [restricted(own.point, own.security.rows(own.outage)) for own in chosen]
+    point = replace(stack_points([answer.point, *after]), shadow=np.zeros(len(network.limits)))
+    # A bound from other outages would hide how much the search's first rounds gain.
+    start = Answer(network, point, solver=answer.solver)
+
+    def keep(bound: float, solver: str) -> None:
+        proof.answer = answer  # the search withdraws its bound if it finds a defect
+        proof.take(bound, solver)
+
+    found = close_gap(network, run, start, improve=False, cases=1 + len(chosen), tell=keep)
+    keep(found.lower_bound, found.solver)
+    proof.answer = replace(proof.answer, cut_short=answer.cut_short or found.cut_short)
+
+
+def _chosen(binding: Sequence[Binding], least_share: float) -> list[Binding]:
+    """Those with a share of the worth, the most first, as far as one relaxation holds them."""
+    least = least_share * sum(own.worth for own in binding)
+    chosen = sorted(_without_twins(binding), key=lambda own: -own.worth)
+    buses = np.cumsum([len(own.security.base.buses) for own in chosen])
+    count = max(int(np.count_nonzero(buses <= _MOST_BUSES)), 1)
+    return [own for own in chosen[:count] if own.worth >= least]
+
+
+def _without_twins(binding: Sequence[Binding]) -> Iterator[Binding]:
+    """One of each set of twins, with the worth of them all."""
+    for step in dict.fromkeys(map(_step, binding)):
+        left = [own for own in binding if _step(own) == step]
+        directions = np.array([_direction(own) for own in left])
+        while left:
+            apart = np.linalg.norm(directions - directions[0], axis=1)
+            is_twin = (apart <= _SAME_PULL) & directions[0].any()
+            is_twin[0] = True
+            yield replace(left[0], worth=sum(left[k].worth for k in np.flatnonzero(is_twin)))
+            left, directions = [left[k] for k in np.flatnonzero(~is_twin)], directions[~is_twin]
+
+
+def _direction(binding: Binding) -> Array:
+    """Its pull as a vector of length one, or zero if it has none."""
+    base, terms = binding.security.base, binding.pull.terms
+    size = max(len(base.buses), len(base.units))
+    vector = sum_by(terms.quantity * size + terms.row, terms.coefficient, (Quantity.Q + 1) * size)
+    return vector / (float(np.linalg.norm(vector)) or 1.0)
+
+
+def _step(case: Binding | _Case) -> int:
+    """A number that only the cases of one time step share."""
+    return int(case.first[Quantity.VM])
+
+
+def _stacked(network: Network, cases: Sequence[Binding | _Case]) -> Network:
+    """The network with each case as a further step, tied to its set points."""
+    if not cases:
+        return network
+    security = cases[0].security
+    if len(security.base.buses) != len(network.buses):
+        raise NotImplementedError("outages in several time steps")
+    return security.stacked([security.rows(own.outage) for own in cases])[0]
