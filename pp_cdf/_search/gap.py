@@ -46,7 +46,7 @@ def close_gap(
 ) -> Answer:
     """Raise the bound, and perhaps `improve` the answer, until the run's target is met.
 
-    The network may be several `cases` that share their set points.
+    The network may be one grid in several `cases`, which are then tightened one by one.
     """
     cost = network.objective_value(answer.point.values)
     incumbent = replace(answer, point=replace(answer.point, penalty=0.0))
@@ -79,7 +79,8 @@ def search_regions(
     It ends at the run's target, or once the bound is within `allowed` of the best answer.
     """
     start, target = flat_point(network) if best is None else best.point, run.target_gap or 0.0
-    regions = Regions(network, run, start, improve, None if best is None else _bound_of_part, cases)
+    bound_of_part = None if best is None or cases > 1 else _bound_of_part
+    regions = Regions(network, run, start, improve, bound_of_part, cases)
 
     def enough(merit: float) -> float:
         return max(tolerance(network, merit, target), allowed)
@@ -105,13 +106,8 @@ def search_regions(
 
     with progress_bar(run, "closing the gap", " rounds") as show:
         budget = Budget(enough, nodes, stalled=Stall(run))
-        search = Search(
-            Rules(
-                below_best, regions.branch, [regions.solve_locally, pass_on, show], is_proof=True
-            ),
-            budget,
-            best,
-        )
+        heuristics: list[Callable[..., Iterator[Answer]]] = [regions.solve_locally, pass_on, show]
+        search = Search(Rules(below_best, regions.branch, heuristics, is_proof=True), budget, best)
         whole = Region(network, Positions(network.controls.lowest, network.controls.highest))
         try:
             search.run(Node(whole, bound, start))

@@ -35,10 +35,10 @@ _BUSES_OF_ROUNDS = 5000
 _MOST_ADDED = 6  # outages in a round
 #: No round follows one that has closed less than this share of the gap.
 _SLOW = 0.002
-#: By default, an outage is left out if it has less than this share of all outages' worth.
-_LEAST_WORTH = 1e-3
-#: With a target gap, that share is this times the target.
-_LEAST_WORTH_PER_GAP = 1e-2
+#: An outage with less than this share of all outages' worth does not count as binding.
+_LEAST_WORTH = 1e-5
+#: Nor does it bind a relaxation if its nodal prices are below this share of the highest.
+_LEAST_PRICE = 1e-2
 #: Outages are twins, as of parallel lines, if their pulls of length one are no further apart.
 _SAME_PULL = 1e-6
 
@@ -57,27 +57,18 @@ class Binding:
     worth: float  # its limits' sizes times their shadow prices
 
 
-@dataclass(frozen=True, eq=False)
-class _Case:
-    """An outage in a time step, whether it binds or not."""
-
-    security: Security
-    first: Array
-    outage: int
-
-
 def with_outage_bound(answer: Answer, binding: Sequence[Binding], run: Run) -> Answer:
     """The answer to the base case, with a bound that the outages have raised.
 
     The time limit and Ctrl-C leave the bound that is proven by then.
     """
-    proof = _Proof(answer)
+    proof = _Proof(answer, _chosen(binding))
     try:
         # Without a further solve the bound still stands, also if Gurobi's licence refuses one.
         with suppress(NoAnswer, Unavailable):
-            _relax_in_rounds(proof, binding, run)
+            _relax_in_rounds(proof, run)
         if run.target_gap is not None and run.model not in CONVEX:
-            _close_gap(proof, binding, run)
+            _close_gap(proof, run)
     except (OutOfTime, KeyboardInterrupt):
         return replace(proof.answer, cut_short=True)
     return proof.answer
@@ -85,9 +76,10 @@ def with_outage_bound(answer: Answer, binding: Sequence[Binding], run: Run) -> A
 
 @dataclass(eq=False)
 class _Proof:
-    """The answer with the best bound so far."""
+    """The answer with the best bound so far, and the outages that are stated for it."""
 
     answer: Answer
+    cases: list[Binding]
 
     @property
     def cost(self) -> float:
@@ -105,27 +97,34 @@ class _Proof:
             self.answer = replace(self.answer, lower_bound=bound, solver=solver)
 
 
-def _relax_in_rounds(proof: _Proof, binding: Sequence[Binding], run: Run) -> None:
+def _relax_in_rounds(proof: _Proof, run: Run) -> None:
     """With the outages that bind the answer, and then with those that the relaxation overloads.
 
     These lead towards the bound of all outages at once, which no further outage can lower.
     """
-    network, spent = proof.answer.network, 0
-    cases = [_Case(own.security, own.first, own.outage) for own in _chosen(binding, _LEAST_WORTH)]
-    steps = list({_step(own): own for own in cases}.values())
+    network, cases, spent = proof.answer.network, proof.cases, 0
     while cases and not proof.meets(0.0):
         gap, relaxed = proof.gap, _relaxed(_stacked(network, cases), network, run)
         proof.take(relaxed.lower_bound, relaxed.solver)
         run.log(f"with {len(cases)} outages: bound {relaxed.lower_bound:.7g}")
-        is_first, spent = not spent, spent + len(relaxed.network.buses)
+        if spent and proof.gap > (1 - _SLOW) * gap:
+            return
+        proof.cases = _binding_either(cases, relaxed.point)
+        spent += len(relaxed.network.buses)
         room = _BUSES_OF_ROUNDS - spent - len(relaxed.network.buses)
         count = min(room // len(cases[0].security.base.buses), _MOST_ADDED)
-        if count <= 0 or not (is_first or proof.gap < (1 - _SLOW) * gap):
+        if count <= 0 or not (added := _overloading(relaxed.point, cases)):
             return
-        added = _overloading(relaxed.point, steps, cases)[:count]
-        if not added:
-            return
-        cases += added
+        cases = cases + added[:count]
+
+
+def _binding_either(cases: Sequence[Binding], relaxed: Point) -> list[Binding]:
+    """The cases that bind the answer, or else their relaxation, which ends with their buses."""
+    counts = [np.count_nonzero(own.security.rows(own.outage).of[Quantity.VM]) for own in cases]
+    prices = np.abs(relaxed.price[-sum(counts) :])
+    highest = np.maximum.reduceat(prices, np.cumsum(counts) - counts)
+    is_priced = highest > _LEAST_PRICE * highest.max()
+    return [own for own, priced in zip(cases, is_priced, strict=True) if own.worth or priced]
 
 
 def _relaxed(stacked: Network, base: Network, run: Run) -> Relaxed:
@@ -137,48 +136,49 @@ def _relaxed(stacked: Network, base: Network, run: Run) -> Relaxed:
     return capped(relax(stacked, run), run)
 
 
-def _overloading(point: Point, steps: Sequence[_Case], stated: Sequence[_Case]) -> list[_Case]:
-    """Further outages in the steps of some cases, the worst at the point's dispatch first."""
-    known, found = {(_step(own), own.outage) for own in stated}, []
-    for step in steps:
-        injection = point.injection[step.first[Quantity.P] :][: len(step.security.base.units)]
+def _overloading(point: Point, stated: Sequence[Binding]) -> list[Binding]:
+    """Further outages in the same time steps, the worst at the point's dispatch first.
+
+    Each borrows its point from another outage, since that serves only to scale the relaxation.
+    """
+    found = []
+    for step, other in {_step(own): own for own in stated}.items():
+        injection = point.injection[other.first[Quantity.P] :][: len(other.security.base.units)]
+        known = [own.outage for own in stated if _step(own) == step]
         found += [
-            (overload, replace(step, outage=outage))
-            for outage, overload in worst_outages(step.security, injection).items()
-            if (_step(step), outage) not in known
+            (overload, replace(other, outage=outage, worth=0.0))
+            for outage, overload in worst_outages(other.security, injection, known).items()
         ]
     return [case for _, case in sorted(found, key=lambda own: -own[0])]
 
 
-def _close_gap(proof: _Proof, binding: Sequence[Binding], run: Run) -> None:
-    """The tree search on the base case and the outages that bind, which it tightens one by one."""
+def _close_gap(proof: _Proof, run: Run) -> None:
+    """The tree search on the base case and the stated outages, which it tightens one by one."""
     assert run.target_gap is not None
     if proof.meets(run.target_gap):
         return
-    answer = proof.answer
-    chosen = _chosen(binding, min(_LEAST_WORTH_PER_GAP * run.target_gap, _LEAST_WORTH))
-    network = _stacked(answer.network, chosen)
-    after = [restricted(own.point, own.security.rows(own.outage)) for own in chosen]
+    print([c.outage for c in proof.cases])
+    answer, network = proof.answer, _stacked(proof.answer.network, proof.cases)
+    after = [restricted(own.point, own.security.rows(own.outage)) for own in proof.cases]
     point = replace(stack_points([answer.point, *after]), shadow=np.zeros(len(network.limits)))
-    # A bound from other outages would hide how much the search's first rounds gain.
-    start = Answer(network, point, solver=answer.solver)
+    start = Answer(network, point, lower_bound=answer.lower_bound, solver=answer.solver)
 
     def keep(bound: float, solver: str) -> None:
         proof.answer = answer  # the search withdraws its bound if it finds a defect
         proof.take(bound, solver)
 
-    found = close_gap(network, run, start, improve=False, cases=1 + len(chosen), tell=keep)
+    found = close_gap(network, run, start, improve=False, cases=1 + len(after), tell=keep)
     keep(found.lower_bound, found.solver)
     proof.answer = replace(proof.answer, cut_short=answer.cut_short or found.cut_short)
 
 
-def _chosen(binding: Sequence[Binding], least_share: float) -> list[Binding]:
-    """Those with a share of the worth, the most first, as far as one relaxation holds them."""
-    least = least_share * sum(own.worth for own in binding)
-    chosen = sorted(_without_twins(binding), key=lambda own: -own.worth)
-    buses = np.cumsum([len(own.security.base.buses) for own in chosen])
+def _chosen(binding: Sequence[Binding]) -> list[Binding]:
+    """Those that are worth most, as far as one relaxation holds them."""
+    least = _LEAST_WORTH * sum(own.worth for own in binding)
+    ranked = sorted(_without_twins(binding), key=lambda own: -own.worth)
+    buses = np.cumsum([len(own.security.base.buses) for own in ranked])
     count = max(int(np.count_nonzero(buses <= _MOST_BUSES)), 1)
-    return [own for own in chosen[:count] if own.worth >= least]
+    return [own for own in ranked[:count] if own.worth >= least]
 
 
 def _without_twins(binding: Sequence[Binding]) -> Iterator[Binding]:
@@ -202,12 +202,12 @@ def _direction(binding: Binding) -> Array:
     return vector / (float(np.linalg.norm(vector)) or 1.0)
 
 
-def _step(case: Binding | _Case) -> int:
+def _step(case: Binding) -> int:
     """A number that only the cases of one time step share."""
     return int(case.first[Quantity.VM])
 
 
-def _stacked(network: Network, cases: Sequence[Binding | _Case]) -> Network:
+def _stacked(network: Network, cases: Sequence[Binding]) -> Network:
     """The network with each case as a further step, tied to its set points."""
     if not cases:
         return network

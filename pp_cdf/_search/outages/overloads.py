@@ -3,6 +3,8 @@
 A relaxation's dispatch need not have a power flow, so it cannot be screened by one.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pp_cdf._core.network.expressions import Quantity
@@ -13,23 +15,25 @@ from pp_cdf._core.types import Array
 
 #: A branch is the only path between its ends if no more than this share takes another.
 _NO_DETOUR = 1e-6
-#: Outages whose overloads agree to this many digits are taken for twins.
-_DIGITS = 6
+#: Overloads that differ by less than this share of a typical flow are the same, as those of twins.
+_SAME = 1e-6
 
 
-def worst_outages(security: Security, injection: Array) -> dict[int, float]:
-    """For each branch that they overload, the worst of the outages of one branch.
+def worst_outages(security: Security, injection: Array, known: Sequence[int]) -> dict[int, float]:
+    """The outages of one branch that overload some other the most, and more than the known do.
 
-    Each comes with the sum of the overloads for which it is the worst.
+    Each comes with the sum of what it adds to those overloads.
     """
-    numbers = [k for k, own in enumerate(security.outages) if len(own.branches) == 1]
-    if not numbers:
+    numbers = np.flatnonzero([len(own.branches) == 1 for own in security.outages])
+    if not len(numbers):
         return {}
     failing = np.array([security.outages[k].branches[0] for k in numbers])
     overload = np.abs(_flows_without(security, failing, injection)) - _ratings(security)[:, None]
-    overload = np.round(overload / security.base.power_scale, _DIGITS).clip(min=0)
-    total = np.bincount(overload.argmax(axis=1), overload.max(axis=1), len(numbers))
-    return {numbers[k]: float(total[k]) for k in np.flatnonzero(total)}
+    overload = np.round(overload / (_SAME * security.base.power_scale))
+    added = overload.max(axis=1) - overload[:, np.isin(numbers, known)].max(axis=1, initial=0)
+    added = np.where(added > 1, added * _SAME * security.base.power_scale, 0)
+    total = np.bincount(overload.argmax(axis=1), added, len(numbers))
+    return {int(numbers[k]): float(total[k]) for k in np.flatnonzero(total)}
 
 
 def _flows_without(security: Security, failing: Array, injection: Array) -> Array:
