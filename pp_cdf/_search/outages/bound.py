@@ -12,10 +12,11 @@ import numpy as np
 
 from pp_cdf._core.clock import OutOfTime
 from pp_cdf._core.models import CONVEX
+from pp_cdf._core.network.contingencies import Case, stacked
 from pp_cdf._core.network.expressions import Expressions, Quantity
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point
-from pp_cdf._core.network.security import Security, restricted
+from pp_cdf._core.network.security import restricted
 from pp_cdf._core.network.stack import stack_points
 from pp_cdf._core.network.table import sum_by
 from pp_cdf._core.types import Array
@@ -47,9 +48,7 @@ _SAME_PULL = 1e-6
 class Binding:
     """An outage whose limits hold the answer back."""
 
-    security: Security  # of its time step
-    first: Array  # where that step's rows of each quantity start in the whole network
-    outage: int
+    case: Case
     point: Point  # the power flow after it, in the base case's rows, with its own nodal prices
     #: One linear expression in the step's own set points: its limits' gradients times their shadow
     #: prices.
@@ -112,7 +111,7 @@ def _relax_in_rounds(proof: _Proof, run: Run) -> None:
         proof.cases = _binding_either(cases, relaxed.point)
         spent += len(relaxed.network.buses)
         room = _BUSES_OF_ROUNDS - spent - len(relaxed.network.buses)
-        count = min(room // len(cases[0].security.base.buses), _MOST_ADDED)
+        count = min(room // len(cases[0].case.security.base.buses), _MOST_ADDED)
         if count <= 0 or not (added := _overloading(relaxed.point, cases)):
             return
         cases = cases + added[:count]
@@ -120,20 +119,22 @@ def _relax_in_rounds(proof: _Proof, run: Run) -> None:
 
 def _binding_either(cases: Sequence[Binding], relaxed: Point) -> list[Binding]:
     """The cases that bind the answer, or else their relaxation, which ends with their buses."""
-    counts = [np.count_nonzero(own.security.rows(own.outage).of[Quantity.VM]) for own in cases]
+    counts = [
+        np.count_nonzero(own.case.security.rows(own.case.outage).of[Quantity.VM]) for own in cases
+    ]
     prices = np.abs(relaxed.price[-sum(counts) :])
     highest = np.maximum.reduceat(prices, np.cumsum(counts) - counts)
     is_priced = highest > _LEAST_PRICE * highest.max()
     return [own for own, priced in zip(cases, is_priced, strict=True) if own.worth or priced]
 
 
-def _relaxed(stacked: Network, base: Network, run: Run) -> Relaxed:
+def _relaxed(whole: Network, base: Network, run: Run) -> Relaxed:
     # The plain relaxation would waste surplus feed-in as fictitious losses, so start with the caps.
     if run.model not in CONVEX and run.tightening.current_caps and has_free_slacks(base):
-        relaxed = capped_at_once(stacked, run)
+        relaxed = capped_at_once(whole, run)
         if relaxed is not None:
             return relaxed
-    return capped(relax(stacked, run), run)
+    return capped(relax(whole, run), run)
 
 
 def _overloading(point: Point, stated: Sequence[Binding]) -> list[Binding]:
@@ -143,11 +144,24 @@ def _overloading(point: Point, stated: Sequence[Binding]) -> list[Binding]:
     """
     found = []
     for step, other in {_step(own): own for own in stated}.items():
-        injection = point.injection[other.first[Quantity.P] :][: len(other.security.base.units)]
-        known = [own.outage for own in stated if _step(own) == step]
+        injection = point.injection[other.case.first[Quantity.P] :][
+            : len(other.case.security.base.units)
+        ]
+        known = [own.case.outage for own in stated if _step(own) == step]
         found += [
-            (overload, replace(other, outage=outage, worth=0.0))
-            for outage, overload in worst_outages(other.security, injection, known).items()
+            (
+                overload,
+                replace(
+                    other,
+                    case=replace(
+                        other.case,
+                        outage=outage,
+                        label=other.case.label - other.case.outage + outage,
+                    ),
+                    worth=0.0,
+                ),
+            )
+            for outage, overload in worst_outages(other.case.security, injection, known).items()
         ]
     return [case for _, case in sorted(found, key=lambda own: -own[0])]
 
@@ -157,9 +171,8 @@ def _close_gap(proof: _Proof, run: Run) -> None:
     assert run.target_gap is not None
     if proof.meets(run.target_gap):
         return
-    print([c.outage for c in proof.cases])
     answer, network = proof.answer, _stacked(proof.answer.network, proof.cases)
-    after = [restricted(own.point, own.security.rows(own.outage)) for own in proof.cases]
+    after = [restricted(own.point, own.case.security.rows(own.case.outage)) for own in proof.cases]
     point = replace(stack_points([answer.point, *after]), shadow=np.zeros(len(network.limits)))
     start = Answer(network, point, lower_bound=answer.lower_bound, solver=answer.solver)
 
@@ -176,7 +189,7 @@ def _chosen(binding: Sequence[Binding]) -> list[Binding]:
     """Those that are worth most, as far as one relaxation holds them."""
     least = _LEAST_WORTH * sum(own.worth for own in binding)
     ranked = sorted(_without_twins(binding), key=lambda own: -own.worth)
-    buses = np.cumsum([len(own.security.base.buses) for own in ranked])
+    buses = np.cumsum([len(own.case.security.base.buses) for own in ranked])
     count = max(int(np.count_nonzero(buses <= _MOST_BUSES)), 1)
     return [own for own in ranked[:count] if own.worth >= least]
 
@@ -196,7 +209,7 @@ def _without_twins(binding: Sequence[Binding]) -> Iterator[Binding]:
 
 def _direction(binding: Binding) -> Array:
     """Its pull as a vector of length one, or zero if it has none."""
-    base, terms = binding.security.base, binding.pull.terms
+    base, terms = binding.case.security.base, binding.pull.terms
     size = max(len(base.buses), len(base.units))
     vector = sum_by(terms.quantity * size + terms.row, terms.coefficient, (Quantity.Q + 1) * size)
     return vector / (float(np.linalg.norm(vector)) or 1.0)
@@ -204,14 +217,9 @@ def _direction(binding: Binding) -> Array:
 
 def _step(case: Binding) -> int:
     """A number that only the cases of one time step share."""
-    return int(case.first[Quantity.VM])
+    return int(case.case.first[Quantity.VM])
 
 
 def _stacked(network: Network, cases: Sequence[Binding]) -> Network:
     """The network with each case as a further step, tied to its set points."""
-    if not cases:
-        return network
-    security = cases[0].security
-    if len(security.base.buses) != len(network.buses):
-        raise NotImplementedError("outages in several time steps")
-    return security.stacked([security.rows(own.outage) for own in cases])[0]
+    return stacked(network, [c.case for c in cases])[0]
