@@ -49,15 +49,15 @@ def tightened_by_island(
     tasks, task_columns = [], []
     for island in np.unique(islands.of_column[columns]):
         part = islands.part(island, [cut for other, cut in cuts.items() if other != island])
-        own = columns[(islands.of_column[columns] == island) & (part.number[columns] >= 0)]
+        wanted = columns[(islands.of_column[columns] == island) & (part.number[columns] >= 0)]
         below, whole_box = below_cutoff(part.program, part.box, cutoff)
-        for first in range(0, len(own), _TASK):
-            task_columns.append(own[first : first + _TASK])
+        for first in range(0, len(wanted), _TASK):
+            task_columns.append(wanted[first : first + _TASK])
             tasks.append(_Task(below, whole_box, solvers, clock, part.number[task_columns[-1]]))
     lower, upper = box.lower.copy(), box.upper.copy()
     found = map_in_order(_Task.intervals, tasks, executor)
-    for own, (low, high) in zip(task_columns, found, strict=True):
-        lower[own], upper[own] = np.maximum(lower[own], low), np.minimum(upper[own], high)
+    for done, (low, high) in zip(task_columns, found, strict=True):
+        lower[done], upper[done] = np.maximum(lower[done], low), np.minimum(upper[done], high)
     return Box(lower, upper)
 
 
@@ -99,7 +99,7 @@ class Part:
 
     program: Program
     box: Box
-    number: Array  # for each column of the whole program, its own; -1 if it has none
+    number: Array  # for each column of the whole program, that in this one; -1 if it has none
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +115,7 @@ class Copies:
         """The joining ones that are fixed, or that an equation makes multiples of another."""
         size, may_go = len(program), is_joining.copy()
         for cones in (block for block in program.cones if block.physical):
-            # A proof takes these for variables of the cone's own.
+            # The repair of a certificate needs each of these to stay a variable by itself.
             may_go[Affine.stack([*cones.x, cones.v or cones.u]).columns] = False
         original, factor = np.arange(size), np.ones(size)
         matrix = equations.matrix(size)
@@ -156,13 +156,13 @@ class Islands:
         terms = [_terms(block) for block in blocks]
         inner = [t for t, block in zip(terms, blocks, strict=True) if block.name not in _MAY_JOIN]
         of_column = _joined_by(Affine.stack(inner), len(program))
-        of_constraint = [_shared_label(own, of_column) for own in terms]
+        of_constraint = [_shared_label(reads, of_column) for reads in terms]
         is_joining = np.zeros(len(program), bool)
         is_joining[np.r_[program.linear.columns, program.squares.columns]] = True
-        for own, island in zip(terms, of_constraint, strict=True):
-            is_joining[own.columns[island[own.rows] == _COMMON]] = True
-        for own, island in zip(terms, of_constraint, strict=True):
-            island[np.bincount(own.rows, ~is_joining[own.columns], len(own)) == 0] = _COMMON
+        for reads, island in zip(terms, of_constraint, strict=True):
+            is_joining[reads.columns[island[reads.rows] == _COMMON]] = True
+        for reads, island in zip(terms, of_constraint, strict=True):
+            island[np.bincount(reads.rows, ~is_joining[reads.columns], len(reads)) == 0] = _COMMON
         equations = [
             block.expression[np.flatnonzero(island == _COMMON)]
             for block, island in zip(program.rows, of_constraint, strict=False)
@@ -174,8 +174,8 @@ class Islands:
     def costs(self, solution: Solution) -> dict[int, Affine]:
         """For each island, its joining variables at the prices that its own constraints bear."""
         force, size = forces(self.program, solution), len(self.program)
-        is_own = np.concatenate(self.of_constraint)[force.rows] != _COMMON
-        price = np.bincount(force.columns, force.coefficients * is_own, size) * self.is_joining
+        is_inner = np.concatenate(self.of_constraint)[force.rows] != _COMMON
+        price = np.bincount(force.columns, force.coefficients * is_inner, size) * self.is_joining
         price[self.copies.factor == 0] = 0
         costs, least = {}, _IDLE_PRICE * np.abs(price).max()
         for island in np.unique(self.of_column[np.abs(price) > least]).tolist():
@@ -187,20 +187,20 @@ class Islands:
     def part(self, island: int, cuts: Sequence[Affine], cost: Affine | None = None) -> Part:
         """An island, the common constraints and some cuts, at a `cost` or else the whole's."""
         whole, put = self.program, self.copies.substituted
-        kept = [np.flatnonzero((own == island) | (own == _COMMON)) for own in self.of_constraint]
+        kept = [np.flatnonzero(np.isin(label, (island, _COMMON))) for label in self.of_constraint]
         rows = [
-            replace(block, expression=_with_variables(put(block.expression[own])))
-            for block, own in zip(whole.rows, kept, strict=False)
+            replace(block, expression=_with_variables(put(block.expression[chosen])))
+            for block, chosen in zip(whole.rows, kept, strict=False)
         ]
         rows.append(Rows("cut from an island", put(Affine.stack(cuts)), False, slice(0)))
         cones = [
             replace(
                 block,
-                x=[put(leg[own]) for leg in block.x],
-                u=put(block.u[own]),
-                v=None if block.v is None else put(block.v[own]),
+                x=[put(leg[chosen]) for leg in block.x],
+                u=put(block.u[chosen]),
+                v=None if block.v is None else put(block.v[chosen]),
             )
-            for block, own in zip(whole.cones, kept[len(whole.rows) :], strict=True)
+            for block, chosen in zip(whole.cones, kept[len(whole.rows) :], strict=True)
         ]
         linear = put(whole.linear if cost is None else cost)
         squares = put(whole.squares if cost is None else Affine.stack([]))
@@ -215,8 +215,8 @@ class Islands:
         number = np.full(len(self.program), -1)
         number[used] = np.arange(len(used))
 
-        def moved(own: Affine) -> Affine:
-            return Affine(own.rows, number[own.columns], own.coefficients, own.constant)
+        def moved(old: Affine) -> Affine:
+            return Affine(old.rows, number[old.columns], old.coefficients, old.constant)
 
         program, box = Program(), Box(self.box.lower[used], self.box.upper[used])
         # The constraints that held the joining variables within their intervals are left out.
@@ -226,9 +226,9 @@ class Islands:
         for block in rows:
             add = program.equal if block.tight else program.nonnegative
             add(block.name, moved(block.expression))
-        for own in cones:
-            v = None if own.v is None else moved(own.v)
-            program.cone(own.name, list(map(moved, own.x)), moved(own.u), v, False, own.physical)
+        for cone in cones:
+            x, v = list(map(moved, cone.x)), None if cone.v is None else moved(cone.v)
+            program.cone(cone.name, x, moved(cone.u), v, False, cone.physical)
         program.minimise(moved(linear), moved(squares))
         return Part(program, box, number)
 

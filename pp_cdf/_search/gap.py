@@ -25,7 +25,7 @@ _RESOLUTION = 1e-6
 _CUTOFF = 0.8
 #: A part that needs more rounds than this gives the bound that it has.
 _PART_ROUNDS = 10
-#: Is given the bound and its solver after each round, so that an exception does not lose them.
+#: This is told the bound and its solver before each round, so that Ctrl-C does not lose them.
 Tell = Callable[[float, str], None]
 
 
@@ -86,6 +86,8 @@ def search_regions(
         return max(tolerance(network, merit, target), allowed)
 
     def below_best(region: Region, parent: Node[Region], merit: float) -> Node[Region]:
+        if tell is not None:
+            tell(*proven())
         # The first solves may prove more than is asked for, which a lower cutoff would hide.
         has_moved = region.schedule.move is not Move.SOLVE
         is_begun = has_moved or regions.least_cutoff < merit or region.depth
@@ -99,15 +101,10 @@ def search_regions(
     def proven() -> tuple[float, str]:
         return min(search.lower_bound, regions.least_cutoff), regions.solvers.conic
 
-    def pass_on(*_: object) -> Iterator[Answer]:
-        if tell is not None:
-            tell(*proven())
-        yield from ()
-
     with progress_bar(run, "closing the gap", " rounds") as show:
         budget = Budget(enough, nodes, stalled=Stall(run))
-        heuristics: list[Callable[..., Iterator[Answer]]] = [regions.solve_locally, pass_on, show]
-        search = Search(Rules(below_best, regions.branch, heuristics, is_proof=True), budget, best)
+        rules = Rules(below_best, regions.branch, [regions.solve_locally, show], is_proof=True)
+        search = Search(rules, budget, best)
         whole = Region(network, Positions(network.controls.lowest, network.controls.highest))
         try:
             search.run(Node(whole, bound, start))

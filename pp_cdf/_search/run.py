@@ -72,6 +72,7 @@ class Answer:
     solver: str = ""
     iterations: int = 0  # of the relaxation that gave the bound
     cut_short: bool = False  # the time limit ended the search for a better one
+    interrupted: bool = False  # it was Ctrl-C that cut it short
     choice: Array = field(default_factory=lambda: np.zeros(0, int))  # labels of switching modes
 
     @cached_property

@@ -1,24 +1,23 @@
-"""The lower bound of a secure dispatch.
+"""The lower bound of a secure AC dispatch.
 
 Every secure dispatch is feasible for the base case with any few of its outages. So the choice of
 outages decides how good the bound is, and never whether it holds.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pp_cdf._core.clock import OutOfTime
-from pp_cdf._core.models import CONVEX
-from pp_cdf._core.network.contingencies import Case, stacked
-from pp_cdf._core.network.expressions import Expressions, Quantity
+from pp_cdf._core.network.contingencies import Case, Contingencies, stacked
+from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point
-from pp_cdf._core.network.security import restricted
+from pp_cdf._core.network.security import Rows, restricted
 from pp_cdf._core.network.stack import stack_points
-from pp_cdf._core.network.table import sum_by
 from pp_cdf._core.types import Array
 from pp_cdf._search.caps import capped_at_once
 from pp_cdf._search.continuous import relax
@@ -29,8 +28,10 @@ from pp_cdf._search.run import Answer, NoAnswer, Relaxed, Run
 from pp_cdf._search.unconstrained import has_free_slacks
 from pp_cdf._solvers.gurobi_licence import Unavailable
 
-#: The outages of one relaxation have at most this many buses, unless there is only one.
-_MOST_BUSES = 8000
+#: The first relaxation states outages of at most this many buses in all, but at least one outage.
+_MOST_BUSES = 6000
+#: Further outages of the same time step take much longer and prove little more.
+_MOST_PER_STEP = 20
 #: Further relaxations are solved while all of them together stay within this many buses.
 _BUSES_OF_ROUNDS = 5000
 _MOST_ADDED = 6  # outages in a round
@@ -48,178 +49,189 @@ _SAME_PULL = 1e-6
 class Binding:
     """An outage whose limits hold the answer back."""
 
-    case: Case
-    point: Point  # the power flow after it, in the base case's rows, with its own nodal prices
-    #: One linear expression in the step's own set points: its limits' gradients times their shadow
-    #: prices.
-    pull: Expressions
+    case: int
+    point: Point  # the power flow after it, in the base case's rows, with its nodal prices
+    pull: Array  # on its time step's set points: its limits' gradients times their shadow prices
     worth: float  # its limits' sizes times their shadow prices
 
 
-def with_outage_bound(answer: Answer, binding: Sequence[Binding], run: Run) -> Answer:
-    """The answer to the base case, with a bound that the outages have raised.
-
-    The time limit and Ctrl-C leave the bound that is proven by then.
-    """
-    proof = _Proof(answer, _chosen(binding))
-    try:
-        # Without a further solve the bound still stands, also if Gurobi's licence refuses one.
-        with suppress(NoAnswer, Unavailable):
-            _relax_in_rounds(proof, run)
-        if run.target_gap is not None and run.model not in CONVEX:
-            _close_gap(proof, run)
-    except (OutOfTime, KeyboardInterrupt):
-        return replace(proof.answer, cut_short=True)
-    return proof.answer
-
-
 @dataclass(eq=False)
-class _Proof:
-    """The answer with the best bound so far, and the outages that are stated for it."""
+class Proof:
+    """An answer with the best bound so far."""
 
     answer: Answer
-    cases: list[Binding]
+    network: Network  # the base cases, with hard limits that the answer keeps
 
     @property
     def cost(self) -> float:
+        """The answer's, without penalties."""
         return self.answer.network.objective_value(self.answer.point.values)
 
     @property
     def gap(self) -> float:
+        """In the objective's unit."""
         return self.cost - self.answer.lower_bound
 
     def meets(self, target: float) -> bool:
-        return self.gap <= tolerance(self.answer.network, self.cost, target)
+        """Whether the gap is at most this share of the cost."""
+        return self.gap <= tolerance(self.network, self.cost, target)
 
     def take(self, bound: float, solver: str) -> None:
+        """Keep a bound if it is the best."""
         if bound > self.answer.lower_bound:
             self.answer = replace(self.answer, lower_bound=bound, solver=solver)
 
+    @contextmanager
+    def kept_if_stopped(self) -> Iterator[None]:
+        """The time limit and Ctrl-C end the work inside, and the answer says so."""
+        try:
+            yield
+        except OutOfTime:
+            self.answer = replace(self.answer, cut_short=True)
+        except KeyboardInterrupt:
+            self.answer = replace(self.answer, cut_short=True, interrupted=True)
 
-def _relax_in_rounds(proof: _Proof, run: Run) -> None:
-    """With the outages that bind the answer, and then with those that the relaxation overloads.
 
-    These lead towards the bound of all outages at once, which no further outage can lower.
+def raise_by_outages(
+    proof: Proof, outages: Contingencies, binding: Sequence[Binding], without_flow: Array, run: Run
+) -> None:
+    """Raise the bound. The answer keeps the limits of all `outages` but those `without_flow`."""
+    stated = _Stated(proof.network, outages, _worth_most(outages, binding))
+    stated = _relax_in_rounds(proof, stated, without_flow, run)
+    if run.target_gap is not None and not proof.meets(run.target_gap):
+        _close_gap(proof, stated, run)
+
+
+@dataclass(frozen=True, eq=False)
+class _Stated:
+    """The base cases and some outages, each with a copy of the grid."""
+
+    base: Network
+    outages: Contingencies
+    chosen: Sequence[Binding]
+
+    @property
+    def cases(self) -> list[Case]:
+        return [self.outages[binding.case] for binding in self.chosen]
+
+    def network(self) -> Network:
+        return stacked(self.base, self.cases)[0]
+
+    def rows(self) -> list[Rows]:
+        return [case.security.rows(case.outage) for case in self.cases]
+
+    def point(self, base: Point) -> Point:
+        pairs = zip(self.chosen, self.rows(), strict=True)
+        return stack_points([base, *(restricted(binding.point, rows) for binding, rows in pairs)])
+
+    def without_idle(self, relaxed: Point) -> "_Stated":
+        """Only the outages that bind the answer or the relaxation, which ends with their buses."""
+        counts = [np.count_nonzero(rows.of[Quantity.VM]) for rows in self.rows()]
+        prices = np.abs(relaxed.price[-sum(counts) :])
+        highest = np.maximum.reduceat(prices, np.cumsum(counts) - counts)
+        pairs = zip(self.chosen, highest > _LEAST_PRICE * highest.max(), strict=True)
+        return replace(self, chosen=[case for case, is_priced in pairs if case.worth or is_priced])
+
+    def overloading(self, relaxed: Point, barred: Array) -> list[Binding]:
+        """Further outages in the same time steps, the worst at the relaxation's dispatch first.
+
+        Each borrows its point from another outage, since that serves only to scale the cliques.
+        """
+        outages, found = self.outages, []
+        for step, chosen in _by_step(outages, self.chosen).items():
+            security, first = outages.steps[step], int(outages.first_case[step])
+            units = slice(*outages.first[step : step + 2, Quantity.P])
+            known = [binding.case - first for binding in chosen]
+            worst = worst_outages(security, relaxed.injection[units], known)
+            found += [
+                (overload, replace(chosen[0], case=first + outage, worth=0.0))
+                for outage, overload in worst.items()
+                if first + outage not in barred
+            ]
+        return [binding for _, binding in sorted(found, key=lambda pair: -pair[0])]
+
+
+def _relax_in_rounds(proof: Proof, stated: _Stated, barred: Array, run: Run) -> _Stated:
+    """Add the outages that the relaxation overloads, and return those that have mattered.
+
+    They lead towards the bound of all outages at once, which no further outage can lower.
     """
-    network, cases, spent = proof.answer.network, proof.cases, 0
-    while cases and not proof.meets(0.0):
-        gap, relaxed = proof.gap, _relaxed(_stacked(network, cases), network, run)
+    useful, spent = stated, 0
+    while stated.chosen and not proof.meets(0.0) and (relaxed := _relaxed(stated, run)):
+        gap, size = proof.gap, len(relaxed.network.buses)
         proof.take(relaxed.lower_bound, relaxed.solver)
-        run.log(f"with {len(cases)} outages: bound {relaxed.lower_bound:.7g}")
+        run.log(f"with {len(stated.chosen)} outages: bound {relaxed.lower_bound:.7g}")
         if spent and proof.gap > (1 - _SLOW) * gap:
-            return
-        proof.cases = _binding_either(cases, relaxed.point)
-        spent += len(relaxed.network.buses)
-        room = _BUSES_OF_ROUNDS - spent - len(relaxed.network.buses)
-        count = min(room // len(cases[0].case.security.base.buses), _MOST_ADDED)
-        if count <= 0 or not (added := _overloading(relaxed.point, cases)):
-            return
-        cases = cases + added[:count]
+            break
+        useful, spent = stated.without_idle(relaxed.point), spent + size
+        room = (_BUSES_OF_ROUNDS - spent - size) // _buses_of_case(stated.outages)
+        if room <= 0 or not (added := stated.overloading(relaxed.point, barred)):
+            break
+        stated = replace(stated, chosen=[*stated.chosen, *added[: min(room, _MOST_ADDED)]])
+    return useful
 
 
-def _binding_either(cases: Sequence[Binding], relaxed: Point) -> list[Binding]:
-    """The cases that bind the answer, or else their relaxation, which ends with their buses."""
-    counts = [
-        np.count_nonzero(own.case.security.rows(own.case.outage).of[Quantity.VM]) for own in cases
-    ]
-    prices = np.abs(relaxed.price[-sum(counts) :])
-    highest = np.maximum.reduceat(prices, np.cumsum(counts) - counts)
-    is_priced = highest > _LEAST_PRICE * highest.max()
-    return [own for own, priced in zip(cases, is_priced, strict=True) if own.worth or priced]
-
-
-def _relaxed(whole: Network, base: Network, run: Run) -> Relaxed:
+def _relaxed(stated: _Stated, run: Run) -> Relaxed | None:
+    """None if the solver fails, or if Gurobi's licence refuses the size."""
+    network = stated.network()
     # The plain relaxation would waste surplus feed-in as fictitious losses, so start with the caps.
-    if run.model not in CONVEX and run.tightening.current_caps and has_free_slacks(base):
-        relaxed = capped_at_once(whole, run)
-        if relaxed is not None:
-            return relaxed
-    return capped(relax(whole, run), run)
+    has_caps_first = run.tightening.current_caps and has_free_slacks(stated.base)
+    with suppress(NoAnswer, Unavailable):
+        relaxed = capped_at_once(network, run) if has_caps_first else None
+        return relaxed or capped(relax(network, run), run)
+    return None
 
 
-def _overloading(point: Point, stated: Sequence[Binding]) -> list[Binding]:
-    """Further outages in the same time steps, the worst at the point's dispatch first.
-
-    Each borrows its point from another outage, since that serves only to scale the relaxation.
-    """
-    found = []
-    for step, other in {_step(own): own for own in stated}.items():
-        injection = point.injection[other.case.first[Quantity.P] :][
-            : len(other.case.security.base.units)
-        ]
-        known = [own.case.outage for own in stated if _step(own) == step]
-        found += [
-            (
-                overload,
-                replace(
-                    other,
-                    case=replace(
-                        other.case,
-                        outage=outage,
-                        label=other.case.label - other.case.outage + outage,
-                    ),
-                    worth=0.0,
-                ),
-            )
-            for outage, overload in worst_outages(other.case.security, injection, known).items()
-        ]
-    return [case for _, case in sorted(found, key=lambda own: -own[0])]
-
-
-def _close_gap(proof: _Proof, run: Run) -> None:
+def _close_gap(proof: Proof, stated: _Stated, run: Run) -> None:
     """The tree search on the base case and the stated outages, which it tightens one by one."""
-    assert run.target_gap is not None
-    if proof.meets(run.target_gap):
-        return
-    answer, network = proof.answer, _stacked(proof.answer.network, proof.cases)
-    after = [restricted(own.point, own.case.security.rows(own.case.outage)) for own in proof.cases]
-    point = replace(stack_points([answer.point, *after]), shadow=np.zeros(len(network.limits)))
-    start = Answer(network, point, lower_bound=answer.lower_bound, solver=answer.solver)
+    before, network = proof.answer, stated.network()
+    point = replace(stated.point(before.point), shadow=np.zeros(len(network.limits)))
+    start = Answer(network, point, lower_bound=before.lower_bound, solver=before.solver)
 
     def keep(bound: float, solver: str) -> None:
-        proof.answer = answer  # the search withdraws its bound if it finds a defect
+        proof.answer = before  # the search withdraws its bound if it finds a defect
         proof.take(bound, solver)
 
-    found = close_gap(network, run, start, improve=False, cases=1 + len(after), tell=keep)
+    found = close_gap(network, run, start, improve=False, cases=1 + len(stated.chosen), tell=keep)
     keep(found.lower_bound, found.solver)
-    proof.answer = replace(proof.answer, cut_short=answer.cut_short or found.cut_short)
+    proof.answer = replace(proof.answer, cut_short=found.cut_short)
 
 
-def _chosen(binding: Sequence[Binding]) -> list[Binding]:
-    """Those that are worth most, as far as one relaxation holds them."""
-    least = _LEAST_WORTH * sum(own.worth for own in binding)
-    ranked = sorted(_without_twins(binding), key=lambda own: -own.worth)
-    buses = np.cumsum([len(own.case.security.base.buses) for own in ranked])
-    count = max(int(np.count_nonzero(buses <= _MOST_BUSES)), 1)
-    return [own for own in ranked[:count] if own.worth >= least]
+def _worth_most(outages: Contingencies, binding: Sequence[Binding]) -> list[Binding]:
+    """As many as one relaxation takes."""
+    least = _LEAST_WORTH * sum(case.worth for case in binding)
+    distinct = [
+        case
+        for of_step in _by_step(outages, binding).values()
+        for case in _ranked(_without_twins(of_step))[:_MOST_PER_STEP]
+        if case.worth >= least
+    ]
+    return _ranked(distinct)[: max(_MOST_BUSES // _buses_of_case(outages), 1)]
 
 
-def _without_twins(binding: Sequence[Binding]) -> Iterator[Binding]:
-    """One of each set of twins, with the worth of them all."""
-    for step in dict.fromkeys(map(_step, binding)):
-        left = [own for own in binding if _step(own) == step]
-        directions = np.array([_direction(own) for own in left])
-        while left:
-            apart = np.linalg.norm(directions - directions[0], axis=1)
-            is_twin = (apart <= _SAME_PULL) & directions[0].any()
-            is_twin[0] = True
-            yield replace(left[0], worth=sum(left[k].worth for k in np.flatnonzero(is_twin)))
-            left, directions = [left[k] for k in np.flatnonzero(~is_twin)], directions[~is_twin]
+def _without_twins(binding: Sequence[Binding]) -> list[Binding]:
+    """One of each set of twins in a time step, with the worth of them all."""
+    lengths = np.array([np.linalg.norm(case.pull) for case in binding])
+    directions = np.array([case.pull for case in binding]) / np.where(lengths, lengths, 1)[:, None]
+    worth, left, found = np.array([case.worth for case in binding]), np.arange(len(binding)), []
+    while len(left):
+        apart = np.linalg.norm(directions[left] - directions[left[0]], axis=1)
+        is_twin = (apart <= _SAME_PULL) & (lengths[left] > 0) | (left == left[0])
+        found.append(replace(binding[left[0]], worth=float(worth[left[is_twin]].sum())))
+        left = left[~is_twin]
+    return found
 
 
-def _direction(binding: Binding) -> Array:
-    """Its pull as a vector of length one, or zero if it has none."""
-    base, terms = binding.case.security.base, binding.pull.terms
-    size = max(len(base.buses), len(base.units))
-    vector = sum_by(terms.quantity * size + terms.row, terms.coefficient, (Quantity.Q + 1) * size)
-    return vector / (float(np.linalg.norm(vector)) or 1.0)
+def _ranked(binding: Sequence[Binding]) -> list[Binding]:
+    return sorted(binding, key=lambda case: -case.worth)
 
 
-def _step(case: Binding) -> int:
-    """A number that only the cases of one time step share."""
-    return int(case.case.first[Quantity.VM])
+def _by_step(outages: Contingencies, binding: Sequence[Binding]) -> dict[int, list[Binding]]:
+    groups = defaultdict(list)
+    for case in binding:
+        groups[int(outages.step_of(case.case))].append(case)
+    return groups
 
 
-def _stacked(network: Network, cases: Sequence[Binding]) -> Network:
-    """The network with each case as a further step, tied to its set points."""
-    return stacked(network, [c.case for c in cases])[0]
+def _buses_of_case(outages: Contingencies) -> int:
+    return len(outages.steps[0].base.buses)

@@ -24,10 +24,10 @@ def worst_outages(security: Security, injection: Array, known: Sequence[int]) ->
 
     Each comes with the sum of what it adds to those overloads.
     """
-    numbers = np.flatnonzero([len(own.branches) == 1 for own in security.outages])
+    numbers = np.flatnonzero([len(outage.branches) == 1 for outage in security.outages])
     if not len(numbers):
         return {}
-    failing = np.array([security.outages[k].branches[0] for k in numbers])
+    failing = np.array([security.outages[k].branches[0] for k in numbers.tolist()])
     overload = np.abs(_flows_without(security, failing, injection)) - _ratings(security)[:, None]
     overload = np.round(overload / (_SAME * security.base.power_scale))
     added = overload.max(axis=1) - overload[:, np.isin(numbers, known)].max(axis=1, initial=0)

@@ -77,7 +77,11 @@ class RoundsAtPositions:
         else:
             bound = max(self._search.lower_bound, self._first.lower_bound)
         return replace(
-            secured.base, point=priced.point, lower_bound=bound, solver=self._first.solver
+            secured.base,
+            point=priced.point,
+            lower_bound=bound,
+            solver=self._first.solver,
+            interrupted=priced.interrupted,
         )
 
     def _bound(self, ranges: Positions, parent: Node[Positions], _: float) -> Node[Positions]:

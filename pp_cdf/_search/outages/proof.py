@@ -1,5 +1,6 @@
 """From a dispatch that the linearised rounds have found to its prices and its bound."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -7,17 +8,15 @@ import numpy as np
 
 from pp_cdf._bounds.unit_limits import least_objective
 from pp_cdf._core.clock import OutOfTime
-from pp_cdf._core.flows.slopes import set_points
 from pp_cdf._core.network.contingencies import Contingencies, stacked
-from pp_cdf._core.network.expressions import Expressions, Quantity
+from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.limits import Limits
 from pp_cdf._core.network.network import Network
-from pp_cdf._core.network.point import Point
 from pp_cdf._core.types import Array
 from pp_cdf._search.caps import disprove
 from pp_cdf._search.continuous import relax
 from pp_cdf._search.optimise import capped, found_or_disproved
-from pp_cdf._search.outages.bound import Binding, with_outage_bound
+from pp_cdf._search.outages.bound import Binding, Proof, raise_by_outages
 from pp_cdf._search.outages.rows import Watched, slopes_by_case
 from pp_cdf._search.outages.secured import Secured
 from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run
@@ -32,30 +31,25 @@ _MOST_DISPROVING_CASES = 8
 def bounded(secured: Secured, binding: Watched, first: Answer, run: Run) -> Answer:
     """The base cases' answer. Its bound is for dispatches that exceed no limit by more than it."""
     if run.model == "dc":  # its rows are exact, so the last problem is a relaxation of the whole
-        return _with_bound_of(secured.base, secured.stated, secured.stated, run)
-    answer = _with_bound_of(secured.base, secured.base, first, run)
+        return _proof_of(secured.base, secured.stated, secured.stated, run).answer
     cases = _binding_cases(secured, binding)
-    price = answer.point.price.copy()
-    for case in cases:  # a demand is there in every case, so its price is the sum over them
-        price[case.case.first[Quantity.VM] :][: len(case.point.price)] += case.point.price
-    answer = replace(answer, point=replace(answer.point, price=price))
-    if answer.cut_short:
-        return answer
-    widened = replace(answer, network=as_wide_as(answer.network, answer))
-    return replace(with_outage_bound(widened, cases, run), network=answer.network)
+    proof = _proof_of(_with_prices_of(cases, secured), secured.base, first, run)
+    if not proof.answer.cut_short:
+        with proof.kept_if_stopped():
+            raise_by_outages(proof, _widened(secured), cases, secured.screening.without_flow, run)
+    return proof.answer
 
 
-def _with_bound_of(answer: Answer, problem: Answer, proven: Answer, run: Run) -> Answer:
+def _proof_of(answer: Answer, problem: Answer, proven: Answer, run: Run) -> Proof:
     """A bound that is proven for the hard limits holds only while the answer keeps them."""
-    if not len(violations_at(problem).limits) and not proven.network.limits.soft.any():
-        return replace(answer, lower_bound=proven.lower_bound, solver=proven.solver)
     network = as_wide_as(_hard(problem.network), problem)
-    answer = replace(answer, lower_bound=least_objective(network), solver="none")
-    with suppress(NoAnswer, OutOfTime):
+    if not len(violations_at(problem).limits) and not proven.network.limits.soft.any():
+        return Proof(replace(answer, lower_bound=proven.lower_bound, solver=proven.solver), network)
+    proof = Proof(replace(answer, lower_bound=least_objective(network), solver="none"), network)
+    with proof.kept_if_stopped(), suppress(NoAnswer):
         relaxed = capped(relax(network, run), run)
-        bound = max(answer.lower_bound, relaxed.lower_bound)
-        return replace(answer, lower_bound=bound, solver=relaxed.solver)
-    return answer
+        proof.take(relaxed.lower_bound, relaxed.solver)
+    return proof
 
 
 def _hard(network: Network) -> Network:
@@ -63,24 +57,23 @@ def _hard(network: Network) -> Network:
 
 
 def _binding_cases(secured: Secured, binding: Watched) -> list[Binding]:
-    contingencies, widened, found = secured.contingencies, _widened(secured), []
+    contingencies, found = secured.contingencies, []
     for case in slopes_by_case(contingencies, secured.dispatch, binding):
         slopes, rows, base = case.slopes, binding[case.rows], secured.dispatch.points[case.step]
         weight = rows.shadow * contingencies.limits.side[rows.limit]
         point = replace(slopes.flows.point(slopes.column, base), price=weight @ slopes.by_demand)
-        pull = set_points(contingencies.steps[case.step]).scaled(weight @ slopes.by_set_points)
         worth = float(rows.shadow @ contingencies.limit_size[rows.limit])
-        found.append(Binding(widened[case.case], point, _in_squares(pull.total(), base), worth))
+        found.append(Binding(case.case, point, weight @ slopes.by_set_points, worth))
     return found
 
 
-def _in_squares(pull: Expressions, base: Point) -> Expressions:
-    """The same slopes, by the squares of the voltages."""
-    terms = pull.terms[pull.terms.coefficient != 0]
-    is_voltage, coefficient = terms.quantity == Quantity.VM, terms.coefficient.copy()
-    coefficient[is_voltage] /= 2 * base.vm[terms.row[is_voltage]]
-    quantity = np.where(is_voltage, Quantity.W, terms.quantity)
-    return replace(pull, terms=replace(terms, quantity=quantity, coefficient=coefficient))
+def _with_prices_of(cases: Sequence[Binding], secured: Secured) -> Answer:
+    """A demand is there in every case, so its price is the sum over them."""
+    price = secured.base.point.price.copy()
+    for binding in cases:
+        first = secured.contingencies[binding.case].first[Quantity.VM]
+        price[first : first + len(binding.point.price)] += binding.point.price
+    return replace(secured.base, point=replace(secured.base.point, price=price))
 
 
 def _widened(secured: Secured) -> Contingencies:

@@ -167,8 +167,11 @@ def secure_dispatch(
     if stop is None:
         _raise_if_insecure(study, secured, limits[price == HARD], excess[price == HARD], request)
     else:
-        secured = replace(secured, base=replace(secured.base, cut_short=True))
+        base = replace(secured.base, cut_short=True, interrupted=stop == "Ctrl-C")
+        secured = replace(secured, base=base)
     answer, notes = rounds.with_bound(secured), _notes(study, secured, stop)
+    if answer.interrupted and not survives_interrupt:
+        raise KeyboardInterrupt
     return SecureDispatch(study, secured, answer, limits.priced(price), excess, notes)
 
 

@@ -95,22 +95,19 @@ def dispatch_cost(problem: Problem, answer: Answer, objective: float) -> float:
 def search_notes(answer: Answer, run: Run) -> list[str]:
     """Warn of an answer that is held back by something other than the user's limits."""
     notes, cost = [], answer.network.objective_value(answer.point.values)
+    stopped = f"{'Ctrl-C' if answer.interrupted else 'the time limit'} ended the search"
     if run.target_gap is not None and cost - answer.lower_bound > tolerance(
         answer.network, cost, run.target_gap
     ):
         gap = relative_gap(cost, answer.lower_bound, answer.network)
-        cause = (
-            "the time limit ended the search"
-            if answer.cut_short
-            else "nothing more was found to help"
-        )
+        cause = stopped if answer.cut_short else "nothing more was found to help"
         if run.model in CONVEX:
             cause = f"the {run.model} model is not tightened"
         notes.append(
             f"the gap of {gap:.3%} is above the target_gap of {run.target_gap:.3%}: {cause}"
         )
     elif answer.cut_short:
-        notes.append("the time limit ended the search; this is the best answer found until then")
+        notes.append(f"{stopped}; this is the best answer found until then")
     if on_floor(answer.network, answer.point):
         notes.append(
             f"a voltage has sunk to {VM_FLOOR} pu or less, near collapse; give the buses a "
