@@ -25,6 +25,8 @@ _RESOLUTION = 1e-6
 _CUTOFF = 0.8
 #: A part that needs more rounds than this gives the bound that it has.
 _PART_ROUNDS = 10
+#: This is told the bound and its solver before each round, so that Ctrl-C does not lose them.
+Tell = Callable[[float, str], None]
 
 
 def tolerance(network: Network, cost: float, target: float) -> float:
@@ -34,15 +36,27 @@ def tolerance(network: Network, cost: float, target: float) -> float:
     )
 
 
-def close_gap(network: Network, run: Run, answer: Answer, improve: bool) -> Answer:
-    """Raise the bound, and perhaps `improve` the answer, until the run's target is met."""
+def close_gap(
+    network: Network,
+    run: Run,
+    answer: Answer,
+    improve: bool,
+    cases: int = 1,
+    tell: Tell | None = None,
+) -> Answer:
+    """Raise the bound, and perhaps `improve` the answer, until the run's target is met.
+
+    The network may be one grid in several `cases`, which are then tightened one by one.
+    """
     cost = network.objective_value(answer.point.values)
     incumbent = replace(answer, point=replace(answer.point, penalty=0.0))
     if run.target_gap is None or cost - answer.lower_bound <= tolerance(
         network, cost, run.target_gap
     ):
         return answer
-    search, bound, solver = search_regions(network, run, incumbent, answer.lower_bound, improve)
+    search, bound, solver = search_regions(
+        network, run, incumbent, answer.lower_bound, improve, cases=cases, tell=tell
+    )
     best = answer if search.best is incumbent or search.best is None else search.best
     if search.is_sound and bound <= answer.lower_bound:
         bound, solver = answer.lower_bound, answer.solver
@@ -57,18 +71,23 @@ def search_regions(
     improve: bool,
     nodes: float = np.inf,
     allowed: float = 0.0,
+    cases: int = 1,
+    tell: Tell | None = None,
 ) -> tuple[Search[Region], float, str]:
     """The finished search, what it has proven, and by which solver.
 
     It ends at the run's target, or once the bound is within `allowed` of the best answer.
     """
     start, target = flat_point(network) if best is None else best.point, run.target_gap or 0.0
-    regions = Regions(network, run, start, improve, None if best is None else _bound_of_part)
+    bound_of_part = None if best is None or cases > 1 else _bound_of_part
+    regions = Regions(network, run, start, improve, bound_of_part, cases)
 
     def enough(merit: float) -> float:
         return max(tolerance(network, merit, target), allowed)
 
     def below_best(region: Region, parent: Node[Region], merit: float) -> Node[Region]:
+        if tell is not None:
+            tell(*proven())
         # The first solves may prove more than is asked for, which a lower cutoff would hide.
         has_moved = region.schedule.move is not Move.SOLVE
         is_begun = has_moved or regions.least_cutoff < merit or region.depth
@@ -79,19 +98,19 @@ def search_regions(
             search.is_sound = False
         return node
 
+    def proven() -> tuple[float, str]:
+        return min(search.lower_bound, regions.least_cutoff), regions.solvers.conic
+
     with progress_bar(run, "closing the gap", " rounds") as show:
         budget = Budget(enough, nodes, stalled=Stall(run))
-        search = Search(
-            Rules(below_best, regions.branch, [regions.solve_locally, show], is_proof=True),
-            budget,
-            best,
-        )
+        rules = Rules(below_best, regions.branch, [regions.solve_locally, show], is_proof=True)
+        search = Search(rules, budget, best)
         whole = Region(network, Positions(network.controls.lowest, network.controls.highest))
         try:
             search.run(Node(whole, bound, start))
         except Unavailable as refusal:  # the cuts have taken the model beyond Gurobi's licence
             run.log(str(refusal))
-    return search, min(search.lower_bound, regions.least_cutoff), regions.solvers.conic
+    return search, *proven()
 
 
 def _bound_of_part(answer: Answer, run: Run, allowed: float) -> float:
