@@ -129,7 +129,9 @@ def stopping(monkeypatch, stop, after):
     monkeypatch.setattr(islands, "_cuts", stopped)
 
 
-@pytest.mark.parametrize(("stop", "name"), [(OutOfTime, "time limit"), (KeyboardInterrupt, "Ctrl-C")])
+@pytest.mark.parametrize(
+    ("stop", "name"), [(OutOfTime, "time limit"), (KeyboardInterrupt, "Ctrl-C")]
+)
 def test_a_stop_leaves_the_bound_that_is_proven_so_far(monkeypatch, stop, name):
     default = secured()
     stopping(monkeypatch, stop, after=1)

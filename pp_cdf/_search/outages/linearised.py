@@ -25,9 +25,9 @@ from pp_cdf._search.run import Answer, Infeasible, Run, Stalled, Unfinished
 _MOST_ROUNDS = 60
 #: The objective has nothing more to gain once a round changes it by less than this share, or where
 #: limits give way, changes it and the penalties by less than the second.
-_SETTLED, _SETTLED_WITH_PENALTIES = 1e-6, 1e-2
+_SETTLED, _SETTLED_WITH_PENALTIES = 1e-6, 3e-2
 #: Where limits give way anyhow, this many rounds at most go into excesses that were not foreseen.
-_MOST_FINISHING_ROUNDS = 3
+_MOST_FINISHING_ROUNDS = 2
 _BINDING = 1e-6  # a limit's size times its shadow price, in typical changes of the objective
 #: An outage that has had no power flow in this many rounds no longer steers the dispatch.
 _ROUNDS_WITHOUT_FLOW = 6
@@ -56,7 +56,12 @@ class _Round:
     @property
     def rank(self) -> tuple[int, float]:
         """The better of two dispatches has the lower."""
-        return len(self.secured.screening.without_flow), self.secured.base.merit + self.penalty
+        return len(self.secured.screening.without_flow), self.merit
+
+    @property
+    def merit(self) -> float:
+        """The objective and the penalties."""
+        return self.secured.base.merit + self.penalty
 
     @property
     def expected_merit(self) -> float:
@@ -92,9 +97,12 @@ class LinearisedRounds:
         for _ in range(_MOST_ROUNDS):
             if self.run.clock.remaining < 2 * reserve:
                 raise OutOfTime("the time limit leaves no room for another round")
-            before, last = last, self._next(last, is_finishing=finishing_rounds > 0)
-            if last is before:
+            # Where limits give way, a step that has done harm is taken back; its rows stay.
+            before = best if last.step.penalty else last
+            found = self._next(before, last, is_finishing=finishing_rounds > 0)
+            if found is None:
                 return
+            last = found
             if last.rank < best.rank:
                 best = self._keep(last)
             has_converged = self._has_converged(before, last)
@@ -113,20 +121,24 @@ class LinearisedRounds:
         binding = self._watched_in_best[self._is_binding(self._watched_in_best)]
         return bounded(secured, binding, self._first, self.run)
 
-    def _next(self, last: _Round, is_finishing: bool) -> _Round:
-        """The same round if the local solver finds no way on."""
-        contingencies, secured = self.contingencies, last.secured
+    def _next(self, start: _Round, last: _Round, is_finishing: bool) -> _Round | None:
+        """A step from `start`, with all that `last` has shown; None if the solver finds none."""
+        contingencies, secured = self.contingencies, start.secured
         watched = self._to_watch(last)
         if not len(watched):
-            return last
+            return None
         first_move = first_moves(contingencies, np.unique(watched.case))
         decisions = [decisions_of(security) for security in contingencies.steps]
         with self.run.clock.stage("screening"):
             rows = linearise(
                 contingencies, secured.dispatch, watched, first_move, decisions, self.run
             )
-        self._pace = self._next_pace(last, watched, rows, is_finishing)
-        watched, rows = self._without_far_rows(watched, rows)
+        if start is last:
+            self._pace = self._next_pace(last, watched, rows, is_finishing)
+        else:
+            self._pace = self._pace.after_harm()
+        if not last.step.penalty:
+            watched, rows = self._without_far_rows(watched, rows)
         point, moves = secured.base.point, secured.dispatch.moves
         master = master_problem(contingencies, point, moves, watched, rows, first_move)
         try:
@@ -134,7 +146,7 @@ class LinearisedRounds:
         except Unfinished as stop:
             raise OutOfTime(str(stop)) from None
         except (Stalled, Infeasible):
-            return last
+            return None
         moves = master.moves(contingencies, answer.point)
         return self._screened(answer, self._step(master, answer), moves, self.run)
 
@@ -215,7 +227,6 @@ class LinearisedRounds:
         run.log(
             f"{len(watched)} rows: objective {base.merit:.9g}, penalty {penalty:.6g}, "
             f"{len(screening.insecure)} outages are not secure"
-            f" DBG exp {step.penalty:.4g} unit {self._pace.unit / self._scale:.3g} st {self._pace.stiffness / self._pace.unit:.2g} len {step.squared_length:.3g} back {self._pace.backoff:.2g} cases {len(set(watched.case))} bind {len(binding)}"
         )
         return _Round(secured, step, penalty)
 
@@ -228,11 +239,10 @@ class LinearisedRounds:
             return False
         if self.run.model != "ac":
             return not self._surprise(last)
-        share = _SETTLED_WITH_PENALTIES if last.step.penalty else _SETTLED
-        change = abs(last.expected_merit - before.expected_merit)
+        size = max(abs(last.expected_merit), self._scale)
         if last.step.penalty:
-            change = abs(last.rank[1] - before.rank[1])
-        return change <= share * max(abs(last.expected_merit), self._scale)
+            return abs(last.merit - before.merit) <= _SETTLED_WITH_PENALTIES * size
+        return abs(last.expected_merit - before.expected_merit) <= _SETTLED * size
 
     def _surprise(self, last: _Round) -> float:
         """The largest relative excess among the broken limits that the rows expected to hold."""

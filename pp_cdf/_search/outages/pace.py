@@ -44,6 +44,10 @@ class Pace:
         paid_share = min(PRICE_CAP * self.unit / dearest, 1.0)
         return replace(self, stiffness=max(self.stiffness, paid_share * curvature))
 
+    def after_harm(self) -> "Pace":
+        """A shorter step, in place of one that has made things worse."""
+        return replace(self, stiffness=self.stiffness * _STIFFENING)
+
     def finishing(self, surprise: float) -> "Pace":
         """Short steps, whose rows hardly err, once the objective has nothing more to gain."""
         return Pace(

@@ -58,11 +58,11 @@ class _Batch:
 
     def slopes(self, is_wanted: Array) -> Iterator[CaseSlopes]:
         """The exact ones, for the columns that a mask chooses."""
-        for column in np.flatnonzero(is_wanted).tolist():
-            is_of_case = self.column == column
+        for place in np.flatnonzero(is_wanted).tolist():
+            is_of_case = self.column == place
             tangents = self.tangents.among(is_of_case)
-            slopes = Slopes(self.solver.equations, self.flows, column, tangents)
-            yield CaseSlopes(int(self.cases[column]), self.step, self.rows[is_of_case], slopes)
+            slopes = Slopes(self.solver.equations, self.flows, place, tangents)
+            yield CaseSlopes(int(self.cases[place]), self.step, self.rows[is_of_case], slopes)
 
 
 def _batches(
