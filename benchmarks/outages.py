@@ -1,67 +1,66 @@
-"""N-1 against a plain solve: python benchmarks/outages.py [ratios | pegase]"""
+"""N-1 on whole grids: python benchmarks/outages.py [simbench | proven | pegase | dc]
+
+Times are also counted in plain solves, and in warm calls of `runpp` for each outage.
+"""
 
 import resource
+from typing import Any
 
+import simbench as grids
 from common import Net, pglib_path, report, run_parts
-from gaps import at_low_load
+from utility import power_flow_seconds, sunny
 
 import pp_cdf
 
-
-def every_line(net: Net) -> dict[str, dict[str, object]]:
-    """The outage of each line."""
-    return {"line": {"index": net.line.index}}
+CODES = [f"1-HV-{kind}--{scenario}-sw" for kind in ("mixed", "urban") for scenario in range(3)]
+TRANSMISSION = {"flow_limit": "apparent", "soft_limits": True}
 
 
-def ieee118() -> Net:
-    """Emergency ratings of 150 %, voltages within 10 %, and gens with room for reactive power."""
-    net = pp_cdf.from_mpc(pglib_path("118_ieee"))
-    for table in ("line", "trafo", "impedance"):
-        net[table]["max_loading_percent_nminus1"] = 150.0
-    net.bus["min_vm_nminus1_pu"], net.bus["max_vm_nminus1_pu"] = 0.9, 1.1
-    net.gen[["min_q_mvar", "max_q_mvar"]] = -500.0, 500.0
-    return net
-
-
-def row(name: str, net: Net, repeats: int, cases: object, **options: object) -> dict[str, object]:
-    """The best of some warm calls each."""
-    plain, secure = (
-        min(
-            (pp_cdf.runopp(net, progress=False, **options | own) for _ in range(repeats)),
-            key=lambda result: result.timings["total"],
-        )
-        for own in ({}, {"nminus1_cases": cases})
-    )
+def row(name: str, net: Net, **options: Any) -> dict[str, object]:
+    """Every branch fails in turn."""
+    flow = power_flow_seconds(net)
+    without_gap = options | {"target_gap": None}
+    plain = min(pp_cdf.runopp(net, **without_gap).timings["total"] for _ in range(2))
+    secure = pp_cdf.runopp(net, nminus1_cases=True, progress=False, **options)
+    seconds, outages = secure.timings["total"], len(net.res_nminus1)
     return {
         "net": name,
-        "outages": len(net.res_nminus1),
+        "outages": outages,
         "insecure": int((~net.res_nminus1.secure).sum()),
         "cost": secure.cost,
-        "plain cost": plain.cost,
         "gap %": 100 * secure.gap,
-        "s": secure.timings["total"],
-        "plain solves": secure.timings["total"] / plain.timings["total"],
+        "s": seconds,
+        "plain solves": seconds / plain,
+        "flows an outage": seconds / flow / outages,
     }
 
 
-def ratios() -> None:
-    """Every line."""
-    urban, ieee = at_low_load("1-HV-urban--0-sw", 1.12, feed_in=2.0), ieee118()
-    urban.bus["max_vm_nminus1_pu"] = 1.13
-    report(
-        [
-            row("HV urban", urban, 3, every_line(urban)),
-            row("case118_ieee", ieee, 3, every_line(ieee), flow_limit="apparent"),
-        ]
-    )
+def _curtailed(**options: Any) -> None:
+    nets = ((code, sunny(grids.get_simbench_net(code))) for code in CODES)
+    report([row(code, net, objective="curtailment", **options) for code, net in nets])
+
+
+def simbench() -> None:
+    """Curtailment in each 110 kV grid."""
+    _curtailed()
+
+
+def proven() -> None:
+    """The same, to a gap of 5 %."""
+    _curtailed(target_gap=0.05, time_limit=120)
 
 
 def pegase() -> None:
-    """Every branch, with soft limits. The memory is the peak of the process, on Linux."""
-    net = pp_cdf.from_mpc(pglib_path("1354_pegase"))
-    found = row("case1354_pegase", net, 1, True, flow_limit="apparent", soft_limits=True)
+    """With soft limits. The memory is the peak of the process, on Linux."""
+    found = row("case1354_pegase", pp_cdf.from_mpc(pglib_path("1354_pegase")), **TRANSMISSION)
     report([found | {"GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20}])
 
 
+def dc() -> None:
+    """By distribution factors."""
+    nets = ((case, pp_cdf.from_mpc(pglib_path(case))) for case in ("1354_pegase", "2869_pegase"))
+    report([row(f"case{case}", net, model="dc", **TRANSMISSION) for case, net in nets])
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, ratios, pegase)
+    run_parts(__doc__, simbench, proven, pegase, dc)

@@ -79,17 +79,17 @@ class FlowEquations:
             if number in moves:
                 scheduled[security.moves.row, column] += moves[number] * security.move_directions
         acts = (abs(self._shares).T @ units > 0) & ~self._lapsing_rules[:, numbers].toarray()
-        applies = np.concatenate([buses, buses, acts]) & self._is_modelled[:, None]
+        applies = np.concatenate([buses, buses, acts]) & self.is_modelled[:, None]
         return Losses(in_service, units, applies, scheduled)
 
     def no_losses(self) -> Losses:
         """Those of the base case."""
         in_service = np.ones((len(self.network.branches), 1))
         units = np.ones((len(self.network.units), 1), bool)
-        return Losses(in_service, units, self._is_modelled[:, None], self.base.injection[:, None])
+        return Losses(in_service, units, self.is_modelled[:, None], self.base.injection[:, None])
 
     @cached_property
-    def _is_modelled(self) -> Array:
+    def is_modelled(self) -> Array:
         """The DC model has no equation for Q, and no response that gives only Q."""
         has_q = not self.base.is_active_only
         gives_p = abs(self._shares.real).T @ np.ones(self._shares.shape[0]) > 0

@@ -157,9 +157,11 @@ class OutageFlows:
         change = change.reshape(count, entries.shape[1], -1)
         change *= losses.applies[entries, np.arange(count)[:, None]][:, :, None]
         needed, place = np.unique(entries, return_inverse=True)
-        units = np.zeros((size, len(needed)), order="F")
-        units[needed, np.arange(len(needed))] = 1
-        columns = self._base_factors.solve(units).T[place.reshape(entries.shape)]
+        unit_steps = np.zeros((len(needed), size))
+        unit_steps[np.arange(len(needed)), needed] = 1
+        is_modelled = self.equations.is_modelled[needed]
+        unit_steps[is_modelled] = self._base_factors.solve(unit_steps[is_modelled].T).T
+        columns = unit_steps[place.reshape(entries.shape)]
         local = np.take_along_axis(columns, entries[:, None, :], axis=2).transpose(0, 2, 1)
         gain = np.linalg.pinv(np.eye(entries.shape[1]) - change @ local, rcond=1e-14) @ change
         return entries, columns, gain.transpose(0, 2, 1) @ columns
@@ -175,14 +177,20 @@ class OutageFlows:
             step *= losses.applies.T
             state[:, going] -= step.T
             length = np.abs(step[:, : 2 * equations.bus_count]).max(axis=1)
-            has_converged[going] = length < _TOLERANCE
-            goes_on = (length >= _TOLERANCE) & (length < _DIVERGED)
+            has_converged[going] = (length < _TOLERANCE) | self._is_linear(losses)
+            goes_on = ~has_converged[going] & (length < _DIVERGED)
             if not goes_on.any():
                 break
             if not goes_on.all():
                 going, losses = going[goes_on], losses[goes_on]
                 entries, response = entries[goes_on], response[goes_on]
         return state, has_converged
+
+    def _is_linear(self, losses: Losses) -> Array:
+        """The cases in which one step is exact: those of the DC model that lose no response."""
+        responding = self.equations.responses.shares
+        has_all = losses.live_units[responding.unit[responding.weight.real != 0]].all(axis=0)
+        return has_all & self.equations.base.is_active_only
 
     def _by_newton(self, losses: Losses) -> tuple[Array, bool]:
         """One case's state, and whether it has converged.

@@ -86,7 +86,8 @@ class Cases:
             isinstance(g, Mapping) for g in groups.values()
         ):
             raise ValueError(
-                "nminus1_cases['groups'] must be a dict such as {'tower': {'line': {'index': [0, 1]}}}"
+                "nminus1_cases['groups'] must be a dict such as "
+                "{'tower': {'line': {'index': [0, 1]}}}"
             )
         return cls(
             _selections(singles, "nminus1_cases"),

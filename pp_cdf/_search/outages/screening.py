@@ -175,8 +175,9 @@ def judged(step: StepAtDispatch, flows: Flows) -> Screening:
     # Where an outage changes nothing, the base case has the limit already.
     change = over - excess(security.after, step.base)[limits, None]
     is_near = ~is_over & (over > -margin) & (np.abs(change) > TOLERATED * size)
-    rank = np.argsort(np.argsort(np.where(is_near, -over, np.inf), axis=1), axis=1)
-    is_near &= rank < _LISTED_PER_LIMIT
+    if over.shape[1] > _LISTED_PER_LIMIT:
+        by_distance = np.argpartition(np.where(is_near, -over, np.inf), _LISTED_PER_LIMIT, axis=1)
+        np.put_along_axis(is_near, by_distance[:, _LISTED_PER_LIMIT:], False, axis=1)
 
     def listed(is_chosen: Array) -> Excesses:
         row, place = np.nonzero(is_chosen)
