@@ -49,7 +49,12 @@ class Cycles:
         idle = angles_along_tree(network, np.angle(network.branches.tap))
         self._offset = wrapped(idle[pairs.fr] - idle[pairs.to] - np.angle(pairs.tap))[self.pairs]
         at_fr, at_to = np.split(ends[1:], 2)
-        self._link = (with_root[at_fr] - with_root[at_to] + self._offset - self.angle) / self.size
+        self._shift, self._shift_columns = (
+            pairs.of_shifters(physics.shift)[self.pairs],
+            physics.shift.columns,
+        )
+        across = with_root[at_fr] - with_root[at_to] + self._offset - self._shift
+        self._link = (across - self.angle) / self.size
         self._linked = np.zeros(len(self), bool)
         self._product, self._drop = physics.product[self.pairs], np.abs(pairs.z[self.pairs])
         self._ccm = physics.series.ccm[self.pairs]
@@ -85,6 +90,7 @@ class Cycles:
         """Tie to the bus angles each pair whose cycle cannot hold a whole turn within the box."""
         low, high = box.range_of(self.angle)
         reach = np.maximum(np.abs(low - self._offset), np.abs(high - self._offset))
+        reach += np.abs(box.range_of(self._shift)).max(axis=0)
         usable = np.flatnonzero(np.maximum(-low, high) < _WIDEST)
         if reach[usable].sum() < 2 * np.pi:
             self._linked = np.isin(np.arange(len(self)), usable)
@@ -101,7 +107,7 @@ class Cycles:
     @property
     def columns(self) -> Array:
         """Those of all its variables."""
-        return np.r_[self.angle.columns, self._bus_angle.columns]
+        return np.r_[self.angle.columns, self._bus_angle.columns, self._shift_columns]
 
     def equations(self, typical: Array) -> Affine:
         """The links, and then each linked angle less `Im W / m` for typical magnitudes m of W."""

@@ -1,4 +1,7 @@
-"""Voltage-dependent demand within a box. The model itself encloses it only within the limits."""
+"""Voltage-dependent demand and the devices' laws within a box.
+
+The model itself encloses them only within the limits.
+"""
 
 import numpy as np
 
@@ -16,17 +19,19 @@ _MOST_BUSES = 5
 
 
 class Dependence:
-    """The products of a unit's power with its voltage, and the roots of constant-current loads."""
+    """The products of a unit's power with its voltage, the roots of w, and the laws."""
 
     def __init__(self, model: Model) -> None:
         self._products, self._state = model.balance.products, model.state
+        self._laws = model.laws
         self._rooted = np.flatnonzero(model.state.network.buses.current_share)
 
     def __bool__(self) -> bool:
-        return bool(self._products or len(self._rooted))
+        return bool(self._products or len(self._rooted) or len(self._laws.laws))
 
     def add_to(self, program: Program, box: Box) -> None:
-        """McCormick's planes for the products, and secants for the roots."""
+        """McCormick's planes for the products, secants for the roots, and the laws' hulls."""
+        self._laws.add_hulls(program, box.range_of)
         room = np.array([[-_ROOM], [_ROOM]])
         for own in self._products:
             reach, extremes = box.range_of(own.power) + room, box.range_of(own.factor) + room
@@ -48,7 +53,10 @@ class Dependence:
         for own in self._products:
             off = own.product.value(x) - own.power.value(x) * own.factor.value(x)
             errors += sum_by(own.bus, np.abs(off), len(errors)) * network.power_scale
-        return errors
+        return errors + sum_by(self._laws.laws.bus, self._law_errors(x), len(errors))
+
+    def _law_errors(self, x: Array) -> Array:
+        return self._laws.errors(x) * self._state.network.power_scale
 
     def columns(self, x: Array) -> Array:
         """The voltages and the units' powers at the buses that are off the most."""
@@ -56,4 +64,11 @@ class Dependence:
         worst = np.argsort(-errors, kind="stable")[:_MOST_BUSES]
         worst = worst[errors[worst] > _ROOM * self._state.network.power_scale]
         powers = (own.power.columns[np.isin(own.bus, worst)] for own in self._products)
-        return np.concatenate([self._state.physics.w.columns[worst], *powers])
+        inputs = self._laws.input[np.flatnonzero(np.isin(self._laws.laws.bus, worst))]
+        return np.concatenate([self._state.physics.w.columns[worst], inputs.columns, *powers])
+
+    def worst_input(self, x: Array) -> tuple[Array, float]:
+        """The variable that the law reads which is off the most, and by how much that is."""
+        errors = self._law_errors(x)
+        worst = np.argsort(-errors, kind="stable")[:1]
+        return self._laws.input[worst].columns, float(errors.max(initial=0))

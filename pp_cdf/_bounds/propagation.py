@@ -60,13 +60,7 @@ class Box:
 
     def range_of(self, expression: Affine) -> Array:
         """The least and the greatest value of real expressions."""
-        factor, columns = expression.coefficients, expression.columns
-        ends = factor * self.lower[columns], factor * self.upper[columns]
-        sums = [
-            np.bincount(expression.rows, pick(*ends), len(expression))
-            for pick in (np.minimum, np.maximum)
-        ]
-        return expression.constant + np.array(sums)
+        return expression.range_within(self.lower, self.upper)
 
 
 class Propagator:

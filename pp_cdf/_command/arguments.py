@@ -10,7 +10,7 @@ import pp_cdf
 #: The arguments that go to `runopp` as they are.
 KEYWORDS = (
     "model", "solver", "objective", "soft_limits", "taps", "shunt_steps", "tighten", "time_limit",
-    "verbose", "target_gap", "nminus1_cases",
+    "verbose", "target_gap", "nminus1_cases", "run_control",
 )  # fmt: skip
 _EPILOG = """exit codes:
   0 solved, 2 wrong arguments, 3 invalid input, 4 proven infeasible, 5 no answer found,
@@ -63,6 +63,12 @@ def _parser() -> argparse.ArgumentParser:
         dest="nminus1_cases",
         action="store_true",
         help="stay within the limits after the outage of any one branch",
+    )
+    add(
+        "--run-control",
+        action="store_true",
+        default=None,
+        help="let the net's controllers act, as runpp(run_control=True) does",
     )
     add("--max-operations", type=int, metavar="N", help="with --reconfigure: change at most N")
     add(

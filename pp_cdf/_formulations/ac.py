@@ -27,20 +27,26 @@ class PolarVariables(Voltages):
     """Voltages, and explicit flows for the pairs whose impedance is too small to divide by."""
 
     va: Variables
+    turned: Variables  # the angle behind each phase shifter
     stiff: Array
     series: SeriesVariables
 
 
 def add_ac(
-    program: Program, network: Network, pairs: Pairs, w: Variables
+    program: Program, network: Network, pairs: Pairs, w: Variables, shift: Variables
 ) -> tuple[PolarVariables, PairFlows]:
     """`w = vm²`, `Ss = Y* U (U - V_j)*` and `Ls = |Y|² |U - V_j|²` with `U = V_i / T`."""
     vm, va = program.variables(len(w)), program.variables(len(network.buses))
     drop_re, drop_im, distance, angle = (program.variables(len(pairs)) for _ in range(4))
+    # Behind a phase shifter, the series impedance sees the bus's angle less the shift.
+    shifted, turned = pairs.of_branch[pairs.shifted], program.variables(len(shift))
+    program.equal("phase shift", va[pairs.fr[shifted]] - shift - turned)
+    va_fr = va.columns[pairs.fr]
+    va_fr[shifted] = turned.columns
     arguments = [
         vm.columns[pairs.fr_level],
         vm.columns[pairs.to_level],
-        va.columns[pairs.fr],
+        va_fr,
         va.columns[pairs.to],
     ]
     outputs = [part.columns for part in (drop_re, drop_im, distance, angle)]
@@ -61,7 +67,7 @@ def add_ac(
     y = np.divide(1, pairs.z, out=np.zeros_like(pairs.z), where=~is_stiff)
     s = y.conj() * drop + series.s.sum_by(stiff, len(pairs))
     ccm = np.abs(y) ** 2 * distance + series.ccm.sum_by(stiff, len(pairs))
-    return PolarVariables(vm, va, angle, stiff, series), series_flows(pairs.z, s, ccm)
+    return PolarVariables(vm, va, angle, turned, stiff, series), series_flows(pairs.z, s, ccm)
 
 
 @dataclass(eq=False)

@@ -67,10 +67,11 @@ def _linear_voltages(program: Program, network: Network, pairs: Pairs, w: Variab
 
 
 def add_active_power(
-    program: Program, network: Network, pairs: Pairs, w: Variables, model: str
+    program: Program, network: Network, pairs: Pairs, w: Variables, shift: Variables, model: str
 ) -> tuple[Voltages, PairFlows]:
     """`P = angle / (x |T|)` in "dc", `P = -Im(1 / Z) (va_i - va_j)` in "dcp", any P in "nfa"."""
     voltages = _linear_voltages(program, network, pairs, w)
+    voltages = replace(voltages, angle=voltages.angle - pairs.of_shifters(shift))
     p, loss = program.variables(len(pairs), pairs.scale), Affine.of(np.zeros(len(pairs)))
     size = np.abs(pairs.z)
     unit = (size * pairs.scale).clip(1e-4, 1)

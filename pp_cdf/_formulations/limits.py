@@ -181,6 +181,10 @@ def pair_angle_limits(state: State) -> Limits:
     row, side, bound, price = (
         np.array(c) for c in (limits.row, limits.side, limits.bound, limits.price)
     )
+    # While a phase shift is a decision, the series angle may make up for any shift in its range.
+    controls, shifts = state.network.controls, np.zeros((2, len(pairs.of_branch)))
+    shifts[:, pairs.shifted] = controls[controls.is_shifter].shift_range
+    bound[angle] -= np.where(side[angle] > 0, *shifts[:, branch])
     row[angle] = pairs.of_branch[branch]
     side[angle] *= pairs.direction[branch]
     bound[angle] = (bound[angle] - pairs.angle_offset[branch]) * pairs.direction[branch]

@@ -6,10 +6,11 @@ import numpy as np
 
 from pp_cdf._core.models import ACTIVE_POWER, APPROXIMATIONS, RELAXATIONS
 from pp_cdf._core.network.angles import bus_angles
+from pp_cdf._core.network.controls import SHUNT
 from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.flat import flat_point
 from pp_cdf._core.network.limits import Range
-from pp_cdf._core.network.network import SHUNT, Network
+from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point, wrapped
 from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.program.program import Program
@@ -18,9 +19,11 @@ from pp_cdf._core.types import Array
 from pp_cdf._formulations import cuts, limits
 from pp_cdf._formulations.ac import PolarVariables, Voltages
 from pp_cdf._formulations.balance import Balance, add_power_balance
+from pp_cdf._formulations.breakpoints import add_breakpoints
 from pp_cdf._formulations.cdf import SeriesVariables
-from pp_cdf._formulations.devices import Settings, add_breakpoints, add_controls, positions
+from pp_cdf._formulations.controls import Settings, add_controls, positions
 from pp_cdf._formulations.envelopes import add_lpac_cosine, add_qc
+from pp_cdf._formulations.laws import StatedLaws, add_laws
 from pp_cdf._formulations.objective import add_objective, objective_scale
 from pp_cdf._formulations.physics import physics_of
 from pp_cdf._formulations.semidefinite import add_cliques
@@ -48,6 +51,7 @@ class Model:
     state: State
     settings: Settings
     balance: Balance
+    laws: StatedLaws
     penalty: Affine
     scale: float  # objective per unit of the program's objective
 
@@ -57,11 +61,17 @@ class Model:
         return self.state.program
 
 
-def build_model(network: Network, model: str, tightening: Tightening) -> Model:
-    """State a model for a network. An approximation takes the network `as_approximated`."""
+def build_model(
+    network: Network, model: str, tightening: Tightening, rounding: float = 0.0
+) -> Model:
+    """State a model for a network. An approximation takes the network `as_approximated`.
+
+    A model that is not convex needs some `rounding` of the corners of its devices' curves.
+    """
     merge = model in ("ac", "lpac") or (model not in APPROXIMATIONS and tightening.shared_products)
     state = new_state(network, physics_of(network, model, merge))
-    settings, balance, slacks = add_common_parts(state)
+    settings, balance, slacks = add_common_parts(state, rounding)
+    laws = add_laws(state, rounding)
     secants = model in RELAXATIONS and tightening.current_secants
     if secants:
         cuts.add_current_secants(state)
@@ -82,13 +92,15 @@ def build_model(network: Network, model: str, tightening: Tightening) -> Model:
 
     scale = objective_scale(network)
     add_objective(state, slacks.penalty, scale)
-    return Model(state, settings, balance, slacks.penalty, scale)
+    return Model(state, settings, balance, laws, slacks.penalty, scale)
 
 
-def add_common_parts(state: State) -> tuple[Settings, Balance, limits.LimitSlacks]:
+def add_common_parts(
+    state: State, rounding: float = 0.0
+) -> tuple[Settings, Balance, limits.LimitSlacks]:
     """The devices, the balances, and all limits but those on angles."""
     network = state.network
-    settings = add_controls(state)
+    settings = add_controls(state, rounding)
     balance = add_power_balance(state, settings.shunt_power)
     state.program.equal("coupling", state.expressions(network.equations) / network.power_scale)
     add_breakpoints(state)
@@ -117,6 +129,7 @@ def read_point(model: Model, solution: Solution) -> Point:
     angle = np.where(
         pairs.of_branch < 0, 0, pairs.direction * series_angle[pairs.of_branch] + pairs.angle_offset
     )
+    angle[pairs.shifted] += physics.shift.value(x)
     if isinstance(physics.variables, Voltages):
         vm, va = physics.variables.vm.value(x), physics.variables.va.value(x)
     else:
@@ -132,6 +145,7 @@ def read_point(model: Model, solution: Solution) -> Point:
         Quantity.SHORTFALL: state.shortfall.value(x),
         Quantity.ENERGY: state.energy.value(x),
         Quantity.MOVE: state.move.value(x),
+        Quantity.SETTING: state.setting.value(x),
         Quantity.ANGLE: angle,
     }
     active, reactive = (
@@ -169,12 +183,16 @@ def start_vector(model: Model, point: Point) -> Array:
     state.shortfall.assign(x, point.values[Quantity.SHORTFALL])
     state.energy.assign(x, point.values[Quantity.ENERGY])
     state.move.assign(x, point.values[Quantity.MOVE])
+    state.setting.assign(x, point.values[Quantity.SETTING])
+    for start in state.starts:
+        start(x, point)
 
     controls, vm = network.controls, point.vm
     if len(controls):
         tap = controls.kind != SHUNT
         outer = vm[network.branches.end_bus[2 * controls.row[tap] + controls.kind[tap]]]
         vm = np.r_[vm, outer / controls.ratio(point.position)[tap]]
+        physics.shift.assign(x, controls.shift(point.position)[controls.is_shifter])
     w_fr = (vm[pairs.fr_level] / np.abs(pairs.tap)) ** 2
     series = point.flow[2 * pairs.lead] - network.branches.y_fr[pairs.lead].conj() * w_fr
     ccm = np.abs(series) ** 2 / w_fr.clip(min=1e-4)
@@ -183,6 +201,8 @@ def start_vector(model: Model, point: Point) -> Array:
     if isinstance(physics.variables, PolarVariables):
         stiff = physics.variables.stiff
         physics.variables.va.assign(x, point.va)
+        before_shifters = point.va[network.branches.fr[pairs.shifted]]
+        physics.variables.turned.assign(x, before_shifters - physics.shift.value(x))
         physics.variables.series.assign(x, series[stiff], ccm[stiff])
     elif isinstance(physics.variables, SeriesVariables):
         physics.variables.assign(x, series, ccm)

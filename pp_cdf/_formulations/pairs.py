@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_cdf._core.network.network import SHUNT, Network
+from pp_cdf._core.network.controls import SHUNT
+from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import wrapped
 from pp_cdf._core.network.table import interleave
 from pp_cdf._core.program.affine import Affine
@@ -32,9 +33,14 @@ class Pairs:
     of_branch: Array  # pair of each branch; -1 for a branch from a bus to itself
     direction: Array  # per branch: +1 along its lead, -1 against it
     angle_offset: Array  # per branch: its angle difference when the pair's series angle is 0
+    shifted: Array  # the branch of each phase shifter that is a decision; each leads its own pair
 
     def __len__(self) -> int:
         return len(self.lead)
+
+    def of_shifters(self, values: Affine) -> Affine:
+        """Per pair, from a value for each phase shifter."""
+        return values.sum_by(self.of_branch[self.shifted], len(self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +99,7 @@ def bus_pairs(network: Network, merge: bool, own_levels: Array | None = None) ->
         of_branch=of_branch,
         direction=direction,
         angle_offset=shift + wrapped(direction * shift[leader] - shift),
+        shifted=network.controls.row[network.controls.is_shifter],
     )
 
 

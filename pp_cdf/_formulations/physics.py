@@ -26,6 +26,7 @@ class Physics:
     pairs: Pairs
     variables: Voltages | SeriesVariables | ProductVariables | None
     w: Variables  # per level
+    shift: Variables  # what each phase shifter adds to its branch's shift
     series: PairFlows
     product: Affine  # W_ij / T, per pair
     flow: Affine  # per branch end
@@ -49,6 +50,7 @@ def physics_of(network: Network, model: str, merge: bool) -> Physics:
         network.power_scale,
         controls.row.tobytes(),
         controls.kind.tobytes(),
+        controls.is_shifter.tobytes(),
     )
     known = _built.setdefault(network.branches, {})
     if key not in known:
@@ -58,14 +60,14 @@ def physics_of(network: Network, model: str, merge: bool) -> Physics:
 
 def _build(network: Network, model: str, merge: bool) -> Physics:
     program, pairs = Program(), bus_pairs(network, merge)
-    w = program.variables(pairs.level_count)
+    w, shift = program.variables(pairs.level_count), program.variables(len(pairs.shifted))
     variables: Voltages | SeriesVariables | ProductVariables | None
     if model == "ac":
-        variables, flows = add_ac(program, network, pairs, w)
+        variables, flows = add_ac(program, network, pairs, w, shift)
     elif model in ("cdf", "df"):
         variables, flows = add_distflow(program, pairs, w, convex=model == "cdf")
     elif model in ACTIVE_POWER:
-        variables, flows = add_active_power(program, network, pairs, w, model)
+        variables, flows = add_active_power(program, network, pairs, w, shift, model)
     elif model in APPROXIMATIONS:
         add = add_lpac if model == "lpac" else add_linear_distflow
         variables, flows = add(program, network, pairs, w)
@@ -83,6 +85,7 @@ def _build(network: Network, model: str, merge: bool) -> Physics:
         pairs=pairs,
         variables=variables,
         w=w,
+        shift=shift,
         series=flows,
         product=voltage_product(pairs, w, flows),
         flow=flow,

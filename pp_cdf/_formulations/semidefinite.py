@@ -12,8 +12,8 @@ from itertools import combinations
 
 import numpy as np
 
+from pp_cdf._core.network.controls import SHUNT
 from pp_cdf._core.network.graph import components, path_lengths
-from pp_cdf._core.network.network import SHUNT
 from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.program.program import Program
 from pp_cdf._core.types import Array
@@ -107,9 +107,10 @@ def _aligned_edges(
         slacks[slacks != slacks[first][own]],
         slacks[first][own][slacks != slacks[first][own]],
     )
-    fr, to = np.r_[tap_bus, further], np.r_[len(network.buses) + np.arange(len(taps)), leading]
+    aligned = np.flatnonzero(~taps.is_shifter)
+    fr, to = np.r_[tap_bus[aligned], further], np.r_[len(network.buses) + aligned, leading]
     low, high = state.vm_range.lower.value / size, state.vm_range.upper.value / size
-    tap_ratios = np.sort([taps.ratio(taps.lowest), taps.ratio(taps.highest)], axis=0)
+    tap_ratios = taps[aligned].ratio_range
     least = np.r_[tap_ratios[0], low[further] / high[leading]]
     most = np.r_[tap_ratios[1], high[further] / low[leading].clip(min=1e-3)]
     length = np.full(len(fr), 0.01)

@@ -1,12 +1,15 @@
 """The expressions for a network's quantities, in whichever model."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pp_cdf._core.network.controls import SHUNT
 from pp_cdf._core.network.expressions import Expressions, Quantity
 from pp_cdf._core.network.limits import VM_CEILING, Bound, Range
-from pp_cdf._core.network.network import SHUNT, Network
+from pp_cdf._core.network.network import Network
+from pp_cdf._core.network.point import Point
 from pp_cdf._core.program.affine import Affine, Variables
 from pp_cdf._core.program.program import Program
 from pp_cdf._core.types import Array
@@ -31,7 +34,10 @@ class State:
     shortfall: Variables
     energy: Variables
     move: Variables
+    setting: Variables
     vm: Affine  # per level; outside AC-E, only where it is needed
+    #: Each writes the start of some parts' own variables into x, given a point.
+    starts: list[Callable[[Array, Point], None]] = field(default_factory=list)
 
     def quantity(self, quantity: Quantity) -> Affine:
         """The expression for a quantity that expressions can sum."""
@@ -48,6 +54,7 @@ class State:
             Quantity.SHORTFALL: self.shortfall,
             Quantity.ENERGY: self.energy,
             Quantity.MOVE: self.move,
+            Quantity.SETTING: self.setting,
         }[quantity]
 
     def _branch_angles(self) -> Affine:
@@ -55,6 +62,7 @@ class State:
         assert isinstance(voltages, Voltages)
         joining = np.flatnonzero(pairs.of_branch >= 0)
         angle = pairs.direction * voltages.angle[pairs.of_branch.clip(min=0)] + pairs.angle_offset
+        angle = angle + self.physics.shift.sum_by(pairs.shifted, len(angle))
         return angle[joining].sum_by(joining, len(pairs.of_branch))
 
     def expressions(self, expressions: Expressions) -> Affine:
@@ -83,6 +91,7 @@ def new_state(network: Network, physics: Physics) -> State:
         shortfall=program.variables(len(network.breakpoints), base),
         energy=program.variables(network.store_count, base),
         move=program.variables(network.move_count, base),
+        setting=program.variables(network.setting_count),
         vm=_magnitudes(network, physics, limit_rows, vm_range),
     )
 
@@ -99,9 +108,9 @@ def vm_range_of(network: Network) -> Range:
         return Range(lower, upper)
     # The inner side of a tap changer has no limit; these bounds leave room for all it can reach.
     bus = network.branches.end_bus[2 * taps.row + taps.kind]
-    ratios = np.array([taps.ratio(taps.lowest), taps.ratio(taps.highest)])
-    inner_lower = Bound.of(value=0.999 * lower.value[bus] / ratios.max(axis=0))
-    inner_upper = Bound.of(value=1.001 * upper.value[bus] / ratios.min(axis=0))
+    least, greatest = taps.ratio_range
+    inner_lower = Bound.of(value=0.999 * lower.value[bus] / greatest)
+    inner_upper = Bound.of(value=1.001 * upper.value[bus] / least)
     return Range(Bound.join([lower, inner_lower]), Bound.join([upper, inner_upper]))
 
 

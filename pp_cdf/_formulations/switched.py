@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pp_cdf._core.models import ACTIVE_POWER
+from pp_cdf._core.network.controls import SHUNT
 from pp_cdf._core.network.expressions import Quantity
-from pp_cdf._core.network.network import SHUNT, Branches, Network
+from pp_cdf._core.network.network import Branches, Network
 from pp_cdf._core.network.switching import CLOSED, NOWHERE, Switching, stub_admittances
 from pp_cdf._core.network.table import interleave, sum_by
 from pp_cdf._core.program.affine import Affine, Variables
@@ -118,6 +119,7 @@ def _perspectives(
     current = Affine.stack([currents[of_modes], abs(y) ** 2 * w_stub]).sum_by(slot, len(end))
     _add_ratings(program, network, flow[slot], current[slot], share[slot // 2], end[slot])
     physics = Physics(
+        shift=program.variables(0),
         program=program,
         model="cdf",
         convex=True,

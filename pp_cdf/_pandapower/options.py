@@ -8,9 +8,9 @@ from typing import Any
 #: pandapower's keywords that only tune its own solvers or drive its loops.
 _WITHOUT_EFFECT = (
     "algorithm", "check_connectivity", "continue_on_divergence", "copy_constraints_to_ppc",
-    "cost_function", "delta", "delta_q", "distributed_slack", "enforce_p_lims", "enforce_q_lims",
+    "cost_function", "delta", "delta_q", "enforce_p_lims", "enforce_q_lims",
     "init", "init_va_degree", "init_vm_pu", "lightsim2grid", "max_iter", "max_iteration", "numba",
-    "only_v_results", "permc_spec", "raise_errors", "recycle", "run", "run_control",
+    "only_v_results", "permc_spec", "raise_errors", "recycle", "run",
     "suppress_warnings", "tdpf_delay_s", "tdpf_update_r_theta", "tolerance_mva", "use_umfpack",
     "v_debug", "progress_function", "check_each_level", "VERBOSE", "RETURN_RAW_DER",
 )  # fmt: skip
@@ -37,6 +37,7 @@ class PowerFlowOptions:
 
     calculate_voltage_angles: bool = True
     consider_line_temperature: bool = False
+    distributed_slack: bool = False
     neglect_open_switch_branches: bool = False
     switch_rx_ratio: float = 2.0
     trafo_model: str = "t"
@@ -57,6 +58,9 @@ class ProblemOptions:
     shunt_steps: Any = False
     constraints: Sequence[Mapping[str, Any]] = ()
     slack_angles: str = FIXED_BY_DEFAULT
+    run_control: bool = False
+    #: "shifters" in a model without voltages.
+    movable_taps: str = "all"
 
 
 def read_options(
@@ -79,8 +83,6 @@ def read_options(
         if value not in choices:
             raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
     notes, names = [], [*known, *physical, *_WITHOUT_EFFECT, "tdpf"]
-    if others.get("run_control"):
-        notes.append("controllers are not run; use run_control(net, run=pp_cdf.runopp) for that")
     for name in others:
         if name not in names and name not in stored and not name.startswith(_PYPOWER_PREFIXES):
             nearest = difflib.get_close_matches(name, names, n=1, cutoff=0)[0]

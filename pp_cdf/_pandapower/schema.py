@@ -22,6 +22,7 @@ _AT_BUS = ("bus",)
 _ENDS = ("from_bus", "to_bus")
 _PHASES = (*_each("p_{}_mw", *"abc"), *_each("q_{}_mvar", *"abc"))
 _WARD = ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar")
+_THYRISTORS = ("x_cvar_ohm", "thyristor_firing_angle_degree")
 _SCALED = {"scaling": 1.0}
 _RATED = {"df": 1.0, "parallel": 1.0}
 
@@ -75,12 +76,20 @@ SCHEMAS = {
     "load": Schema(_AT_BUS, defaults=_SCALED),
     "storage": Schema(_AT_BUS, defaults=_SCALED),
     "dcline": Schema(_ENDS, ("loss_percent", "loss_mw")),
+    "svc": Schema(_AT_BUS, _THYRISTORS, ("x_l_ohm",)),
+    "tcsc": Schema(_ENDS, _THYRISTORS, ("x_l_ohm",)),
+    "ssc": Schema(_AT_BUS, ("r_ohm", "x_ohm")),
+    "vsc": Schema(_AT_BUS, ("r_ohm", "x_ohm", "r_dc_ohm", *_each("control_value_{}", "ac", "dc"))),
+    "bus_dc": Schema((), positive=("vn_kv",)),
+    "line_dc": Schema((), positive=("length_km", "r_ohm_per_km"), defaults=_RATED),
 }
 
 #: Tables of elements that can be dispatched, and the sign of their power as an injection.
 UNIT_SIGNS = {"ext_grid": 1, "gen": 1, "sgen": 1, "load": -1, "storage": -1}
 #: Tables that pandapower's conversion turns into branches.
-BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "xward", "switch")
+BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "xward", "switch", "tcsc")
+#: Tables of devices that regulate by power electronics.
+DEVICE_TABLES = ("svc", "ssc", "tcsc", "vsc", "bus_dc", "line_dc")
 #: For each branch table, its terminals: the name in result columns, which of the element's
 #: branches has the terminal, and at which end.
 TERMINALS = {
@@ -90,10 +99,7 @@ TERMINALS = {
     "impedance": (("from", 0, 0), ("to", 0, 1)),
 }
 SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
-UNSUPPORTED = (
-    "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc",
-    "bus_dc", "line_dc", "load_dc", "source_dc",
-)  # fmt: skip
+UNSUPPORTED = ("vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc", "load_dc", "source_dc")
 
 
 def _ranges(*quantities: str) -> tuple[str, ...]:
@@ -119,6 +125,8 @@ OPTIONAL_COLUMNS = {
     **dict.fromkeys(("sgen", "load"), _INVERTER),
     "storage": (*_INVERTER, "charge_efficiency", "discharge_efficiency"),
     "dcline": ("min_p_mw",),
+    "bus_dc": _ranges("vm_pu"),
+    "line_dc": ("max_loading_percent",),
 }
 #: Each table, a limit's usual column, and those that replace it after an outage.
 NMINUS1_COLUMNS = (

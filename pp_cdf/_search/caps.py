@@ -78,6 +78,7 @@ def _below_caps(model: Model, run: Run, plain: Array | None) -> Relaxed | None:
 def _solve_with(caps: Affine, model: Model, box: Box, run: Run) -> tuple[Solution, float]:
     program = box.without_idle_limits(model.program)
     program.nonnegative("current cap", caps)
+    model.laws.add_hulls(program, box.range_of)
     solvers = run.solvers.with_clarabel_defaults(**_ROUGH)
     solution, bound = bound_over(program, box, solvers, run.clock)
     run.log(f"with current caps: {solution.status.value} after {solution.iterations} iterations")

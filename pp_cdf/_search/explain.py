@@ -8,7 +8,7 @@ import numpy as np
 from pp_cdf._core.clock import OutOfTime
 from pp_cdf._core.models import APPROXIMATIONS
 from pp_cdf._core.network.expressions import Expressions, Objective, Polynomials, Quantity
-from pp_cdf._core.network.limits import DEMAND, HARD, IGNORED, LOWER, SET_POINT, UPPER, Limits
+from pp_cdf._core.network.limits import BAND, DEMAND, HARD, IGNORED, LOWER, SET_POINT, UPPER, Limits
 from pp_cdf._core.network.network import Loads, Network, Units
 from pp_cdf._core.network.point import excess
 from pp_cdf._core.types import Array
@@ -186,7 +186,7 @@ def _shedding(network: Network, run: Run) -> Violations:
     # Shedding is the cheap way out here, so that the other limits are met where they can be.
     set_point = np.where(limits.quantity == Quantity.VM, VOLTAGE_WEIGHT, 1 / network.power_scale)
     prices = np.select(
-        [limits.kind == DEMAND, limits.kind == SET_POINT],
+        [limits.kind == DEMAND, (limits.kind == SET_POINT) | (limits.kind == BAND)],
         [1 / sheddable.power_scale, 1e4 * set_point / np.abs(limits.scale)],
         100 * violation_prices(sheddable),
     )

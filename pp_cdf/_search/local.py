@@ -9,12 +9,12 @@ from pp_cdf._core.network.flat import flat_point
 from pp_cdf._core.network.limits import IGNORED, LOWER, Limits
 from pp_cdf._core.network.lossless import lossless_flows
 from pp_cdf._core.network.network import Network
-from pp_cdf._core.network.point import Point, excess, with_ac_flows
+from pp_cdf._core.network.point import Point, as_set, excess, with_ac_flows
 from pp_cdf._core.network.table import is_among, sum_by
 from pp_cdf._core.program.solution import Status
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.model import build_model, read_point, start_duals, start_vector
-from pp_cdf._search.checks import VM_FLOOR, WITHIN, broken_limits, is_exact, open_below
+from pp_cdf._search.checks import EXACT, VM_FLOOR, WITHIN, broken_limits, is_exact, open_below
 from pp_cdf._search.run import Run, Stalled
 from pp_cdf._solvers.interior import FAST_PACE, Start
 from pp_cdf._solvers.local import solve_local
@@ -30,13 +30,36 @@ _CURTAILING, _MANY_UNITS = (0.03, 0.3), 200
 _STORING_PACE = 0.7
 #: A rating is within the units' reach if their extremes load it to this share, losses aside.
 _WITHIN_REACH = 0.85
+#: The corners of the devices' curves are rounded by these shares of their size in turn, until the
+#: point is on the true curves. Sharp corners alone would make the solver's steps jump to and fro.
+_ROUNDINGS = (1e-2, 1e-4, 1e-6)
 
 
 def local_optimum(network: Network, run: Run, start: Point, near: bool = True) -> Point:
-    """A checked local optimum from a start, which is `near` one or merely plausible.
+    """A checked local optimum from a start, which is `near` one or merely plausible."""
+    has_corners = len(network.laws) or network.controls.is_regulated.any()
+    for rounding in _ROUNDINGS if has_corners else [0.0]:
+        point = _with_lazy_limits(network, run, start, near, rounding)
+        if not (fault := _fault(as_set(network, point), point, run.model)):
+            return point
+        start, near, run = point, True, replace(run, mending=False)
+    raise Stalled(f"the point found {fault}")
 
-    Branch limits that are far off at the start are left out until they break.
-    """
+
+def _fault(network: Network, point: Point, model: str) -> str:
+    """What keeps a point from being an answer, if anything does."""
+    if model != "ac":
+        errors = np.abs(network.laws.errors(point.values))
+        return "is off a device's law" if (errors > EXACT * network.power_scale).any() else ""
+    if not is_exact(network, point):
+        return "does not satisfy the AC equations"
+    return "breaks a limit" if broken_limits(network, point, WITHIN).any() else ""
+
+
+def _with_lazy_limits(
+    network: Network, run: Run, start: Point, near: bool, rounding: float
+) -> Point:
+    """Branch limits that are far off at the start are left out until they break."""
     limits = network.limits
     idle = np.zeros(len(limits), bool)
     if near and len(network.branches) >= _LAZY_FROM:
@@ -47,21 +70,14 @@ def local_optimum(network: Network, run: Run, start: Point, near: bool = True) -
         if _gains_by_storing(network, start):
             idle &= ~_within_reach(network, start)
     while True:
-        point = run_local_solver(
-            _floored(network, np.where(idle, IGNORED, limits.price)), run, start, near
-        )
+        stated = _floored(network, np.where(idle, IGNORED, limits.price))
+        point = run_local_solver(stated, run, start, near, rounding)
         point = replace(point, shadow=point.shadow[: len(limits)])
-        plain = network.at_positions(point.position) if len(network.controls) else network
         if run.model == "ac":
-            point = with_ac_flows(plain, point)
-        if not idle.any() or (excess(plain, point)[idle] <= 0).all():
-            break
-        idle, start = idle & _far_from_limit(plain, point, 0.8), point
-    if run.model == "ac" and not is_exact(plain, point):
-        raise Stalled("the point found does not satisfy the AC equations")
-    if run.model == "ac" and broken_limits(plain, point, WITHIN).any():
-        raise Stalled("the point found breaks a limit")
-    return point
+            point = with_ac_flows(network, point)
+        if not idle.any() or (excess(network, point)[idle] <= 0).all():
+            return point
+        idle, start = idle & _far_from_limit(network, point, 0.8), point
 
 
 def local_optimum_from_flat(network: Network, run: Run) -> Point:
@@ -69,10 +85,12 @@ def local_optimum_from_flat(network: Network, run: Run) -> Point:
     return local_optimum(network, run, flat_point(network), near=False)
 
 
-def run_local_solver(network: Network, run: Run, start: Point, near: bool) -> Point:
+def run_local_solver(
+    network: Network, run: Run, start: Point, near: bool, rounding: float = 0.0
+) -> Point:
     """One run of the local solver, unchecked."""
     with run.clock.stage("build"):
-        model = build_model(network, run.model, run.tightening)
+        model = build_model(network, run.model, run.tightening, rounding)
     doubt, barrier = _first_barrier(network, run, start, model.state.physics.is_nearly_radial)
     pace = _STORING_PACE if _gains_by_storing(network, start) else FAST_PACE
     first = Start(start_vector(model, start), start_duals(model, start), doubt, barrier, pace)

@@ -15,9 +15,9 @@ import numpy as np
 from pp_cdf._bounds.forces import forces
 from pp_cdf._bounds.propagation import Box
 from pp_cdf._core.executors import map_in_order
+from pp_cdf._core.network.controls import SHUNT
 from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.feeders import Feeders
-from pp_cdf._core.network.network import SHUNT
 from pp_cdf._core.network.part import Part, Ranges, marginal_costs, part_behind
 from pp_cdf._core.network.point import Point
 from pp_cdf._core.program.affine import Affine

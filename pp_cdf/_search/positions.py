@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pp_cdf._core.models import CONVEX
+from pp_cdf._core.network.controls import Controls
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point
 from pp_cdf._core.types import Array
@@ -18,6 +20,7 @@ from pp_cdf._search.tree import Budget, Node, Rules, Search
 _MOST_TRIALS, _TRIAL_BUSES, _LEAST_TRIALS = 120, 6000, 6  # budget: solves, and solves x buses
 CLOSE_ENOUGH = 1e-4  # to the continuous optimum, which no whole positions can beat
 _WHOLE = 1e-3  # distance from a whole position that is only a solver's tolerance
+_IN_BAND = 1e-6  # and that of a voltage from a controller's band, in pu
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,16 +45,48 @@ class Positions:
         position[np.isnan(position)] = free
         return position
 
-    def split(self, position: Array) -> list["Positions"]:
+    def split(self, controls: Controls, point: Point) -> list["Positions"]:
+        """Two parts that both rule out the point's positions, unless those could be set."""
+        return self._split_by_band(controls, point) or self.split_at(controls, point.position)
+
+    def split_at(self, controls: Controls, position: Array) -> list["Positions"]:
         """Below and above the position that is furthest from a whole one, if any is."""
-        distance = np.abs(position - np.round(position))
+        distance = np.abs(position - np.round(position)) * controls.is_whole
         if distance.max(initial=0) < _WHOLE:
             return []
-        chosen = np.arange(len(position)) == np.argmax(distance)
+        worst = int(np.argmax(distance))
+        return self._parted(controls, worst, np.floor(position[worst]), np.ceil(position[worst]))
+
+    def _split_by_band(self, controls: Controls, point: Point) -> list["Positions"]:
+        """The end that could excuse a voltage outside its band, and the rest of the range."""
+        vm = point.vm[controls.bus]
+        end = np.where(vm < controls.vm_low, controls.raising_end, controls.lowering_end)
+        is_open = (self.lowest < self.highest) & ((end == self.lowest) | (end == self.highest))
+        outside = np.maximum(controls.vm_low - vm, vm - controls.vm_high)
+        outside = np.where(is_open & (np.abs(point.position - end) > _WHOLE), outside, 0)
+        if outside.max(initial=0) < _IN_BAND:
+            return []
+        worst = int(np.argmax(outside))
+        inwards = 1 if end[worst] == self.lowest[worst] else -1
+        next_whole, next_real = end[worst] + inwards, np.nextafter(end[worst], inwards * np.inf)
+        beside = next_whole if controls.is_whole[worst] else next_real
+        return self._parted(controls, worst, *sorted((end[worst], beside)))
+
+    def _parted(
+        self, controls: Controls, control: int, below: float, above: float
+    ) -> list["Positions"]:
+        together = controls.leader == controls.leader[control]
         return [
-            Positions(self.lowest, np.where(chosen, np.floor(position), self.highest)),
-            Positions(np.where(chosen, np.ceil(position), self.lowest), self.highest),
+            Positions(self.lowest, np.where(together, below, self.highest)),
+            Positions(np.where(together, above, self.lowest), self.highest),
         ]
+
+
+def with_positions(answer: Answer, position: Array) -> Answer:
+    """An answer at some whole positions, with those and the ones that it has chosen itself."""
+    position = position + 0.0  # a copy, without a negative zero
+    position[np.isnan(position)] = answer.point.position
+    return replace(answer, position=position)
 
 
 def trial_budget(network: Network) -> int:
@@ -63,6 +98,9 @@ def discrete_optimum(network: Network, run: Run, relaxed: Point, is_optimal: boo
     """From a continuous optimum to one with whole positions, and one direction for every unit."""
     if not len(network.controls):
         return best_directions(network, run, relaxed, is_optimal)
+    if run.model not in CONVEX and not network.controls.is_whole.any():
+        answer = best_directions(network, run, relaxed, is_optimal)
+        return replace(answer, position=answer.point.position)
     try:
         ideal = Answer(network, continuous_optimum(network, run, relaxed))
     except Stalled:
@@ -86,7 +124,7 @@ class _Controls:
 
     def __init__(self, network: Network, run: Run) -> None:
         self.network, self.run = network, run
-        self.trials = trial_budget(network)
+        self.trials, self.is_convex = trial_budget(network), run.model in CONVEX
         # A neighbour that is slow to solve is nearly always infeasible, and only a chance lost.
         self.hasty = replace(run.with_patience(22 + len(network.buses) // 50), persistent=False)
         self.tried: set[tuple[float, ...]] = set()
@@ -102,18 +140,18 @@ class _Controls:
         return Node(ranges, merit, replace(point, position=ranges.completed(point.position)))
 
     def branch(self, node: Node[Positions]) -> list[Positions]:
-        return node.domain.split(node.point.position)
+        return node.domain.split(self.network.controls, node.point)
 
     def round(self, node: Node[Positions], search: Search[Positions]) -> Iterator[Answer]:
         """At the root in up to three ways, and below it where the positions are whole already."""
         target = node.point.position
         if search.node_count:
             if not self.branch(node):
-                yield from self.attempt(np.round(target), search)
+                yield from self.attempt(target, search)
             return
         yield from self.attempt(round_safely(self.network, node.point), search)
         if search.best is None:
-            yield from self.attempt(np.round(target), search)
+            yield from self.attempt(target, search)
         if search.best is None:
             yield from self.attempt(round_in_turn(self.network, self.run, target), search)
 
@@ -122,7 +160,7 @@ class _Controls:
         target = node.point.position
         while not search.node_count and search.is_promising(node.bound):
             before = search.best
-            for move in neighbours(np.round(target) if before is None else before.position, target):
+            for move in neighbours(target if before is None else before.position, target):
                 if len(self.tried) > self.trials or search.best is not before:
                     break
                 yield from self.attempt(move, search)
@@ -130,11 +168,15 @@ class _Controls:
                 return
 
     def attempt(self, position: Array, search: Search[Positions]) -> Iterator[Answer]:
-        """The answer at some positions, if they are new and it is the best so far."""
-        controls, key = self.network.controls, tuple(position)
+        """The answer at the nearest whole positions, if they are new and it is the best so far."""
+        controls = self.network.controls
+        whole = controls.whole(position)
+        # A convex model has no controllers of its own, so it takes their positions as given.
+        position = np.where(controls.is_whole, whole, position) if self.is_convex else whole
+        key = tuple(np.nan_to_num(position))
         if (
             key in self.tried
-            or (position != position.clip(controls.lowest, controls.highest)).any()
+            or ((position < controls.lowest) | (position > controls.highest)).any()
         ):
             return
         self.tried.add(key)
@@ -149,4 +191,4 @@ class _Controls:
         except NoAnswer:
             return
         if answer.merit < to_beat:
-            yield replace(answer, position=position + 0.0)  # no negative zero
+            yield with_positions(answer, position)

@@ -24,7 +24,7 @@ from pp_cdf._formulations.model import Tightening, build_model, read_point
 from pp_cdf._search.directions import best_directions, both_sides
 from pp_cdf._search.feeder_cuts import FeederCuts
 from pp_cdf._search.parts import BoundOfPart, bound_side_by_side
-from pp_cdf._search.positions import Positions
+from pp_cdf._search.positions import Positions, with_positions
 from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run, Stalled
 from pp_cdf._search.tree import Node, Search
 
@@ -143,8 +143,7 @@ class Regions:
         return Node(replace(region, schedule=schedule), bound, point or parent.point)
 
     def _relaxation(self, region: Region) -> Relaxation:
-        ranges = vars(region.positions)
-        network = replace(region.network, controls=replace(region.network.controls, **ranges))
+        network = region.network.narrowed(region.positions.lowest, region.positions.highest)
         with self.run.clock.stage("build"):
             return Relaxation(build_model(network, "cdf", Tightening()), self.run.model == "ac")
 
@@ -268,7 +267,7 @@ class Regions:
         schedule = replace(region.schedule, move=Move.SOLVE, misses=0)
         fresh = Region(region.network, region.positions, box=region.box, x=region.x)
         fresh = replace(fresh, depth=region.depth + 1, schedule=schedule)
-        if parts := region.positions.split(node.point.position):
+        if parts := region.positions.split(region.network.controls, node.point):
             return [replace(fresh, positions=part) for part in parts]
         breakpoints = region.network.breakpoints
         needed = np.maximum(breakpoints.at - values[Quantity.P][breakpoints.unit], 0)
@@ -283,7 +282,7 @@ class Regions:
         region, count = node.domain, search.node_count
         if not self.improve or region.relaxation is None:
             return
-        position = np.round(node.point.position) + 0.0
+        position = region.network.controls.whole(node.point.position)
         choice = position.tobytes() + region.network.breakpoints.side.tobytes()
         # Beside a round on a large net, a local solve costs little.
         is_due = count & (count - 1) == 0 or count % 16 == 0
@@ -293,13 +292,13 @@ class Regions:
         is_new = choice not in self._tried
         if is_due or ((is_new or is_exact) and not self._discrete_parts(node)):
             self._tried.add(choice)
-            start = replace(node.point, position=np.zeros(0))
+            start = replace(node.point, position=node.point.position[np.isnan(position)])
             with suppress(NoAnswer):
                 answer = best_directions(
                     region.network.at_positions(position), self._hasty, start, is_optimal=False
                 )
                 if answer.merit < search.merit - _NO_ERROR * abs(answer.merit):
-                    yield replace(answer, position=position)
+                    yield with_positions(answer, position)
 
 
 def _is_large(region: Region) -> bool:
@@ -355,6 +354,9 @@ def _spatial_parts(region: Region, relaxation: Relaxation, errors: Array) -> lis
     kind, pair = np.unravel_index(np.argmax(errors), errors.shape)
     columns = relaxation.variables_of_pairs()[pair]
     columns = columns[columns >= 0] if kind else columns[[0, 1, 3]]
+    law_input, law_error = relaxation.dependence.worst_input(x)
+    if law_error >= errors.max() / 2:
+        columns = law_input
     low, high = box.lower[columns].clip(min=-_WIDEST), box.upper[columns].clip(max=_WIDEST)
     at = 0.5 * x[columns].clip(low, high) + 0.25 * (low + high)
     best = int(np.argmax((at - low) * (high - at)))

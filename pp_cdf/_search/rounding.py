@@ -5,8 +5,9 @@ from itertools import combinations, product
 
 import numpy as np
 
+from pp_cdf._core.network.controls import FROM_TAP, TO_TAP
 from pp_cdf._core.network.expressions import Quantity
-from pp_cdf._core.network.network import FROM_TAP, TO_TAP, Network
+from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.objective import objective_scale
@@ -44,12 +45,14 @@ def neighbours(centre: Array, target: Array) -> Iterator[Array]:
 
 def round_in_turn(network: Network, run: Run, target: Array) -> Array:
     """Fix the positions nearest to whole ones, let the rest make up for it, and repeat."""
-    fixed, target = np.full(len(target), np.nan), target.copy()
-    while len(free := np.flatnonzero(np.isnan(fixed))) > 1:
+    fixed, target, controls = np.full(len(target), np.nan), target.copy(), network.controls
+    leads = controls.is_whole & (controls.behind == 0)
+    while len(free := np.flatnonzero(np.isnan(fixed) & leads)) > 1:
         nearest = free[np.argsort(np.abs(target - np.round(target))[free], kind="stable")]
         chosen = nearest[: len(free) // 2]
         for rounding in (np.round, np.floor, np.ceil):
             fixed[chosen] = rounding(target[chosen])
+            fixed = fixed[controls.leader]
             partly = network.at_positions(fixed)
             try:
                 target[np.isnan(fixed)] = continuous_optimum(

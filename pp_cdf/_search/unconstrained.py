@@ -62,6 +62,7 @@ def unconstrained_flow(network: Network) -> Point | None:
         Quantity.SHORTFALL: none,
         Quantity.ENERGY: none,
         Quantity.MOVE: none,
+        Quantity.SETTING: none,
     }
     values |= dict.fromkeys((Quantity.FLOW_P, Quantity.FLOW_Q), np.zeros(2 * len(network.branches)))
     magnitude = np.where(is_held, vm.upper.value, np.abs(voltage))
@@ -82,6 +83,7 @@ def _is_plain(network: Network, balancing: Array) -> bool:
             len(network.equations)
             or len(network.breakpoints)
             or len(network.controls)
+            or len(network.laws)
             or network.store_count
             or network.move_count
         )

@@ -16,6 +16,7 @@ from scipy.sparse.linalg import splu
 
 from pp_cdf._core.flows.grids import AcGrid, DcGrid
 from pp_cdf._core.flows.readings import Readings
+from pp_cdf._core.flows.regulators import Regulators
 from pp_cdf._core.network.expressions import Expressions, Quantity
 from pp_cdf._core.network.point import Point
 from pp_cdf._core.network.security import Security
@@ -54,7 +55,9 @@ class FlowEquations:
         network = self.network = security.after
         self.security, self.base, self.responses = security, base, security.responses
         self.grid = DcGrid(network, base) if base.is_active_only else AcGrid(network)
-        self.bus_count = len(network.buses)
+        self.bus_count, self.regulators = len(network.buses), Regulators(security, base)
+        #: The entries of the state that hold the regulators' steps.
+        self.step_entries = 2 * self.bus_count + self.regulators.responses
         self.start = np.r_[base.va, base.vm, np.zeros(len(self.responses))]
         #: Where each quantity starts in the vector. The bus angles come last.
         self.first = np.cumsum([0, *row_counts(network)])
@@ -64,6 +67,7 @@ class FlowEquations:
             shares.weight, shares.unit, shares.response, len(units), len(self.responses)
         )
         self._at_bus = _matrix(1.0, network.units.bus, units, self.bus_count, len(units))
+        self._end_bus = network.branches.end_bus
         self._lapsing_rules = security.lapsing(self.responses.rules)
         self._held_rules = self.responses.rules.value(base.values)[:, None]
 
@@ -79,6 +83,9 @@ class FlowEquations:
             if number in moves:
                 scheduled[security.moves.row, column] += moves[number] * security.move_directions
         acts = (abs(self._shares).T @ units > 0) & ~self._lapsing_rules[:, numbers].toarray()
+        if self.regulators:
+            are_working = self.regulators.are_working(buses, in_service)
+            acts[self.regulators.responses] = are_working & self.regulators.hold_at_first[:, None]
         applies = np.concatenate([buses, buses, acts]) & self.is_modelled[:, None]
         return Losses(in_service, units, applies, scheduled)
 
@@ -86,7 +93,9 @@ class FlowEquations:
         """Those of the base case."""
         in_service = np.ones((len(self.network.branches), 1))
         units = np.ones((len(self.network.units), 1), bool)
-        return Losses(in_service, units, self.is_modelled[:, None], self.base.injection[:, None])
+        applies = self.is_modelled.copy()
+        applies[self.step_entries] = self.regulators.hold_at_first
+        return Losses(in_service, units, applies[:, None], self.base.injection[:, None])
 
     @cached_property
     def is_modelled(self) -> Array:
@@ -101,17 +110,44 @@ class FlowEquations:
 
     def residual(self, state: Array, losses: Losses) -> Array:
         """The error of each equation in each case."""
-        network, (va, vm, size) = self.network, self.parts(state)
+        va, vm, size = self.parts(state)
         potential, power = self.grid.potential(va, vm), self._power(size, losses)
         surplus = self.grid.drawn(potential) - self._injected(power, vm)
         branch, column, lost = losses.failed
-        ends = (network.branches.fr[branch], network.branches.to[branch])
-        flows = self.grid.flows(branch, *(potential[bus, column] for bus in ends))
-        for bus, flow in zip(ends, flows, strict=True):
-            np.subtract.at(surplus, (bus, column), lost * flow)
+        self._add_flows(surplus, branch, column, potential, -lost)
+        if self.regulators:
+            self._add_regulated(surplus, state, potential, losses)
         residual = np.concatenate([surplus.real, surplus.imag, self._off_rules(state, losses)])
         residual *= losses.applies
         return residual
+
+    def _add_flows(
+        self,
+        surplus: Array,
+        branch: Array,
+        column: Array,
+        potential: Array,
+        weight: Array,
+        ratios: Array | None = None,
+    ) -> None:
+        """Add a multiple of some branches' flows, each in one case, to the buses at their ends."""
+        ends = np.array([2 * branch, 2 * branch + 1])
+        buses = self._end_bus[ends]
+        inner = potential[buses, column] / (1 if ratios is None else ratios[ends, column])
+        for bus, flow in zip(buses, self.grid.flows(branch, *inner), strict=True):
+            np.add.at(surplus, (bus, column), weight * flow)
+
+    def _add_regulated(
+        self, surplus: Array, state: Array, potential: Array, losses: Losses
+    ) -> None:
+        """What the taps and shunts change by being away from the network's own positions."""
+        steps, cases = state[self.step_entries], np.arange(state.shape[1])
+        surplus += self.regulators.shunts(steps).conj() * np.abs(potential) ** 2
+        tapped = self.regulators.tapped_ends // 2
+        branch, column = tapped.repeat(len(cases)), np.tile(cases, len(tapped))
+        left = losses.in_service[branch, column]
+        self._add_flows(surplus, branch, column, potential, -left)
+        self._add_flows(surplus, branch, column, potential, left, self.regulators.ratios(steps))
 
     def _power(self, size: Array, losses: Losses) -> Array:
         return (losses.scheduled + self._shares @ size) * losses.live_units
@@ -137,13 +173,19 @@ class FlowEquations:
         return by_current + buses.impedance_share[:, None] * (vm**2 - 1)
 
     def _off_rules(self, state: Array, losses: Losses) -> Array:
-        rules, angle_bus = self.responses.rules, self.responses.angle_bus
+        rules, aims = self.responses.rules, self.responses.aims
         reads_flows = any(
             kind in (Quantity.FLOW_P, Quantity.FLOW_Q) for kind, _ in rules.by_quantity
         )
-        off = self.readings(state, losses, reads_flows).value(rules) - self._held_rules
-        turned = state[angle_bus] - self.start[angle_bus, None]
-        return np.where(angle_bus[:, None] >= 0, turned, off)
+        readings = self.readings(state, losses, reads_flows)
+        off = readings.value(rules) - self._held_rules
+        angle_bus, leaders = aims.angle_bus[aims.angle_bus >= 0], self.regulators.leaders
+        off[aims.angle_bus >= 0] = state[angle_bus] - self.start[angle_bus, None]
+        off[self.regulators.responses] = readings.vm[leaders.bus] - leaders.vm_low[:, None]
+        if len(laws := self.network.laws):
+            output, factor, inputs = map(readings.value, laws.expressions)
+            off[aims.law >= 0] = (output - factor * laws.on_curves(inputs))[aims.law[aims.law >= 0]]
+        return off
 
     def readings(self, state: Array, losses: Losses, with_flows: bool = True) -> Readings:
         """What can be measured in some states."""
@@ -152,7 +194,10 @@ class FlowEquations:
         if not with_flows:
             return Readings(network, vm, power, vm[:0], vm[:0])
         potential, each = self.grid.potential(va, vm), np.arange(len(branches))[:, None]
-        ends = self.grid.flows(each, potential[branches.fr], potential[branches.to])
+        inner = potential[self._end_bus]
+        if self.regulators:
+            inner /= self.regulators.ratios(state[self.step_entries])
+        ends = self.grid.flows(each, inner[::2], inner[1::2])
         flow = np.stack(ends, axis=1).reshape(2 * len(branches), -1)
         turned = va - self.base.va[:, None]
         angle = (
@@ -169,9 +214,34 @@ class FlowEquations:
 
     def by_quantities(self, state: Array, losses: Losses) -> sparse.csr_matrix:
         """The slopes of the equations of one case by the quantities, as if nothing were lost."""
-        if not self.network.buses.voltage_dependent.any():
-            return self._linear_part
-        return self._linear_part + self.matrix_of(self._voltage_dependence(state, losses))
+        slopes = self._linear_part
+        if self.network.buses.voltage_dependent.any():
+            slopes = slopes + self.matrix_of(self._voltage_dependence(state, losses))
+        if len(self.network.laws):
+            slopes = slopes + self.matrix_of(self._tangents_of_laws(state, losses))
+        if self.regulators:
+            slopes = slopes + self.matrix_of(self._switched_shunts(state))
+        return slopes
+
+    def _tangents_of_laws(self, state: Array, losses: Losses) -> Expressions:
+        """What they add to the slopes of all equations."""
+        laws, readings = self.network.laws, self.readings(state[:, None], losses, False)
+        factor, inputs = (readings.value(part)[:, 0] for part in (laws.factor, laws.input))
+        tangents = (
+            laws.output
+            + laws.factor.scaled(-laws.on_curves(inputs))
+            + laws.input.scaled(-factor * laws.on_curves(inputs, derivative=1))
+        )
+        responses = np.flatnonzero(self.responses.aims.law >= 0)
+        tangents = tangents.take(self.responses.aims.law[responses])
+        return tangents.sum_by(2 * self.bus_count + responses, len(state))
+
+    def _switched_shunts(self, state: Array) -> Expressions:
+        """What they add to the slopes of all equations."""
+        drawn = self.regulators.shunts(state[self.step_entries, None])[:, 0].conj()
+        each = np.arange(self.bus_count)
+        by_w = Expressions.of(Quantity.W, np.tile(each, 2), np.r_[drawn.real, drawn.imag])
+        return by_w.sum_by(np.arange(len(by_w)), len(state))
 
     @cached_property
     def _linear_part(self) -> sparse.csr_matrix:
@@ -188,9 +258,11 @@ class FlowEquations:
             )
         ]
         matrix = self.matrix_of(Expressions.join([*balances, self.responses.rules]))
-        holding = np.flatnonzero(self.responses.angle_bus >= 0)
-        angle = self.first[-1] + self.responses.angle_bus[holding]
-        return matrix + _matrix(1.0, 2 * count + holding, angle, *matrix.shape)
+        holding = np.flatnonzero(self.responses.aims.angle_bus >= 0)
+        angle = self.first[-1] + self.responses.aims.angle_bus[holding]
+        vm = self.first[Quantity.VM] + self.regulators.leaders.bus
+        rows = np.r_[2 * count + holding, self.step_entries]
+        return matrix + _matrix(1.0, rows, np.r_[angle, vm], *matrix.shape)
 
     def _voltage_dependence(self, state: Array, losses: Losses) -> Expressions:
         """What it adds to the slopes of all equations."""
@@ -209,11 +281,35 @@ class FlowEquations:
 
     def by_state(self, state: Array) -> sparse.csr_matrix:
         """The slopes of the quantities in one state."""
-        va, vm, _ = self.parts(state)
-        slopes = self.grid.slopes(va, vm).ravel()
+        vm, slopes = self.parts(state)[1], self.flow_slopes(state)
         order, matrix, constant = self._pattern
-        values = np.concatenate([2 * vm, slopes.real, slopes.imag, constant])[order]
-        return sparse.csr_matrix((values, matrix.indices, matrix.indptr), matrix.shape)
+        values = np.concatenate([2 * vm, slopes.real.ravel(), slopes.imag.ravel(), constant])
+        matrix = sparse.csr_matrix((values[order], matrix.indices, matrix.indptr), matrix.shape)
+        return matrix + self._by_tap_steps(state, slopes) if self.regulators else matrix
+
+    def flow_slopes(self, state: Array) -> Array:
+        """Of each branch's flows by its `local_entries`, in one state: (branches, 2 ends, 4)."""
+        va, vm, _ = self.parts(state)
+        if not self.regulators:
+            return self.grid.slopes(va[self._end_bus], vm[self._end_bus])
+        ratios = self.regulators.ratios(state[self.step_entries, None])[:, 0]
+        slopes = self.grid.slopes(va[self._end_bus], vm[self._end_bus] / ratios)
+        slopes[:, :, 2:] /= ratios.reshape(-1, 1, 2)
+        return slopes
+
+    def _by_tap_steps(self, state: Array, slopes: Array) -> sparse.csr_matrix:
+        """A higher ratio acts on a branch's flows as a lower voltage at the tapped end would."""
+        regulators, vm = self.regulators, self.parts(state)[1]
+        end, gain = regulators.tapped_ends, regulators.controls.gain.real[regulators.taps]
+        ratio = regulators.ratios(state[self.step_entries, None])[end, 0]
+        by_step = (
+            slopes[end // 2, :, 2 + end % 2] * (-vm[self._end_bus[end]] * gain / ratio)[:, None]
+        )
+        ends = (2 * (end // 2)[:, None] + np.arange(2)).ravel()
+        rows = np.r_[self.first[Quantity.FLOW_P] + ends, self.first[Quantity.FLOW_Q] + ends]
+        columns = np.tile(self.step_entries[regulators.group[regulators.taps]].repeat(2), 2)
+        values = np.r_[by_step.real.ravel(), by_step.imag.ravel()]
+        return _matrix(values, rows, columns, self.quantity_count, len(state))
 
     @cached_property
     def _pattern(self) -> tuple[Array, sparse.csr_matrix, Array]:

@@ -22,9 +22,9 @@ class AcGrid:
     def __init__(self, network: Network) -> None:
         branches, least = network.branches, STIFF / network.power_scale
         z, z_to = (np.where(np.abs(z) < least, least * 1j, z) for z in (branches.z, branches.z_to))
-        self._branches = replace(branches, z=z, z_to=z_to)
-        self._ports = two_ports(self._branches)
-        self._admittance = admittance_matrix(self._branches, np.zeros(len(network.buses))).tocsr()
+        branches = replace(branches, z=z, z_to=z_to)
+        self._ports = two_ports(branches)
+        self._admittance = admittance_matrix(branches, np.zeros(len(network.buses))).tocsr()
 
     def potential(self, va: Array, vm: Array) -> Array:
         """The complex voltages."""
@@ -45,8 +45,8 @@ class AcGrid:
         )
 
     def slopes(self, va: Array, vm: Array) -> Array:
-        """Of the flows in one case: shape (branches, 2 ends, 4)."""
-        voltage, fr, to = self.potential(va, vm), self._branches.fr, self._branches.to
+        """Of the flows in one case, given the voltage at each end: shape (branches, 2 ends, 4)."""
+        voltage, fr, to = self.potential(va, vm), slice(0, None, 2), slice(1, None, 2)
         (from_from, from_to), (to_from, to_to) = self._ports.conj()
         product = voltage[fr] * voltage[to].conj()
         ahead, back = from_to * product, to_from * product.conj()

@@ -22,6 +22,7 @@ from pp_cdf._core.types import Array
 
 _TOLERANCE = 1e-8  # of a step: radians and pu
 _LONGEST_STEP, _DIVERGED, _COLLAPSED = 0.5, 2.0, 0.1  # two steps and a voltage, in those units
+_MOST_CONTROL_ROUNDS = 30  # as in pandapower
 _CHORD_STEPS, _NEWTON_STEPS = 25, 20
 _BATCH_CELLS, _LEAST_BATCH = 40_000, 16  # buses times outages, and outages
 
@@ -75,13 +76,45 @@ class OutageFlows:
         equations = self.equations
         losses = equations.losses(numbers, moves)
         state = np.tile(equations.start[:, None], len(numbers))
-        has_converged = np.zeros(len(numbers), bool)
+        state, has_converged = self._solved(numbers, losses, state)
+        if equations.regulators:
+            self._bring_to_rest(numbers, losses, state, has_converged)
+        return Flows(numbers, losses, state, has_converged, equations.readings(state, losses))
+
+    def _solved(self, numbers: Array, losses: Losses, start: Array) -> tuple[Array, Array]:
+        """The states that follow from some starts, and which have converged."""
+        state, has_converged = start.copy(), np.zeros(len(numbers), bool)
         with np.errstate(all="ignore"):
             for alike in self._branch_outages(numbers):
-                state[:, alike], has_converged[alike] = self._by_chords(losses[alike])
+                found = self._by_chords(losses[alike], start[:, alike])
+                state[:, alike], has_converged[alike] = found
             for column in np.flatnonzero(~has_converged).tolist():
-                state[:, column], has_converged[column] = self._by_newton(losses[[column]])
-        return Flows(numbers, losses, state, has_converged, equations.readings(state, losses))
+                found_alone = self._by_newton(losses[[column]], start[:, column])
+                state[:, column], has_converged[column] = found_alone
+        return state, has_converged
+
+    def _bring_to_rest(
+        self, numbers: Array, losses: Losses, state: Array, has_converged: Array
+    ) -> None:
+        """Let the regulators act, in place. A case in which they hunt for ever has no flow."""
+        regulators, entries = self.equations.regulators, self.equations.step_entries
+        buses = losses.applies[: self.equations.bus_count]
+        is_working = regulators.are_working(buses, losses.in_service)
+        for _ in range(_MOST_CONTROL_ROUNDS):
+            steps, holds = state[entries], losses.applies[entries]
+            moved, will_hold = regulators.next_move(steps, holds, self.equations.parts(state)[1])
+            # A set point that is out of reach leaves no flow, until the tap stops at its end.
+            is_active = is_working & (has_converged | (holds & ~will_hold))
+            state[entries] = np.where(is_active, moved, steps)
+            losses.applies[entries] = np.where(is_active, will_hold, holds)
+            going = np.flatnonzero(
+                (is_active & ((moved != steps) | (will_hold != holds))).any(axis=0)
+            )
+            if not len(going):
+                return
+            found = self._solved(numbers[going], losses[going], state[:, going])
+            state[:, going], has_converged[going] = found
+        has_converged[going] = False
 
     def _branch_outages(self, numbers: Array) -> list[Array]:
         """The columns that the base case's factors can serve, by how many branches fail."""
@@ -138,8 +171,7 @@ class OutageFlows:
     @cached_property
     def _base_slopes(self) -> Array:
         """Of each branch's P and Q at both ends by its four local entries: (branches, 4, 4)."""
-        va, vm, _ = self.equations.parts(self.equations.start)
-        slopes = self.equations.grid.slopes(va, vm)
+        slopes = self.equations.flow_slopes(self.equations.start)
         return np.concatenate([slopes.real, slopes.imag], axis=1)
 
     def _updates(self, losses: Losses) -> tuple[Array, Array, Array]:
@@ -166,10 +198,9 @@ class OutageFlows:
         gain = np.linalg.pinv(np.eye(entries.shape[1]) - change @ local, rcond=1e-14) @ change
         return entries, columns, gain.transpose(0, 2, 1) @ columns
 
-    def _by_chords(self, losses: Losses) -> tuple[Array, Array]:
+    def _by_chords(self, losses: Losses, state: Array) -> tuple[Array, Array]:
         """The states, and which have converged."""
         equations, (entries, _, response) = self.equations, self._updates(losses)
-        state = np.tile(equations.start[:, None], len(entries))
         has_converged, going = np.zeros(len(entries), bool), np.arange(len(entries))
         for _ in range(_CHORD_STEPS):
             step = self._base_factors.solve(equations.residual(state[:, going], losses)).T
@@ -192,14 +223,14 @@ class OutageFlows:
         has_all = losses.live_units[responding.unit[responding.weight.real != 0]].all(axis=0)
         return has_all & self.equations.base.is_active_only
 
-    def _by_newton(self, losses: Losses) -> tuple[Array, bool]:
+    def _by_newton(self, losses: Losses, state: Array) -> tuple[Array, bool]:
         """One case's state, and whether it has converged.
 
         Towards a collapse, the error stops halving just where the steps cross the nose of the
         voltage curve. Beyond it, the voltages would answer the set points the wrong way round.
         """
         equations = self.equations
-        state = hopeful = equations.start
+        hopeful = state
         errors: list[float] = []
         for _ in range(_NEWTON_STEPS):
             residual = equations.residual(state[:, None], losses)[:, 0]

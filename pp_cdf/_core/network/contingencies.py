@@ -57,7 +57,8 @@ class Contingencies:
     def points(self, point: Point) -> list[Point]:
         """Each step's part of a point."""
         bases = [step.base for step in self.steps]
-        return [part for part, _ in unstack(bases, point, np.zeros(0))]
+        parts = unstack(bases, point, point.position)
+        return [replace(part, position=position) for part, position in parts]
 
     @cached_property
     def first_limit(self) -> Array:
@@ -87,10 +88,7 @@ class Contingencies:
         """The same with these ranges for the controls. One without a choice is no longer one."""
         ends = np.cumsum([len(step.base.controls) for step in self.steps])[:-1]
         ranges = zip(self.steps, np.split(lowest, ends), np.split(highest, ends), strict=True)
-        steps = [
-            replace(step, base=step.base.within(low, high), after=step.after.within(low, high))
-            for step, low, high in ranges
-        ]
+        steps = [step.within(low, high) for step, low, high in ranges]
         return Contingencies(self.network.within(lowest, highest), steps)
 
 
@@ -138,6 +136,11 @@ def _departures(
     held = [departure(Quantity.W, regulated) * power_scale]  # equations are in typical flows
     for power in (Quantity.P, Quantity.Q):
         held.append(departure(power, np.flatnonzero(units & ~security.changing.of[power])))
+    if len(weights := security.reactions.slack_weights):
+        sharing = np.flatnonzero(units & (weights != 0))
+        imbalance = departure(Quantity.P, sharing).scaled(weights.max() / weights[sharing])
+        others = np.arange(1, len(sharing))
+        held.append(imbalance.take(others) + imbalance.take(0 * others) * -1.0)
     moves = security.moves[units[security.moves.row]]
     return Expressions.join(held), departure(Quantity.P, moves.row), moves
 

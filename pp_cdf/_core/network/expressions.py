@@ -24,12 +24,13 @@ class Quantity(IntEnum):
     SHORTFALL = 6  # breakpoint: max(at - P, 0)
     ENERGY = 7  # energy store
     MOVE = 8  # a unit's change of P after an outage
-    ANGLE = 9  # branch: from minus to. Only a model with angles can sum it.
+    SETTING = 9  # a number that a device's laws read, such as a relative susceptance
+    ANGLE = 10  # branch: from minus to. Only a model with angles can sum it.
     # The rest can be limited but not summed.
-    RATING = 10  # unit: apparent power
-    CURRENT = 11  # branch end
-    APPARENT = 12  # branch end
-    EXPRESSION = 13  # row of `Network.expressions`
+    RATING = 11  # unit: apparent power
+    CURRENT = 12  # branch end
+    APPARENT = 13  # branch end
+    EXPRESSION = 14  # row of `Network.expressions`
 
 
 Values = Mapping[Quantity, Array]

@@ -15,8 +15,11 @@ def flat_point(network: Network) -> Point:
         quantity: np.zeros(2 * len(branches)) for quantity in (Quantity.FLOW_P, Quantity.FLOW_Q)
     }
     values |= {
+        Quantity.VM: np.ones(buses),
+        Quantity.W: np.ones(buses),
         Quantity.SHORTFALL: np.zeros(len(network.breakpoints)),
         Quantity.ENERGY: np.zeros(network.store_count),
+        Quantity.SETTING: np.zeros(network.setting_count),
         Quantity.MOVE: np.zeros(network.move_count),
     }
     for quantity in (Quantity.P, Quantity.Q):

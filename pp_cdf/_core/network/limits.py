@@ -15,7 +15,7 @@ HARD, IGNORED = np.inf, 0.0
 NO_LIMIT, VM_CEILING = 1e9, 2.0
 #: Kinds of limit that can be given a price. Rows of any other kind are never softened.
 SOFT_KINDS = ("voltage", "loading", "angle", "power", "energy", "ramp", "constraint")
-SET_POINT, RIGID, DEMAND = "set_point", "rigid", "demand"
+SET_POINT, BAND, RIGID, DEMAND = "set_point", "band", "rigid", "demand"
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,13 +7,14 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from pp_cdf._core.network.controls import FROM_TAP, SHUNT, TO_TAP, Controls
 from pp_cdf._core.network.expressions import Expressions, Objective, Quantity, Values
 from pp_cdf._core.network.graph import distances
+from pp_cdf._core.network.laws import NO_LAWS, Laws
 from pp_cdf._core.network.limits import Limits
 from pp_cdf._core.network.table import Table, column, interleave, is_among, median, quantile, sum_by
 from pp_cdf._core.types import Array
 
-FROM_TAP, TO_TAP, SHUNT = 0, 1, 2
 #: A grid is nearly radial with up to this many cycles per branch.
 FEW_CYCLES = 0.1
 #: In such a grid, a typical flow drops the voltage by this much, in pu, on its way from the slack.
@@ -111,26 +112,6 @@ class Breakpoints(Table):
         return Breakpoints.of(unit=self.unit, at=self.at, side=self.side)
 
 
-@dataclass(frozen=True, eq=False)
-class DiscreteControls(Table):
-    """Tap changers and switched shunts whose whole-numbered position is a decision.
-
-    One step from `position`, at which the other tables stand, adds `gain` to the relative
-    winding ratio at one end of branch `row`, or to the shunt admittance of bus `row`.
-    """
-
-    row: Array = column(int)
-    kind: Array = column(int)
-    gain: Array = column(complex)
-    position: Array = column(float)
-    lowest: Array = column(float)
-    highest: Array = column(float)
-
-    def ratio(self, position: Array) -> Array:
-        """Winding ratio at a position, relative to the present one."""
-        return 1 + self.gain.real * (position - self.position)
-
-
 # Time steps and retries have the same branches again and again.
 _slack_impedances: WeakKeyDictionary[Branches, dict[object, Array]] = WeakKeyDictionary()
 
@@ -148,8 +129,10 @@ class Network:
     expressions: Expressions = field(default_factory=Expressions)  # those that limits refer to
     equations: Expressions = field(default_factory=Expressions)  # each equals zero
     breakpoints: Breakpoints = field(default_factory=Breakpoints.of)
-    controls: DiscreteControls = field(default_factory=DiscreteControls.of)
+    controls: Controls = field(default_factory=Controls.of)
+    laws: Laws = NO_LAWS
     store_count: int = 0
+    setting_count: int = 0
     move_count: int = 0
     objective_unit: float | None = None  # instead of the typical price
 
@@ -267,21 +250,25 @@ class Network:
         vars(twin).update({name: getattr(self, name) for name in kept})
         return twin
 
-    def within(self, lowest: Array, highest: Array) -> "Network":
-        """The network with these ranges for its controls. One without a choice is no longer one."""
+    def narrowed(self, lowest: Array, highest: Array) -> "Network":
+        """The network with these ranges for its controls."""
         controls = replace(self.controls, lowest=lowest, highest=highest)
+        return replace(self, controls=controls, limits=controls.with_bands(self.limits))
+
+    def within(self, lowest: Array, highest: Array) -> "Network":
+        """The same, but a control without a choice is no longer one."""
         fixed = np.where(lowest == highest, lowest, np.nan)
-        return replace(self, controls=controls).at_positions(fixed)
+        return self.narrowed(lowest, highest).at_positions(fixed)
 
     def at_positions(self, position: Array) -> "Network":
         """The network with its controls fixed at these positions; NaN leaves one a decision."""
         free = np.isnan(position)
         controls, position, branches = self.controls[~free], position[~free], self.branches
-        ratio = np.ones((2, len(branches)))
+        ratio = np.ones((2, len(branches)), complex)
         is_tap = controls.kind != SHUNT
-        ratio[controls.kind[is_tap], controls.row[is_tap]] = controls.ratio(position)[is_tap]
+        ratio[controls.kind[is_tap], controls.row[is_tap]] = controls.winding(position)[is_tap]
         # A winding ratio at the to end is one at the from end with the impedances referred.
-        referred = ratio[TO_TAP] ** 2
+        referred = np.abs(ratio[TO_TAP]) ** 2
         branches = replace(
             branches,
             tap=branches.tap * ratio[FROM_TAP] / ratio[TO_TAP],
@@ -293,4 +280,6 @@ class Network:
         added = (controls.gain * (position - controls.position))[~is_tap]
         shunt = self.buses.shunt + sum_by(controls.row[~is_tap], added, len(self.buses))
         buses = replace(self.buses, shunt=shunt)
-        return replace(self, buses=buses, branches=branches, controls=self.controls[free])
+        limits = replace(controls, lowest=position, highest=position).with_bands(self.limits)
+        left = self.controls.among(free)
+        return replace(self, buses=buses, branches=branches, limits=limits, controls=left)

@@ -134,7 +134,9 @@ def _share_of(part: Network, point: Point, rows: dict[Quantity, Array], shadow: 
     fed = point.flow[ends][part.branches.end_bus == 0].sum()
     values[Quantity.P] = np.append(values[Quantity.P], fed.real)
     values[Quantity.Q] = np.append(values[Quantity.Q], fed.imag)
-    values |= dict.fromkeys((Quantity.SHORTFALL, Quantity.ENERGY, Quantity.MOVE), np.zeros(0))
+    values |= dict.fromkeys(
+        (Quantity.SHORTFALL, Quantity.ENERGY, Quantity.MOVE, Quantity.SETTING), np.zeros(0)
+    )
     angle = point.va[buses] - point.va[buses[0]]
     return Point(
         point.vm[buses], angle, values, point.price[buses], shadow, point.current_squared[ends]

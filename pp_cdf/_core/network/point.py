@@ -48,9 +48,15 @@ def wrapped(angle: Array) -> Array:
     return angle - 2 * np.pi * np.round(angle / (2 * np.pi))
 
 
+def as_set(network: Network, point: Point) -> Network:
+    """The network with the controls that it still has at the point's positions."""
+    has_positions = 0 < len(network.controls) == len(point.position)
+    return network.at_positions(point.position) if has_positions else network
+
+
 def ac_flows(network: Network, point: Point) -> Array:
     """The flows that the point's voltages drive into each branch end."""
-    branches = network.branches
+    branches = as_set(network, point).branches
     voltage = point.vm * np.exp(1j * point.va)
     v_fr, v_to = voltage[branches.fr] / branches.tap, voltage[branches.to]
     # Over a (nearly) zero impedance the point's own current is kept, and corrected for
@@ -69,6 +75,7 @@ def ac_flows(network: Network, point: Point) -> Array:
 
 def with_ac_flows(network: Network, point: Point) -> Point:
     """The point with all that follows from its voltages recomputed from them."""
+    network = as_set(network, point)
     branches = network.branches
     flow, shift = ac_flows(network, point), np.angle(branches.tap)
     values = point.values | {
@@ -85,7 +92,7 @@ def mismatch(network: Network, point: Point) -> Array:
     """The error in each bus's AC power balance, or in its flows if the balances hide that."""
     known = _mismatches.get(point)
     if known is None or known[0] is not network:
-        known = _mismatches[point] = network, _mismatch(network, point)
+        known = _mismatches[point] = network, _mismatch(as_set(network, point), point)
     return known[1]
 
 
@@ -106,6 +113,8 @@ def _mismatch(network: Network, point: Point) -> Array:
         - sum_by(network.branches.end_bus, driven, len(buses))
     )
     error = np.abs(balance) + _missing_circulation(network, point)
+    if len(network.laws):
+        error += sum_by(network.laws.bus, np.abs(network.laws.errors(point.values)), len(buses))
     # Flows that differ from the voltages' own only by a circulation leave every balance intact.
     apart = np.zeros(len(buses))
     np.fmax.at(apart, network.branches.end_bus, np.abs(driven - point.flow))

@@ -1,18 +1,25 @@
 """The outages of one time step, and what each leaves of the network and its limits."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from pp_cdf._core.network.controls import SHUNT
 from pp_cdf._core.network.expressions import Expressions, Quantity
 from pp_cdf._core.network.graph import bridges, components
+from pp_cdf._core.network.laws import Laws
 from pp_cdf._core.network.limits import IGNORED, Limits
-from pp_cdf._core.network.network import SHUNT, Branches, Network
+from pp_cdf._core.network.network import Branches, Network
 from pp_cdf._core.network.point import Point
-from pp_cdf._core.network.responses import Responses, holding_angles, holding_voltages
+from pp_cdf._core.network.responses import (
+    Responses,
+    holding_angles,
+    holding_bands,
+    holding_voltages,
+)
 from pp_cdf._core.network.table import interleave, is_among
 from pp_cdf._core.types import Array
 
@@ -54,6 +61,13 @@ class Rows:
         before = np.r_[0, np.cumsum(mask)]
         return before[first[quantity] + row] - before[first[quantity]]
 
+    def renumber(self, expressions: Expressions) -> Expressions:
+        """Expressions that read only rows which the mask keeps, in those rows' numbers."""
+        terms = expressions.terms
+        return replace(
+            expressions, terms=replace(terms, row=self.renumbered(terms.quantity, terms.row))
+        )
+
     @cached_property
     def _flat(self) -> tuple[Array, Array]:
         masks = [self.of[quantity] for quantity in Quantity]
@@ -68,7 +82,9 @@ def _rows(buses: Array, branches: Array, p: Array, q: Array, network: Network) -
     of |= {
         Quantity.SHORTFALL: p[network.breakpoints.unit],
     }
-    none = dict.fromkeys((Quantity.ENERGY, Quantity.MOVE, Quantity.EXPRESSION), ends[:0])
+    none = dict.fromkeys(
+        (Quantity.ENERGY, Quantity.MOVE, Quantity.SETTING, Quantity.EXPRESSION), ends[:0]
+    )
     return Rows(of | none, ends[:0])
 
 
@@ -78,16 +94,71 @@ def _reads(expressions: Expressions, chosen: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
+class Reactions:
+    """What devices add to a plain power flow."""
+
+    responses: Responses = field(default_factory=Responses)
+    #: Units that hold the angle of their bus, and so feed its island, by these responses.
+    anchors: Array = field(default_factory=lambda: np.zeros(0, int))
+    #: Pairs of units of which neither runs without the other: shape (2, pairs).
+    twins: Array = field(default_factory=lambda: np.zeros((2, 0), int))
+    #: Per unit: its share of the imbalance, if the slacks do not take that up.
+    slack_weights: Array = field(default_factory=lambda: np.zeros(0))
+
+    @classmethod
+    def join(cls, parts: Sequence["Reactions"]) -> "Reactions":
+        """Those of several devices."""
+        parts = [cls(), *parts]
+        return cls(
+            Responses.join([part.responses for part in parts]),
+            np.concatenate([part.anchors for part in parts]),
+            np.hstack([part.twins for part in parts]),
+            np.concatenate([part.slack_weights for part in parts]),
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class Security:
     """After an outage every set point stays, as in a power flow, but for the allowed `moves`."""
 
     base: Network
     after: Network  # the same rows, with the limits that hold after an outage
     outages: Sequence[Outage]
-    balancing: Array  # per unit: its P takes up the difference
+    slacks: Array  # per unit: its P holds its bus's angle
     regulating: Array  # per unit: its Q holds its bus's voltage
     moves: Limits  # how far a unit's P may move
     gens: Array  # the unit of each element that a limit of the table "gen" can name
+    reactions: Reactions = field(default_factory=Reactions)
+    #: Where each of `after`'s controllers starts; NaN for one that `base` still has as a control.
+    position: Array | None = None
+
+    def positions_at(self, base: Point) -> Array:
+        """Those from which the controllers start."""
+        position = np.full(
+            len(self.after.controls), np.nan if self.position is None else self.position
+        )
+        position[np.isnan(position)] = base.position[: np.count_nonzero(np.isnan(position))]
+        return position
+
+    def within(self, lowest: Array, highest: Array) -> "Security":
+        """With these ranges for the controls. After an outage, a controller has its whole range."""
+        controls = self.after.controls
+        ranges = np.where(
+            controls.is_regulated, [controls.lowest, controls.highest], [lowest, highest]
+        )
+        is_kept = ranges[0] < ranges[1]
+        position = np.where(lowest == highest, lowest, np.nan)[is_kept]
+        base, after = self.base.within(lowest, highest), self.after.within(*ranges)
+        return replace(self, base=base, after=after, position=position)
+
+    @cached_property
+    def anchors(self) -> Array:
+        """Per unit: whether it holds its bus's angle."""
+        return self.slacks | np.isin(np.arange(len(self.slacks)), self.reactions.anchors)
+
+    def responding(self, power: Quantity) -> Array:
+        """Per unit: whether its P, or its Q, changes by itself."""
+        return self.responses.moving(power, len(self.slacks))
 
     @cached_property
     def lost(self) -> sparse.csc_matrix:
@@ -109,9 +180,16 @@ class Security:
         branches, units = np.ones(len(network.branches), bool), np.ones(len(network.units), bool)
         branches[gone] = units[outage.units] = False
         fr, to = network.branches.fr, network.branches.to
-        island = components(len(network.buses), fr[branches], to[branches])
-        buses = np.isin(island, island[network.units.bus[units & self.balancing]])
-        return np.flatnonzero(~np.r_[buses, branches & buses[fr], units & buses[network.units.bus]])
+        island, twins = (
+            components(len(network.buses), fr[branches], to[branches]),
+            self.reactions.twins,
+        )
+        while True:
+            buses = np.isin(island, island[network.units.bus[units & self.anchors]])
+            units &= buses[network.units.bus]
+            if (units[twins[0]] == units[twins[1]]).all():
+                return np.flatnonzero(~np.r_[buses, branches & buses[fr], units])
+            units[twins] = units[twins].all(axis=0)
 
     @cached_property
     def _first_element(self) -> Array:
@@ -176,8 +254,10 @@ class Security:
         """What the units do by themselves after an outage."""
         return Responses.join(
             [
-                holding_angles(self.after, self.balancing),
+                holding_angles(self.after, self.slacks),
                 holding_voltages(self.after, self.regulating),
+                self.reactions.responses,
+                holding_bands(self.after.controls),
             ]
         )
 
@@ -189,13 +269,13 @@ class Security:
         slope = np.zeros(len(self.base.units))
         by_p = np.bincount(of_p.expression, of_p.coefficient, count)
         slope[of_q.row] = -by_p[of_q.expression] / of_q.coefficient
-        return (1 + 1j * slope * ~self.regulating)[self.moves.row]
+        return (1 + 1j * slope * ~self.responding(Quantity.Q))[self.moves.row]
 
     def holding(self, units: Array) -> tuple[Array, Array]:
         """The buses whose angle, and whose voltage, some live units hold."""
         at, count = self.base.units.bus, len(self.base.buses)
         angle, voltage = (
-            np.bincount(at, units & own, count) > 0 for own in (self.balancing, self.regulating)
+            np.bincount(at, units & own, count) > 0 for own in (self.anchors, self.regulating)
         )
         return angle, voltage
 
@@ -203,10 +283,10 @@ class Security:
     def changing(self) -> Rows:
         """What may differ from the base case. Limits on the rest need not be stated again."""
         network, equations = self.after, self.after.equations.terms
-        p = self.balancing | np.isin(np.arange(len(network.units)), self.moves.row)
+        p = self.responding(Quantity.P) | np.isin(np.arange(len(network.units)), self.moves.row)
         follows_p = np.isin(np.arange(len(p)), equations.row[equations.quantity == Quantity.Q]) & p
         buses, branches = (np.ones(len(table), bool) for table in (network.buses, network.branches))
-        rows = _rows(buses, branches, p, self.regulating | follows_p, network)
+        rows = _rows(buses, branches, p, self.responding(Quantity.Q) | follows_p, network)
         expressions, equations_read = (
             _reads(own, rows.at(own.terms.quantity, own.terms.row))
             for own in (network.expressions, network.equations)
@@ -243,13 +323,6 @@ class Security:
         buses, (angle, held) = rows.of[Quantity.VM], self.holding(units)
         node = np.cumsum(buses) - 1
 
-        def expressions(own: Expressions, kept: Array) -> Expressions:
-            own = own.among(kept)
-            return replace(
-                own,
-                terms=replace(own.terms, row=rows.renumbered(own.terms.quantity, own.terms.row)),
-            )
-
         limits, is_vm = network.limits, network.limits.quantity == Quantity.VM
         echoes = np.zeros(len(limits), bool)
         echoes[is_vm] = (held & ~self.has_set_voltage)[limits.row[is_vm]]
@@ -262,9 +335,13 @@ class Security:
         )
         controls = network.controls
         kind = np.where(controls.kind == SHUNT, Quantity.VM, Quantity.ANGLE)
-        controls = replace(controls, row=rows.renumbered(kind, controls.row))[
-            rows.at(kind, controls.row)
-        ]
+        is_left = rows.at(kind, controls.row)
+        # Free taps relax the controllers, so one that has lost its bus may go.
+        controls = replace(
+            controls,
+            row=rows.renumbered(kind, controls.row),
+            bus=np.where(controls.is_regulated & buses[controls.bus], node[controls.bus], -1),
+        ).among(is_left)
         return Network(
             buses=replace(
                 network.buses, angle=np.where(angle, network.buses.angle, np.nan), is_slack=angle
@@ -273,10 +350,11 @@ class Security:
             units=replace(own_units, bus=node[own_units.bus]),
             loads=replace(loads, bus=node[loads.bus]),
             limits=replace(limits, row=rows.renumbered(limits.quantity, limits.row)),
-            expressions=expressions(network.expressions, rows.of[Quantity.EXPRESSION]),
-            equations=expressions(network.equations, rows.equations),
+            expressions=rows.renumber(network.expressions.among(rows.of[Quantity.EXPRESSION])),
+            equations=rows.renumber(network.equations.among(rows.equations)),
             breakpoints=replace(breakpoints, unit=(np.cumsum(units) - 1)[breakpoints.unit]),
             controls=controls,
+            laws=_laws_among(network.laws, rows, node),
         )
 
     @cached_property
@@ -287,6 +365,15 @@ class Security:
         )
         ends = np.array([side.value for own in ranges for side in (own.lower, own.upper)])
         return np.asarray((ends == ends[0]).all(axis=0))
+
+
+def _laws_among(laws: Laws, rows: Rows, node: Array) -> Laws:
+    """Those that read nothing that is lost, in the rows that are left."""
+    lapses = [
+        _reads(part, ~rows.at(part.terms.quantity, part.terms.row)) for part in laws.expressions
+    ]
+    left = laws.among(~np.any(lapses, axis=0))
+    return left.renumbered(rows.renumber, node[left.bus])
 
 
 def _with_circuits_left(network: Network, outage: Outage) -> Network:

@@ -5,18 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from pp_cdf._core.network.controls import SHUNT, Controls
 from pp_cdf._core.network.expressions import Expressions, Lines, Objective, Polynomials, Quantity
+from pp_cdf._core.network.laws import Laws
 from pp_cdf._core.network.limits import Limits
-from pp_cdf._core.network.network import (
-    SHUNT,
-    Branches,
-    Breakpoints,
-    Buses,
-    DiscreteControls,
-    Loads,
-    Network,
-    Units,
-)
+from pp_cdf._core.network.network import Branches, Breakpoints, Buses, Loads, Network, Units
 from pp_cdf._core.network.point import Point
 from pp_cdf._core.types import Array
 
@@ -27,6 +20,7 @@ def row_counts(network: Network) -> list[int]:
         Quantity.SHORTFALL: len(network.breakpoints),
         Quantity.ENERGY: network.store_count,
         Quantity.MOVE: network.move_count,
+        Quantity.SETTING: network.setting_count,
         Quantity.ANGLE: len(network.branches),
         Quantity.EXPRESSION: len(network.expressions),
     }
@@ -54,7 +48,9 @@ def stack(networks: Sequence[Network]) -> Network:
         expressions=Expressions.join(step.expressions for step in steps),
         equations=Expressions.join(step.equations for step in steps),
         breakpoints=Breakpoints.join(step.breakpoints for step in steps),
-        controls=DiscreteControls.join(step.controls for step in steps),
+        controls=Controls.join(step.controls for step in steps),
+        laws=Laws.join([step.laws for step in steps]),
+        setting_count=sum(step.setting_count for step in steps),
         store_count=sum(step.store_count for step in steps),
     )
 
@@ -78,7 +74,9 @@ def _moved(network: Network, step: int, first: Array) -> Network:
         controls=replace(
             controls,
             row=controls.row + np.where(controls.kind == SHUNT, bus, first[Quantity.ANGLE]),
+            bus=np.where(controls.is_regulated, controls.bus + bus, -1),
         ),
+        laws=network.laws.renumbered(lambda part: part.shifted(first), network.laws.bus + bus),
     )
 
 

@@ -120,6 +120,12 @@ class Affine:
         """The sum of all expressions."""
         return self.sum_by(np.zeros(len(self), int), 1)
 
+    def range_within(self, lower: Array, upper: Array) -> Array:
+        """The least and the greatest value of real expressions, for variables within bounds."""
+        ends = self.coefficients * lower[self.columns], self.coefficients * upper[self.columns]
+        sums = [np.bincount(self.rows, pick(*ends), len(self)) for pick in (np.minimum, np.maximum)]
+        return self.constant + np.array(sums)
+
     def value(self, x: Array) -> Array:
         """The expressions at given values of the variables."""
         return sum_by(self.rows, self.coefficients * x[self.columns], len(self)) + self.constant

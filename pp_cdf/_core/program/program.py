@@ -135,6 +135,10 @@ class Program:
         variables.assign(self.lower, lower)
         variables.assign(self.upper, upper)
 
+    def range_of(self, expression: Affine) -> Array:
+        """The least and the greatest value that the variables' bounds allow."""
+        return expression.range_within(self.lower, self.upper)
+
     def imply(self, variables: Variables, lower: Array, upper: Array) -> None:
         """Record intervals that need not be stated."""
         self.implied.append((variables, lower, upper))

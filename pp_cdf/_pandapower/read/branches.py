@@ -10,9 +10,11 @@ from pp_cdf._core.sheet import Sheet, require_finite
 from pp_cdf._core.types import Array
 from pp_cdf._pandapower import private
 from pp_cdf._pandapower.options import PowerFlowOptions
+from pp_cdf._pandapower.read.thyristors import ANGLE, Thyristors
 from pp_cdf._pandapower.schema import SCHEMAS, TERMINALS
 from pp_cdf._pandapower.tables import Tables
 
+_NEAR_RESONANCE = 0.1  # of the capacitor's susceptance
 _TAP_NUMBERS = ("pos", "neutral", "min", "max", "step_percent", "step_degree")
 _CHARACTERISTICS = ("id_characteristic", "step", "voltage_ratio", "angle_deg")
 
@@ -79,11 +81,26 @@ def _switches(tables: Tables, _: Array, ohm: Array, options: PowerFlowOptions) -
     return {"z": tables["switch"].numbers("z_ohm", 0.0) / ohm * direction / abs(direction)}
 
 
+def fixed_susceptance(tcsc: Sheet) -> Array:
+    """At each one's angle. One that regulates from near resonance has its capacitor's instead."""
+    thyristors, capacitor = Thyristors(tcsc), 1 / tcsc.numbers("x_cvar_ohm")
+    present = thyristors.susceptance(tcsc.numbers(ANGLE))
+    is_resonant = np.abs(present) < _NEAR_RESONANCE * np.abs(capacitor)
+    return np.where(thyristors.regulates & is_resonant, capacitor, present)
+
+
+def _series_capacitors(
+    tables: Tables, _: Array, ohm: Array, __: PowerFlowOptions
+) -> dict[str, Array]:
+    return {"z": 1j / (fixed_susceptance(tables["tcsc"]) * ohm)}
+
+
 _PLAIN: dict[str, Any] = {
     "line": _lines,
     "impedance": _impedances,
     "xward": _xwards,
     "switch": _switches,
+    "tcsc": _series_capacitors,
 }
 
 

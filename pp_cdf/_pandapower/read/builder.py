@@ -5,8 +5,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pp_cdf._core.network.expressions import Expressions, Quantity
+from pp_cdf._core.network.laws import Laws
 from pp_cdf._core.network.limits import LOWER, NO_LIMIT, SET_POINT, UPPER, Limits
 from pp_cdf._core.network.network import Breakpoints
+from pp_cdf._core.network.security import Reactions
 from pp_cdf._core.sheet import Sheet
 from pp_cdf._core.types import Array
 from pp_cdf._pandapower.options import ProblemOptions
@@ -62,6 +64,9 @@ class NetworkBuilder:
     expressions: list[Expressions] = field(default_factory=list)
     equations: list[Expressions] = field(default_factory=list)
     breakpoints: Breakpoints = field(default_factory=Breakpoints.of)
+    laws: list[Laws] = field(default_factory=list)
+    setting_count: int = 0
+    reactions: list[Reactions] = field(default_factory=list)
 
     def add_range(
         self,
@@ -96,6 +101,24 @@ class NetworkBuilder:
         first = sum(map(len, self.expressions))
         self.expressions.append(expressions)
         return first + np.arange(len(expressions))
+
+    def add_laws(self, laws: Laws) -> Array:
+        """Add some laws, and return their rows."""
+        first = sum(map(len, self.laws))
+        self.laws.append(laws)
+        return first + np.arange(len(laws))
+
+    def add_settings(self, count: int) -> Array:
+        """Add some rows of `Quantity.SETTING`, and return them."""
+        self.setting_count += count
+        return np.arange(self.setting_count - count, self.setting_count)
+
+    def drop_limits(self, table: str, columns: tuple[str, ...], is_chosen: Array) -> None:
+        """Take back some elements' limits in some columns, which a device overrides."""
+        limits = Limits.join(self.limits)
+        of_table = np.flatnonzero(limits.table == table)
+        is_dropped = is_chosen[limits.element[of_table]] & np.isin(limits.column[of_table], columns)
+        self.limits = [limits[np.setdiff1d(np.arange(len(limits)), of_table[is_dropped])]]
 
     def shortfall(self, breakpoints: Breakpoints, coefficient: Array | float) -> Expressions:
         """`coefficient * max(at - P, 0)` of some units."""

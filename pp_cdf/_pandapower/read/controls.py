@@ -1,4 +1,4 @@
-"""Tap changers and switched shunts as decisions."""
+"""Tap changers, phase shifters and switched shunts that are decisions, or that controllers move."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -6,47 +6,142 @@ from typing import Any
 import numpy as np
 
 from pp_cdf._core.errors import Fault
-from pp_cdf._core.network.network import FROM_TAP, SHUNT, TO_TAP, DiscreteControls
+from pp_cdf._core.network.controls import FROM_TAP, SHUNT, TO_TAP, Controls
 from pp_cdf._core.sheet import Sheet
 from pp_cdf._core.types import Array
 from pp_cdf._pandapower.read.branches import follows_splines, tap_kinds
 from pp_cdf._pandapower.read.builder import NetworkBuilder
 from pp_cdf._pandapower.read.demand import step_power
+from pp_cdf._pandapower.read.regulators import (
+    Regulated,
+    band_limits,
+    regulated_elements,
+    together,
+    with_controllers,
+)
 from pp_cdf._pandapower.schema import TERMINALS
 
 POSITION_COLUMNS = {"trafo": "tap_pos", "trafo3w": "tap_pos", "shunt": "step"}
+_IN_PHASE = 1e-12  # the sine of a step's angle that is 0 or 180 degrees
 
 
 @dataclass(frozen=True, eq=False)
 class ControlledElements:
     """The controls, and by table the elements that they stand for, in the same order."""
 
-    controls: DiscreteControls = field(default_factory=DiscreteControls.of)
+    controls: Controls = field(default_factory=Controls.of)
     elements: dict[str, Array] = field(default_factory=dict)
 
 
 def build_controls(builder: NetworkBuilder) -> ControlledElements:
-    """What `taps=` and `shunt_steps=` ask for."""
-    options, found = builder.options, {}
+    """What `taps=` and `shunt_steps=` ask for, and what controllers move."""
+    options, tables = builder.options, builder.tables
     taps, shunt_steps = (_request(given) for given in (options.taps, options.shunt_steps))
-    refused: list[Fault] = []
-    if taps is not False:
-        for name in ("trafo", "trafo3w") if taps is True else ("trafo",):
-            found[name] = _taps(builder, builder.tables[name], taps, refused)
-        has_any = any(len(elements) for elements, _ in found.values())
-        _report(builder, refused, fatal=taps is not True or not has_any)
-        if taps is True and not has_any:
-            builder.tables.notes.append("taps=True has no effect: no tap changer can be moved")
-    if shunt_steps is not False:
-        refused = []
-        found["shunt"] = _shunts(builder, shunt_steps, refused)
-        _report(builder, refused, fatal=shunt_steps is not True or not len(found["shunt"][0]))
-        if shunt_steps is True and not len(found["shunt"][0]):
-            builder.tables.notes.append("shunt_steps=True has no effect: no shunt is in service")
-    return ControlledElements(
-        DiscreteControls.join(part for _, part in found.values()),
-        {name: e for name, (e, _) in found.items()},
+    regulated = regulated_elements(tables) if options.run_control else Regulated.of()
+    if taps is False and shunt_steps is False and not len(regulated):
+        return ControlledElements()
+    candidates = {name: _taps(builder, tables[name]) for name in ("trafo", "trafo3w")}
+    candidates["shunt"] = _shunts(builder)
+    chosen = _chosen_taps(builder, candidates, taps) | _chosen_shunts(
+        builder, candidates, shunt_steps
     )
+    elements, parts = {}, []
+    for name, candidate in candidates.items():
+        moved, with_bands = _regulated(builder, candidate, regulated[regulated.table == name])
+        free = np.setdiff1d(chosen.get(name, moved), moved)
+        if name in chosen or len(moved):
+            elements[name] = np.r_[free, moved]
+            parts += [candidate.controls[free], with_bands]
+    controls = together(Controls.join(parts))
+    node = builder.grid.node_of_bus[regulated.bus]
+    bands = band_limits(regulated[node >= 0], node[node >= 0])
+    builder.limits.append(controls.with_bands(bands))
+    return ControlledElements(controls, elements)
+
+
+Reasons = list[tuple[Array, str, str]]
+
+
+@dataclass(frozen=True, eq=False)
+class _Candidates:
+    """A control for each element of a table, and why some cannot be one."""
+
+    sheet: Sheet
+    controls: Controls
+    is_live: Array
+    by_default: Array  # those that `True` asks for
+    reasons: Reasons  # which elements, the column at fault, and the problem
+
+    def sifted(self, asked: Array, refused: list[Fault]) -> Array:
+        """The positions of the asked-for elements that have a choice, and no reason against it."""
+        asked, controls = asked & self.is_live, self.controls
+        for where, column, problem in self.reasons:
+            if (asked & where).any():
+                labels = self.sheet.index[asked & where].tolist()
+                refused.append(Fault(self.sheet.name, labels, column, problem))
+            asked = asked & ~where
+        has_choice = (controls.lowest < controls.highest) | (controls.position != controls.lowest)
+        return np.flatnonzero(asked & has_choice)
+
+    def chosen(self, request: Any, refused: list[Fault]) -> Array:
+        """Those for a keyword."""
+        return self.sifted(_asked(self.sheet, request, self.by_default), refused)
+
+
+def _chosen_taps(
+    builder: NetworkBuilder, candidates: dict[str, _Candidates], request: Any
+) -> dict[str, Array]:
+    if request is False:
+        return {}
+    names, refused = ("trafo", "trafo3w") if request is True else ("trafo",), list[Fault]()
+    chosen = {name: candidates[name].chosen(request, refused) for name in names}
+    is_shifter = {name: candidates[name].controls.is_shifter[rows] for name, rows in chosen.items()}
+    if builder.options.movable_taps == "shifters":
+        has_ratio_taps = not all(mask.all() for mask in is_shifter.values())
+        if not any(map(np.any, is_shifter.values())) or (has_ratio_taps and request is not True):
+            raise ValueError("this model has no voltages, so taps can only choose phase shifters")
+        chosen = {name: rows[is_shifter[name]] for name, rows in chosen.items()}
+    has_any = any(map(len, chosen.values()))
+    _report(builder, refused, fatal=request is not True or not has_any)
+    if request is True and not has_any:
+        builder.tables.notes.append("taps=True has no effect: no tap changer can be moved")
+    return chosen
+
+
+def _chosen_shunts(
+    builder: NetworkBuilder, candidates: dict[str, _Candidates], request: Any
+) -> dict[str, Array]:
+    if request is False:
+        return {}
+    refused: list[Fault] = []
+    chosen = candidates["shunt"].chosen(request, refused)
+    _report(builder, refused, fatal=request is not True or not len(chosen))
+    if request is True and not len(chosen):
+        builder.tables.notes.append("shunt_steps=True has no effect: no shunt is in service")
+    return {"shunt": chosen}
+
+
+def _regulated(
+    builder: NetworkBuilder, candidates: _Candidates, regulated: Regulated
+) -> tuple[Array, Controls]:
+    """The elements of a table that controllers move, and their controls."""
+    sheet, grid, controls = candidates.sheet, builder.grid, candidates.controls
+    if not len(regulated):
+        return regulated.element, Controls.of()
+    asked = np.isin(np.arange(len(sheet)), regulated.element[grid.node_of_bus[regulated.bus] >= 0])
+    is_inert = asked & (tap_kinds(sheet) == "") & (sheet.name != "shunt")
+    if (is_inert := is_inert & ~sheet.flags("tap_dependency_table", False)).any():
+        builder.tables.notes.append(
+            f"{sheet.named(is_inert)}: tap_changer_type is not set, so its controller has no effect"
+        )
+    problem = "a controller of a phase-shifting tap changer is not modelled"
+    sheet.fault(asked & candidates.is_live & controls.is_shifter, "tap_step_degree", problem)
+    moved = candidates.sifted(asked & ~is_inert & (controls.gain != 0), builder.tables.faults)
+    regulated = regulated[np.isin(regulated.element, moved)]
+    controls, node = controls[regulated.element], grid.node_of_bus[regulated.bus]
+    is_shunt = sheet.name == "shunt"
+    at = controls.row if is_shunt else grid.branches.end_bus[2 * controls.row + controls.kind]
+    return regulated.element, with_controllers(controls, regulated, node, at)
 
 
 def _request(given: Any) -> Any:
@@ -80,38 +175,42 @@ def _asked(sheet: Sheet, request: Any, by_default: Array) -> Array:
     return np.isin(np.arange(len(sheet)), positions)
 
 
-def _sift(
-    sheet: Sheet, asked: Array, reasons: list[tuple[Array, str, str]], refused: list[Fault]
-) -> Array:
-    """The asked-for elements that no reason rules out."""
-    for where, column, problem in reasons:
-        if (asked & where).any():
-            refused.append(Fault(sheet.name, sheet.index[asked & where].tolist(), column, problem))
-        asked = asked & ~where
-    return asked
-
-
-def _taps(
-    builder: NetworkBuilder, sheet: Sheet, request: Any, refused: list[Fault]
-) -> tuple[Array, DiscreteControls]:
-    kind = tap_kinds(sheet)
-    side = sheet.texts("tap_side")
-    step = sheet.numbers("tap_step_percent") / 100
-    neutral = sheet.numbers("tap_neutral")
-    lowest = np.ceil(sheet.numbers("tap_min"))
-    highest = np.floor(sheet.numbers("tap_max"))
-    position, terminals = sheet.numbers("tap_pos", neutral), TERMINALS[sheet.name]
+def _taps(builder: NetworkBuilder, sheet: Sheet) -> _Candidates:
+    kind, side, terminals = tap_kinds(sheet), sheet.texts("tap_side"), TERMINALS[sheet.name]
+    step, neutral = sheet.numbers("tap_step_percent") / 100, sheet.numbers("tap_neutral")
+    lowest, highest = np.ceil(sheet.numbers("tap_min")), np.floor(sheet.numbers("tap_max"))
+    position, turn = (
+        sheet.numbers("tap_pos", neutral),
+        np.radians(sheet.numbers("tap_step_degree", 0.0)),
+    )
     branches = builder.grid.placements[sheet.name].branch
     sides = [side == label for label, _, _ in terminals]
     branch = np.select(sides, [branches[winding] for _, winding, _ in terminals], branches[0])
-    tabular = sheet.flags("tap_dependency_table", False)
-    smallest = np.minimum(1 + step * (lowest - neutral), 1 + step * (highest - neutral))
+    is_ideal, is_tabular = kind == "Ideal", sheet.flags("tap_dependency_table", False)
+    direction = np.where(np.abs(np.sin(turn)) < _IN_PHASE, np.sign(np.cos(turn)), np.exp(1j * turn))
+    winding_step = np.where(is_ideal, 0, step * direction)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        controls = Controls.of(
+            row=branch,
+            kind=np.where(side == "hv", FROM_TAP, TO_TAP),
+            gain=winding_step / (1 + winding_step * (position - neutral)),
+            position=position,
+            lowest=lowest,
+            highest=highest,
+            turn=np.where(is_ideal, turn, 0),
+            chord=np.where(is_ideal & (turn == 0), step, 0),
+            neutral=neutral,
+        )
+        ends = np.array([lowest, highest]) - neutral
+        is_sound = (1 + winding_step.real * ends > 0).all(axis=0) & (step != 0) & ~is_ideal
+        is_sound |= is_ideal & controls.is_shifter & (np.abs(ends * controls.chord) < 1).all(axis=0)
+    fixed = "cannot be optimised"
     reasons = [
-        (tabular, "tap_dependency_table", "a tabular tap changer cannot be optimised"),
+        (is_tabular, "tap_dependency_table", f"a tabular tap changer {fixed}"),
         (
             follows_splines(sheet),
             "tap_dependent_impedance",
-            "a tap changer that changes the impedance cannot be optimised",
+            f"a tap changer that changes the impedance {fixed}",
         ),
         (
             kind == "",
@@ -119,22 +218,13 @@ def _taps(
             "is not set, so the tap has no effect; 'Ratio' can be optimised",
         ),
         *(
-            (
-                kind == other,
-                "tap_changer_type",
-                f"a tap changer of type {other} cannot be optimised",
-            )
-            for other in sorted(set(kind) - {"Ratio"})
-        ),
-        (
-            sheet.numbers("tap_step_degree", 0.0) != 0,
-            "tap_step_degree",
-            "a phase-shifting tap changer cannot be optimised",
+            (kind == other, "tap_changer_type", f"a tap changer of type {other} {fixed}")
+            for other in sorted(set(kind) - {"Ratio", "Symmetrical", "Ideal"})
         ),
         (
             sheet.flags("tap_at_star_point", False),
             "tap_at_star_point",
-            "a tap changer at the star point cannot be optimised",
+            f"a tap changer at the star point {fixed}",
         ),
         (~np.any(sides, axis=0), "tap_side", "must name a side"),
         (
@@ -142,33 +232,15 @@ def _taps(
             "tap_min",
             "tap_min and tap_max must give a range",
         ),
-        (
-            ~(smallest > 0) | (step == 0),
-            "tap_step_percent",
-            "with tap_neutral, must give positive ratios that change",
-        ),
+        (~is_sound, "tap_step_percent", "with tap_neutral, must give positive ratios that change"),
     ]
-    has_tap = (kind != "") | tabular | (lowest < highest)
-    asked = _asked(sheet, request, has_tap) & (branch >= 0)
-    element = np.flatnonzero(
-        _sift(sheet, asked, reasons, refused) & ((lowest < highest) | (position != lowest))
-    )
-    controls = DiscreteControls.of(
-        row=branch,
-        kind=np.where(side == "hv", FROM_TAP, TO_TAP),
-        gain=step / (1 + step * (position - neutral)),
-        position=position,
-        lowest=lowest,
-        highest=highest,
-    )
-    return element, controls[element]
+    has_tap = (kind != "") | is_tabular | (lowest < highest)
+    return _Candidates(sheet, controls, branch >= 0, has_tap, reasons)
 
 
-def _shunts(
-    builder: NetworkBuilder, request: Any, refused: list[Fault]
-) -> tuple[Array, DiscreteControls]:
+def _shunts(builder: NetworkBuilder) -> _Candidates:
     sheet, node = builder.tables["shunt"], builder.grid.nodes(builder.tables, "shunt")
-    highest = np.floor(sheet.numbers("max_step"))
+    highest, gain = np.floor(sheet.numbers("max_step")), step_power(builder.tables).conj()
     reasons = [
         (
             sheet.flags("step_dependency_table", False),
@@ -177,10 +249,7 @@ def _shunts(
         ),
         (~(highest >= 1) | np.isinf(highest), "max_step", "must be at least 1"),
     ]
-    asked = _asked(sheet, request, np.ones(len(sheet), bool)) & (node >= 0)
-    element = np.flatnonzero(_sift(sheet, asked, reasons, refused))
-    gain = step_power(builder.tables).conj()
-    controls = DiscreteControls.of(
+    controls = Controls.of(
         row=node, kind=SHUNT, gain=gain, position=sheet.numbers("step"), lowest=0, highest=highest
     )
-    return element, controls[element]
+    return _Candidates(sheet, controls, node >= 0, np.ones(len(sheet), bool), reasons)

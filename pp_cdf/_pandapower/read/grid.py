@@ -1,6 +1,6 @@
 """A net's supplied nodes and branches, and where each element lies among them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -32,6 +32,8 @@ class Grid:
     shunt: Array  # of transformers' star points
     branches: Branches
     placements: dict[str, Placement]
+    #: Nodes that are the slacks of DC grids.
+    references: Array = field(default_factory=lambda: np.zeros(0, int))
 
     def __len__(self) -> int:
         return len(self.base_kv)

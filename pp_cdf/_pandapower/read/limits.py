@@ -79,7 +79,8 @@ def add_power_limits(builder: NetworkBuilder, on_curve: dict[str, Array]) -> Non
         if name == "gen":
             free, power = controllable(sheet), sheet.numbers("p_mw") * sheet.numbers("scaling", 1.0)
             builder.add_set_point(sheet, "p_mw", Quantity.P, np.where(free, -1, unit), power)
-            if len(held := sheet.index[(unit >= 0) & ~free & sheet.flags("slack", False)]):
+            held = sheet.index[(unit >= 0) & ~free & sheet.flags("slack", False)]
+            if len(held) and not builder.options.power_flow.distributed_slack:
                 builder.tables.notes.append(
                     f"gen {held[0]} is a slack but not controllable, so it holds its p_mw and "
                     "cannot balance the net"

@@ -10,7 +10,7 @@ import numpy as np
 from pp_cdf._core.network.expressions import Expressions, Quantity
 from pp_cdf._core.network.limits import LOWER, UPPER, Limits
 from pp_cdf._core.network.network import Network
-from pp_cdf._core.network.security import Outage, Security
+from pp_cdf._core.network.security import Outage, Reactions, Security
 from pp_cdf._core.types import Array
 from pp_cdf._pandapower.read.problem import Problem, build_problem
 from pp_cdf._pandapower.read.switches import picked
@@ -128,6 +128,7 @@ def read_security(problem: Problem, cases: Cases) -> tuple[Security, list[Failur
     tables, network, units = problem.tables, problem.network, problem.dispatch.of
     if np.isnan(network.buses.angle[network.buses.is_slack]).any():
         raise ValueError("slack_angles='free' cannot be combined with nminus1_cases")
+    _refuse_devices(problem)
     outages, failures = [], []
     for selection in cases.singles:
         table = selection.table
@@ -142,12 +143,28 @@ def read_security(problem: Problem, cases: Cases) -> tuple[Security, list[Failur
     tables.raise_faults()
     each = np.arange(len(network.units))
     slack_gens = units["gen"][tables["gen"].flags("slack", False)]
-    balancing = np.isin(each, np.r_[units["ext_grid"], slack_gens])
+    reactions = Reactions.join(problem.reactions)
+    slacks = np.isin(each, np.r_[units["ext_grid"], slack_gens]) & (
+        not len(reactions.slack_weights)
+    )
     holding = ("ext_grid", "gen", "xward", "dcline", "dcline_to")
     regulating = np.isin(each, np.concatenate([units[name] for name in holding]))
     after = _with_power_factors_as_limits(_after(problem), units["gen"])
-    moves = _moves(problem, cases, balancing)
-    return Security(network, after, outages, balancing, regulating, moves, units["gen"]), failures
+    moves = _moves(problem, cases, slacks | reactions.responses.moving(Quantity.P, len(each)))
+    security = Security(network, after, outages, slacks, regulating, moves, units["gen"], reactions)
+    return security, failures
+
+
+def _refuse_devices(problem: Problem) -> None:
+    """Those whose reaction to an outage is not modelled."""
+    tables, controls = problem.tables, problem.network.controls
+    if "tcsc" in problem.dispatch.of:
+        text = "a tcsc that holds its flow is not modelled after outages"
+        tables["tcsc"].fault(problem.dispatch.of["tcsc"] >= 0, "controllable", text)
+    leaders = controls[~controls.is_whole & (controls.behind == 0)]
+    is_shared = np.bincount(leaders.bus)[leaders.bus] > 1
+    text = "after outages, continuous taps for one bus need the same set point and range"
+    tables["controller"].fault(np.unique(leaders.controller[is_shared]), "object", text)
 
 
 def _outage(problem: Problem, selection: Selection, positions: Array) -> Outage:

@@ -5,13 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_cdf._core.network.expressions import Expressions, Objective
+from pp_cdf._core.network.laws import Laws
 from pp_cdf._core.network.limits import Limits
 from pp_cdf._core.network.network import Buses, Network
+from pp_cdf._core.network.security import Reactions
 from pp_cdf._core.types import Array
+from pp_cdf._pandapower.devices.device import Device
+from pp_cdf._pandapower.devices.registry import devices_in
 from pp_cdf._pandapower.options import ProblemOptions
 from pp_cdf._pandapower.read import demand, limits
 from pp_cdf._pandapower.read.builder import NetworkBuilder
 from pp_cdf._pandapower.read.constraints import add_constraints
+from pp_cdf._pandapower.read.controllers import check_controllers
 from pp_cdf._pandapower.read.controls import ControlledElements, build_controls
 from pp_cdf._pandapower.read.costs import check_costs, cost_objective, has_costs, record_unbounded
 from pp_cdf._pandapower.read.grid import Grid, build_grid
@@ -29,6 +34,7 @@ POWER_COLUMNS = ("scaling", "p_mw", "q_mvar", "min_p_mw", "max_p_mw", "min_q_mva
 class Setting:
     """The part of a problem that the powers of units and loads, and their limits, do not change."""
 
+    devices: list[Device]
     dispatch: Dispatch
     buses: Buses
     voltage_limits: Limits
@@ -48,6 +54,7 @@ class Problem:
     setting: Setting
     options: ProblemOptions
     network: Network
+    reactions: list[Reactions]  # of its devices, after an outage
 
     @property
     def dispatch(self) -> Dispatch:
@@ -76,11 +83,15 @@ def checked_grid(tables: Tables, options: ProblemOptions) -> Grid:
     check_net(tables)
     check_costs(tables)
     demand.load_shares(tables, options.power_flow)
+    if options.run_control:
+        check_controllers(tables)
     if tables.faults and options.objective == "cost" and not options.constraints:
         # On its own this is left to the solver, which also sees what else may bound a unit.
         record_unbounded(tables, np.arange(len(tables["bus"])))
     tables.raise_faults()
     grid = build_grid(tables, options.power_flow)
+    for device in devices_in(tables, options):
+        grid = device.extend(tables, grid)
     demand.note_unsupplied_load(tables, grid)
     return grid
 
@@ -94,6 +105,8 @@ def build_problem(
     limits.add_power_limits(builder, on_curve=add_inverter_limits(builder))
     limits.add_dclines(builder)
     builder.limits.append(setting.branch_limits)
+    for device in setting.devices:
+        device.state(builder)
     add_constraints(builder)
     objectives = build_objectives(builder, setting.cost)
     network = Network(
@@ -107,13 +120,17 @@ def build_problem(
         equations=Expressions.join(builder.equations),
         breakpoints=builder.breakpoints,
         controls=setting.controlled.controls,
+        laws=Laws.join(builder.laws),
+        setting_count=builder.setting_count,
     )
     tables.raise_faults()
-    return Problem(tables, grid, setting, options, network)
+    return Problem(tables, grid, setting, options, network, builder.reactions)
 
 
 def _build_setting(tables: Tables, grid: Grid, options: ProblemOptions) -> Setting:
-    dispatch = build_units(tables, grid)
+    devices = devices_in(tables, options)
+    nodes = {name: at for device in devices for name, at in device.unit_nodes(tables, grid).items()}
+    dispatch = build_units(tables, grid, nodes)
     at_buses, at_branches = (NetworkBuilder(tables, grid, dispatch, options) for _ in range(2))
     limits.add_voltage_limits(at_buses)
     limits.add_loading_limits(at_branches)
@@ -122,12 +139,14 @@ def _build_setting(tables: Tables, grid: Grid, options: ProblemOptions) -> Setti
     shunt_power = {
         n: demand.shunt_power(tables, grid, n) for n in demand.SHUNT_TABLES if len(tables[n])
     }
+    controlled = build_controls(at_branches)
     return Setting(
+        devices=devices,
         dispatch=dispatch,
         buses=demand.build_buses(tables, grid, options, shares, shunt_power),
         voltage_limits=Limits.join(at_buses.limits),
         branch_limits=Limits.join(at_branches.limits),
-        controlled=build_controls(at_branches),
+        controlled=controlled,
         cost=cost_objective(tables, dispatch),
         load_shares=shares,
         shunt_power=shunt_power,

@@ -10,9 +10,10 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from pp_cdf._core.errors import Fault
+from pp_cdf._core.network.controls import SHUNT
 from pp_cdf._core.network.fusing import Fusing
 from pp_cdf._core.network.graph import components
-from pp_cdf._core.network.network import SHUNT, Network
+from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.switching import AT_FROM, AT_TO, CLOSED, NOWHERE, Modes, Switching, opened
 from pp_cdf._core.sheet import Sheet
 from pp_cdf._core.types import Array, Net

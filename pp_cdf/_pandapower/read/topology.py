@@ -48,6 +48,7 @@ def build_topology(tables: Tables, options: PowerFlowOptions) -> Topology:
             (star, at("trafo3w", "lv_bus")),
         ],
         "impedance": [(at("impedance", "from_bus"), at("impedance", "to_bus"))],
+        "tcsc": [(at("tcsc", "from_bus"), at("tcsc", "to_bus"))],
         "xward": [(at("xward"), source)],
         "switch": [(at("switch"), node_of_bus[far])],
     }

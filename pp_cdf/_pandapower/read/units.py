@@ -11,6 +11,9 @@ from pp_cdf._pandapower.read.validation import controllable
 from pp_cdf._pandapower.schema import UNIT_SIGNS
 from pp_cdf._pandapower.tables import Tables
 
+#: The name of the units that change the Q of sgens which are not controllable.
+ADDED_Q = "sgen_q"
+
 
 @dataclass(frozen=True, eq=False)
 class Dispatch:
@@ -28,7 +31,7 @@ class Dispatch:
         return elements, self.of[name][elements]
 
 
-def build_units(tables: Tables, grid: Grid) -> Dispatch:
+def build_units(tables: Tables, grid: Grid, of_devices: dict[str, Array]) -> Dispatch:
     """Every ext_grid, gen, DC line terminal and xward source, and what else is controllable."""
     nodes = {name: grid.nodes(tables, name) for name in UNIT_SIGNS}
     for name in ("sgen", "load", "storage"):
@@ -44,9 +47,11 @@ def build_units(tables: Tables, grid: Grid) -> Dispatch:
     xward = grid.placements["xward"]
     nodes["xward"] = np.where(xward.branch[0] >= 0, xward.node[0, :, 1], -1)
 
+    nodes |= of_devices
+
     node = np.concatenate(list(nodes.values()))
     sizes = [len(part) for part in nodes.values()]
-    follows = np.repeat([name in ("sgen", "load", "storage") for name in nodes], sizes)
+    follows = np.repeat([name in ("sgen", "load", "storage", ADDED_Q) for name in nodes], sizes)
     numbers = np.where(node >= 0, np.cumsum(node >= 0) - 1, -1)
     return Dispatch(
         Units.of(bus=node[node >= 0], follows_voltage=follows[node >= 0]),

@@ -9,6 +9,7 @@ from pp_cdf._core.network.table import is_among
 from pp_cdf._core.sheet import Sheet, require_finite
 from pp_cdf._core.types import Array
 from pp_cdf._pandapower.schema import (
+    DEVICE_TABLES,
     OPTIONAL_COLUMNS,
     SCHEMAS,
     SWITCHED,
@@ -19,7 +20,8 @@ from pp_cdf._pandapower.schema import (
 from pp_cdf._pandapower.tables import Tables
 
 _RANGES = {
-    "bus": ("vm_pu",),
+    **dict.fromkeys(("bus", "bus_dc"), ("vm_pu",)),
+    **dict.fromkeys(("svc", "tcsc"), ("angle_degree",)),
     "ext_grid": ("p_mw", "q_mvar"),
     "gen": ("p_mw", "q_mvar", "vm_pu"),
     **dict.fromkeys(("sgen", "load", "storage"), ("p_mw", "q_mvar")),
@@ -68,6 +70,14 @@ def check_net(tables: Tables) -> None:
             sheet.fault(in_service(sheet), "in_service", problem)
     if not any(where.any() for where in slacks(tables).values()):
         tables.faults.append(_NO_SLACK)
+
+
+def refuse_devices(tables: Tables, study: str, names: tuple[str, ...] = DEVICE_TABLES) -> None:
+    """Raise InvalidNet if any device of some tables is in service."""
+    for sheet in (tables[name] for name in names if len(tables[name])):
+        problem = f"{sheet.name} elements are not supported in {study}; take them out of service"
+        sheet.fault(in_service(sheet), "in_service", problem)
+        sheet.raise_faults()
 
 
 def slacks(tables: Tables) -> dict[str, Array]:

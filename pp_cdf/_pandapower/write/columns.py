@@ -4,21 +4,25 @@ from typing import TypeAlias
 
 import numpy as np
 
+from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.point import Point
 from pp_cdf._core.network.table import sum_by
 from pp_cdf._core.types import Array
+from pp_cdf._pandapower.devices.device import Measured
 from pp_cdf._pandapower.read import demand
 from pp_cdf._pandapower.read.branches import warming
 from pp_cdf._pandapower.read.controls import POSITION_COLUMNS
 from pp_cdf._pandapower.read.limits import full_load
 from pp_cdf._pandapower.read.problem import Problem
 from pp_cdf._pandapower.read.topology import closed_couplers
+from pp_cdf._pandapower.read.units import ADDED_Q
 from pp_cdf._pandapower.read.validation import in_service
 from pp_cdf._pandapower.schema import SWITCHED, TERMINALS, UNIT_SIGNS
 
 Columns: TypeAlias = dict[str, Array]
 #: Tables whose power counts in `res_bus`, and its sign as a demand.
 _AT_BUSES = demand.DEMAND_SIGNS | {"shunt": 1, "ext_grid": -1, "gen": -1}
+_DEVICES_AT_BUSES = {"svc", "ssc", "vsc"}
 
 
 def result_columns(problem: Problem, point: Point, position: Array) -> dict[str, Columns]:
@@ -30,6 +34,11 @@ def result_columns(problem: Problem, point: Point, position: Array) -> dict[str,
             power = reader.power(name)
             results[name] = {"p_mw": power.real, "q_mvar": power.imag} | reader.voltages(name)
             bus_power += sum_by(tables.bus_of(name), sign * power, len(bus_power))
+    for device in problem.setting.devices:
+        results |= device.results(reader.measured)
+    for name in results.keys() & _DEVICES_AT_BUSES:
+        drawn = results[name].get("p_mw", 0) + 1j * results[name]["q_mvar"]
+        bus_power += sum_by(tables.bus_of(name), drawn, len(bus_power))
     results["bus"] = reader.buses(bus_power)
     results |= {name: reader.branches(name) for name in TERMINALS if len(tables[name])}
     if len(tables["dcline"]):
@@ -42,7 +51,7 @@ def result_columns(problem: Problem, point: Point, position: Array) -> dict[str,
     for name, values in reader.positions.items():
         if name in results:
             results[name][POSITION_COLUMNS[name]] = values
-    return results
+    return {name: columns for name, columns in results.items() if len(tables[name])}
 
 
 class _Reader:
@@ -53,6 +62,8 @@ class _Reader:
         self.vm, self.va = np.append(point.vm, np.nan), np.append(np.degrees(point.va), np.nan)
         self.injection, self.price = np.append(point.injection, 0), np.append(point.price, 0)
         self.flow = np.append(point.flow, [0, 0]).reshape(-1, 2)
+        vectors = (self.vm, self.va, self.injection, self.flow, point.values[Quantity.SETTING])
+        self.measured = Measured(self.tables, self.grid, problem.dispatch, *vectors)
         self.positions, taken = {}, 0
         for name, elements in problem.setting.controlled.elements.items():
             self.positions[name] = self.tables[name].numbers(POSITION_COLUMNS[name]).copy()
@@ -67,6 +78,8 @@ class _Reader:
         if name in UNIT_SIGNS:
             unit = self.problem.dispatch.of[name]
             power = np.where(unit >= 0, UNIT_SIGNS[name] * self.injection[unit], power)
+        if name == "sgen" and ADDED_Q in self.problem.dispatch.of:
+            power = power + 1j * self.injection[self.problem.dispatch.of[ADDED_Q]].imag
         if name == "load" and self.problem.setting.load_shares.any():
             by_vm, by_w = self.problem.setting.load_shares
             change = by_vm * (vm - 1) + by_w * (vm**2 - 1)

@@ -9,6 +9,7 @@ import pandas as pd
 from pp_cdf._core.errors import VIOLATION_COLUMNS
 from pp_cdf._core.network.limits import SET_POINT, Limits
 from pp_cdf._core.types import Array
+from pp_cdf._pandapower.read.thyristors import Thyristors
 from pp_cdf._pandapower.tables import Tables
 
 _LINES_SHOWN = 5
@@ -25,6 +26,10 @@ def violation_table(
     order = np.argsort(-change / np.maximum(np.abs(limits.stated), 1e-9), kind="stable")
     order = order[np.sort(np.unique(limits[order].cells(), return_index=True)[1])]
     needed = limits.stated + limits.side * excess * limits.scale
+    for name in ("svc", "tcsc"):
+        if len(angles := np.flatnonzero((limits.table == name) & (limits.kind == "power"))):
+            given = limits.element[angles], limits.stated[angles], needed[angles]
+            needed[angles] = Thyristors(tables[name]).exact_angles(*given)
     return _table(tables, limits[order], steps, needed=needed[order])
 
 

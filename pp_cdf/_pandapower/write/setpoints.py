@@ -7,10 +7,13 @@ from pp_cdf._core.errors import InvalidNet
 from pp_cdf._core.models import ACTIVE_POWER
 from pp_cdf._core.sheet import Sheet
 from pp_cdf._core.types import Array, Net
+from pp_cdf._pandapower.devices.shared_slack import imbalance_of_results, slack_weights
 from pp_cdf._pandapower.options import PowerFlowOptions
+from pp_cdf._pandapower.read.controllers import controlled_sgens
 from pp_cdf._pandapower.read.controls import POSITION_COLUMNS
 from pp_cdf._pandapower.read.demand import load_shares
 from pp_cdf._pandapower.read.switches import state_column, state_of
+from pp_cdf._pandapower.read.thyristors import ANGLE
 from pp_cdf._pandapower.read.validation import controllable, in_service
 from pp_cdf._pandapower.schema import SCHEMAS
 from pp_cdf._pandapower.tables import Tables
@@ -23,6 +26,7 @@ def apply_setpoints(net: Net) -> None:
 
     Sets ``p_mw``, ``q_mvar`` and ``scaling`` of controllable elements, the voltage set points of
     gens, ext_grids and DC lines, ``dcline.p_mw``, and any optimised ``tap_pos`` and ``step``.
+    It also sets what controllers and thyristors have chosen, since ``runpp`` starts from that.
     After switching it sets ``closed`` and ``in_service``, and after expansion it adds the lines.
     After ``slack_angles="free"`` it also sets ``ext_grid.va_degree``, and a slack gen whose angle
     has moved stops being a slack. After the DC model, voltages and reactive powers stay.
@@ -37,9 +41,12 @@ def apply_setpoints(net: Net) -> None:
     for name in (name for name in ("bus", *_UNITS) if len(tables[name])):
         if not tables[f"res_{name}"].index.equals(tables[name].index):
             raise InvalidNet(f"{name} has changed since the OPF; call pp_cdf.runopp again")
+    columns: dict[tuple[str, str], Array] = {}
     for name, column, where, values in set_points_of(tables):
-        new = np.where(where, values, tables[name].numbers(column))
-        net[name][column] = _in_own_type(net[name], column, new)
+        present = columns.get((name, column), tables[name].numbers(column))
+        columns[name, column] = np.where(where, values, present)
+    for (name, column), values in columns.items():
+        net[name][column] = _in_own_type(net[name], column, values)
     _build_lines(net, tables)
 
 
@@ -47,6 +54,7 @@ def set_points_of(tables: Tables) -> list[tuple[str, str, Array, Array]]:
     """What makes `runpp` give a net's results: table, column, which rows, and every row's value."""
     units = (tables[name] for name in _UNITS if len(tables[name]))
     changes = [change for sheet in units for change in _set_points(tables, sheet)]
+    changes += _of_devices(tables)
     if tables["res_opf"].texts("model").tolist() in ([model] for model in ACTIVE_POWER):
         changes = [change for change in changes if not change[1].endswith(("_pu", "_mvar"))]
     for name, column in POSITION_COLUMNS.items():
@@ -60,6 +68,30 @@ def set_points_of(tables: Tables) -> list[tuple[str, str, Array, Array]]:
                 (name, column, ~np.isnan(state) & (state != state_of(tables[name])), state)
             )
     return [change for change in changes if change[2].any()]
+
+
+def _of_devices(tables: Tables) -> list[tuple[str, str, Array, Array]]:
+    """Where `runpp` starts, and what it would add to. These come after the units' set points."""
+    changes, options = [], tables["res_opf"]
+    for name in ("svc", "tcsc"):
+        if len(tables[name]):
+            angle = tables.result(name, ANGLE)
+            changes.append((name, ANGLE, ~np.isnan(angle), angle))
+    is_supplied = ~np.isnan(tables.result("bus", "vm_pu"))
+    if options.flags("distributed_slack", False).any():
+        gen = tables["gen"]
+        used = in_service(gen) & controllable(gen) & is_supplied[tables.bus_of("gen")]
+        share = slack_weights(gen) * imbalance_of_results(tables)
+        changes.append(("gen", "p_mw", used, tables.result("gen", "p_mw") - share))
+    if options.flags("run_control", False).any():
+        sgen, scaling = tables["sgen"], tables["sgen"].numbers("scaling", 1.0)
+        used = in_service(sgen) & is_supplied[tables.bus_of("sgen")] & (scaling != 0)
+        used &= controlled_sgens(tables) >= 0
+        # Its scaling stays, since that also scales what its controller gives.
+        p, q = (tables.result("sgen", c) / np.where(used, scaling, 1) for c in ("p_mw", "q_mvar"))
+        changes += [("sgen", "p_mw", used & controllable(sgen), p), ("sgen", "q_mvar", used, q)]
+        changes.append(("sgen", "scaling", used, scaling))
+    return changes
 
 
 def _build_lines(net: Net, tables: Tables) -> None:

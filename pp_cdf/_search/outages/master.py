@@ -137,8 +137,10 @@ def _departures(contingencies: Contingencies, network: Network, start: Point) ->
     """How far each set point and each move is from the start, in typical changes."""
     parts = [Expressions.of(Quantity.MOVE, np.arange(network.move_count))]
     for security, first in zip(contingencies.steps, contingencies.first, strict=False):
+        # The set point of a unit that only takes a share of the imbalance is still a decision.
+        follows_p = security.responding(Quantity.P) & security.anchors
         follows = np.r_[
-            security.balancing, security.regulating, np.zeros(len(security.responses), bool)
+            follows_p, security.responding(Quantity.Q), np.zeros(len(security.responses), bool)
         ]
         parts.append(set_points(security).among(decisions_of(security) & ~follows).shifted(first))
     chosen = Expressions.join(parts)

@@ -16,7 +16,7 @@ from pp_cdf._search.optimise import capped
 from pp_cdf._search.outages.proof import with_cases
 from pp_cdf._search.outages.secured import Rounds, Secured, SoftLimits, prices_of
 from pp_cdf._search.outages.stacking import Unsolved
-from pp_cdf._search.positions import CLOSE_ENOUGH, Positions, trial_budget
+from pp_cdf._search.positions import CLOSE_ENOUGH, Positions, trial_budget, with_positions
 from pp_cdf._search.rounding import neighbours
 from pp_cdf._search.run import Answer, NoAnswer, Run, Stalled, Unfinished
 from pp_cdf._search.soft import as_wide_as, optimise_softly
@@ -50,7 +50,7 @@ class RoundsAtPositions:
             nodes=self._trials // 4 if run.target_gap is None else np.inf,
             stalled=Stall(run),
         )
-        self._search = Search(Rules(self._bound, _halves, [self._improve]), budget)
+        self._search = Search(Rules(self._bound, self._halves, [self._improve]), budget)
 
     def secure(self) -> None:
         """Search the positions."""
@@ -96,7 +96,7 @@ class RoundsAtPositions:
         """At the root, move the devices by a step while that helps; at a leaf, its positions."""
         controls = self.contingencies.network.controls
         if search.node_count:
-            if not np.isnan(node.domain.fixed).any():
+            if not np.isnan(node.domain.fixed[controls.is_whole]).any():
                 yield from self._attempt(node.domain.fixed)
             return
         for start in (self._first.position, np.round(controls.position)):
@@ -111,10 +111,13 @@ class RoundsAtPositions:
 
     def _attempt(self, position: Array) -> Iterator[Answer]:
         """With limits that give way, so that less insecure positions count as better."""
-        if (key := tuple(position)) in self._tried:
+        controls = self.contingencies.network.controls
+        position = controls.whole(position)
+        if (key := tuple(np.nan_to_num(position))) in self._tried:
             return
         self._tried.add(key)
-        contingencies, soft = self.contingencies.within(position, position), self.soft or True
+        ranges = np.where(controls.is_whole, position, [controls.lowest, controls.highest])
+        contingencies, soft = self.contingencies.within(*ranges), self.soft or True
         try:
             first = optimise_softly(contingencies.network, self._plain, soft)
             rounds = self._plain_rounds(contingencies, self._plain, soft, first)
@@ -134,19 +137,19 @@ class RoundsAtPositions:
         limits, over = secured.violations(self.run.model)
         penalty = limits.priced(prices_of(contingencies.network, limits, soft)).penalty(over)
         point = replace(secured.base.point, penalty=penalty)
-        answer = replace(secured.base, point=point, position=position + 0.0)  # no negative zero
+        answer = with_positions(replace(secured.base, point=point), position)
         if answer.merit < self._search.merit:
             self._keep(rounds, position)
             yield answer
 
     def _keep(self, rounds: Rounds, position: Array) -> None:
         assert rounds.best is not None
-        base = replace(rounds.best.base, position=position + 0.0)
+        base = with_positions(rounds.best.base, position)
         self.best, self._best_rounds = replace(rounds.best, base=base), rounds
 
-
-def _halves(node: Node[Positions]) -> list[Positions]:
-    """Of the widest range."""
-    low, high = node.domain.lowest, node.domain.highest
-    is_widest = np.arange(len(low)) == np.argmax(high - low)
-    return node.domain.split(np.where(is_widest & (high > low), (low + high) // 2 + 0.5, low))
+    def _halves(self, node: Node[Positions]) -> list[Positions]:
+        """Of the widest range."""
+        controls, low, high = self.contingencies.network.controls, *vars(node.domain).values()
+        is_widest = np.arange(len(low)) == np.argmax((high - low) * controls.is_whole)
+        middle = np.where(is_widest & (high > low), (low + high) // 2 + 0.5, low)
+        return node.domain.split_at(controls, middle)

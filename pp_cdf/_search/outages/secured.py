@@ -68,4 +68,4 @@ def prices_of(network: Network, limits: Limits, soft: SoftLimits) -> Array:
 def base_answer(network: Network, stated: Answer) -> Answer:
     """The answer to a problem that has further limits and objectives, without them."""
     point = replace(stated.point, shadow=stated.point.shadow[: len(network.limits)], penalty=0.0)
-    return replace(stated, network=network, point=point)
+    return replace(stated, network=network, point=point, position=point.position)

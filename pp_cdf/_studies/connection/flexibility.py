@@ -139,7 +139,7 @@ def flexibility_area(
     tables.raise_faults()
     warn(request.notes + tables.notes)
     request = replace(request, run=replace(request.run, executor=None))
-    connection = _Connection(essentials(net), request, table, elements)
+    connection = _Connection(essentials(net, request.options), request, table, elements)
 
     rough = replace(connection, request=replace(request, run=replace(request.run, target_gap=None)))
     first = [rough.furthest(None, 0j, axis) for axis in _AXES]

@@ -98,7 +98,10 @@ def hosting_capacity(
     )
     count = len(chosen) if simultaneous else 1
     work = with_plants(
-        essentials(net if controllable else without_decisions(net)), kind, count, power_factor
+        essentials(net if controllable else without_decisions(net), request.options),
+        kind,
+        count,
+        power_factor,
     )
     job = Hosting(work, steps, request, kind, count)
     warn(request.notes + tables.notes + job.source.tables.notes)

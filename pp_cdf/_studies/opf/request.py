@@ -15,7 +15,10 @@ from pp_cdf._core.progress import shows_progress
 from pp_cdf._core.types import Net
 from pp_cdf._formulations.model import UNTIGHTENED, Tightening
 from pp_cdf._pandapower.options import ProblemOptions, read_options
+from pp_cdf._pandapower.read.controllers import ignored_controller_notes
 from pp_cdf._pandapower.read.outages import Cases
+from pp_cdf._pandapower.read.validation import refuse_devices
+from pp_cdf._pandapower.tables import Tables
 from pp_cdf._search.run import Run
 from pp_cdf._solvers.local import check_options
 from pp_cdf._solvers.options import choose_solver
@@ -41,6 +44,7 @@ _RUN_KEYWORDS = (
     "gurobi_env",
     "verbose",
     "nminus1_cases",
+    "run_control",
     "corrective",
 )
 
@@ -59,6 +63,12 @@ class Request:
         """For a study that cannot take them."""
         if self.cases:
             raise ValueError(f"nminus1_cases cannot be combined with {study}")
+
+    def refuse_devices(self, tables: Tables, study: str) -> None:
+        """For a study that cannot take them."""
+        if self.options.run_control or self.options.power_flow.distributed_slack:
+            raise ValueError(f"run_control and distributed_slack cannot be combined with {study}")
+        refuse_devices(tables, study)
 
     def restarted(self) -> "Request":
         """The same request with a fresh clock."""
@@ -96,6 +106,9 @@ def read_request(net: Net, keywords: Mapping[str, Any]) -> Request:
     check_options(solvers.ipopt)
     if model in ACTIVE_POWER:
         notes += _check_active_power(model, options)
+        options = replace(options, movable_taps="shifters")
+    options, device_notes = _with_devices(net, model, options, keywords.get("run_control"))
+    notes += device_notes
     if not is_stand_in:
         tightening = Tightening() if tightening else UNTIGHTENED
     clock = Clock(None if limit is None else float(limit))
@@ -123,9 +136,30 @@ def read_request(net: Net, keywords: Mapping[str, Any]) -> Request:
     return Request(options, run, soft_limits, notes, cases)
 
 
+def _with_devices(
+    net: Net, model: str, options: ProblemOptions, run_control: Any
+) -> tuple[ProblemOptions, list[str]]:
+    """The options with the controllers that this model runs, and warnings of all others."""
+    if run_control is not None and not isinstance(run_control, bool | np.bool_):
+        raise ValueError(f"run_control must be True or False, not {run_control!r}")
+    tables, notes = Tables(net), []
+    if run_control is None:
+        notes += ignored_controller_notes(tables)
+    if model not in APPROXIMATIONS:
+        return replace(options, run_control=bool(run_control)), notes
+    if model not in ACTIVE_POWER and run_control:
+        raise ValueError(f"run_control is not offered in the {model} model")
+    refuse_devices(tables, f"the {model} model", ("tcsc", "vsc"))
+    if run_control:
+        notes.append(f"the {model} model has no voltages, so no controller acts in it")
+    if options.power_flow.distributed_slack:
+        notes.append(f"as in rundcpp, distributed_slack has no effect in the {model} model")
+    return replace(options, power_flow=replace(options.power_flow, distributed_slack=False)), notes
+
+
 def _check_active_power(model: str, options: ProblemOptions) -> list[str]:
     """Refuse decisions and constraints that such a model cannot see; warn of such objectives."""
-    if options.taps is not False or options.shunt_steps is not False:
+    if options.shunt_steps is not False or (options.taps is not False and model != "dc"):
         raise ValueError(f"the {model} model has no voltages, so it cannot choose taps or steps")
     for number, constraint in enumerate(options.constraints):
         terms = constraint.get("terms") if isinstance(constraint, Mapping) else None

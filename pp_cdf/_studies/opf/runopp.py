@@ -36,6 +36,7 @@ def runopp(
     slack_angles: str = FIXED_BY_DEFAULT,
     nminus1_cases: bool | Mapping[str, Mapping[str, Any]] | None = None,
     corrective: Mapping[str, float] | None = None,
+    run_control: bool | None = None,
     target_gap: float | None = None,
     time_limit: float | None = None,
     executor: Any = None,
@@ -61,7 +62,8 @@ def runopp(
         soft_limits: True returns the least-violating dispatch if none meets the limits. A dict
             gives prices per unit of violation for "voltage", "loading", "angle", "power" and
             "constraint"; the kinds that it leaves out stay hard.
-        taps: True, or indices of ``net.trafo``: ratio tap changers whose position is a decision.
+        taps: True, or indices of ``net.trafo``: tap changers and phase shifters whose position is
+            a decision.
         shunt_steps: True, or indices of ``net.shunt``: shunts whose step is a decision.
         constraints: linear constraints, each a dict such as
             ``{"terms": {("sgen", 0, "p_mw"): 1, ("sgen", 1, "p_mw"): 1}, "max": 5}``.
@@ -71,6 +73,8 @@ def runopp(
             ``pandapower.contingency``: ``{"line": {"index": [0, 1]}}``. True is every branch.
         corrective: how many MW the controllable units of a table may move after an outage, as in
             ``{"gen": 20}``. Without it, every set point stays.
+        run_control: whether the net's controllers act, as in ``runpp``. If it is not given, they
+            do not, and a warning names them.
         target_gap: go on tightening the bound and improving the answer until ``gap`` is at most
             this (0.001 is 0.1 %). If nothing more helps or ``time_limit`` passes, the answer comes
             with its best bound and a warning.
@@ -82,7 +86,8 @@ def runopp(
         solver_options: options for Gurobi, Clarabel or the local solver, by their own names.
         gurobi_env: a ``gurobipy.Env``, which is left open, or a dict of licence settings.
         verbose: print each stage and a summary.
-        kwargs: pandapower's own keywords. Those that change the physics are honoured.
+        kwargs: pandapower's own keywords. Those that change the physics are honoured, such as
+            ``distributed_slack``.
 
     Raises:
         InvalidNet: the input has faults.
@@ -131,6 +136,10 @@ def solve_into(
             summary["flow_limit"] = request.options.flow_limit
             summary["voltage_depend_loads"] = bool(request.options.power_flow.voltage_depend_loads)
             summary["slack_angles"] = str(request.options.slack_angles)
+            if request.options.run_control:
+                summary["run_control"] = True
+            if request.options.power_flow.distributed_slack:
+                summary["distributed_slack"] = True
             write_results(
                 net,
                 columns,

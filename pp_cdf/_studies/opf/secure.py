@@ -51,6 +51,8 @@ class Study:
         """Read the outages of the problems that a network is made of."""
         assert request.cases is not None
         model, securities, failures = request.run.model, [], []
+        if model != "ac" and network.controls.is_regulated.any():
+            raise ValueError('tap and shunt controllers after outages need model="ac"')
         for problem in problems:
             security, failing = read_security(problem, request.cases)
             base, after = (as_approximated(own, model) for own in (security.base, security.after))
@@ -180,7 +182,7 @@ def _rounds(study: Study, request: Request) -> Rounds:
     contingencies, run = study.contingencies, request.run
     first = solve(contingencies.network, study.problems, _plain(request), study.labels, True)
     plain_rounds = LinearisedRounds if run.model in ("ac", "dc") else StackedRounds
-    if len(contingencies.network.controls):
+    if contingencies.network.controls.is_whole.any():
         return RoundsAtPositions(contingencies, run, request.soft_limits, first, plain_rounds)
     return plain_rounds(contingencies, run, request.soft_limits, first)
 

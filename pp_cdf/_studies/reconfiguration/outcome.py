@@ -49,6 +49,7 @@ def switch(
     """The best choice. The `reported` tables get their state as a result column."""
     run = request.run
     request.refuse_outages("switching")
+    request.refuse_devices(tables, "switching")
     if run.model not in SWITCHING_MODELS:
         raise ValueError(
             f"switching is offered in the AC, SOC, CDF and lossless DC models, not {run.model}"

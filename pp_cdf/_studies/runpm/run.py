@@ -68,6 +68,7 @@ def to_powermodels(net: Net, **kwargs: Any) -> dict[str, Any]:
         InvalidNet: if the net has faults, or something that PowerModels cannot state.
     """
     tables, request = Tables(net), read_request(net, runpm_keywords("ACPPowerModel", kwargs))
+    request.refuse_devices(tables, "PowerModels data")
     problem = read_problem(tables, request.options)
     data = export(problem, float(net["sn_mva"]))
     warn(request.notes + tables.notes)

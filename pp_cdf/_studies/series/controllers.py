@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from pp_cdf._pandapower.read.controllers import is_constant
 from pp_cdf._pandapower.tables import Tables
 
 Frames: TypeAlias = list[tuple[Any, pd.DataFrame]]
@@ -15,11 +16,7 @@ def controller_frames(tables: Tables) -> Frames:
     """Each controller's `(table, column)` and data, in the order in which pandapower runs them."""
     controllers, frames = tables["controller"], []
     for row, control in _running(tables):
-        if not _is_constant(control):
-            tables.notes.append(
-                f"controller {controllers.index[row]} is not a ConstControl and is not run"
-            )
-        elif control.data_source is not None:
+        if is_constant(control) and control.data_source is not None:
             if (frame := _frame(control)) is None:
                 problem = "needs a DFData source with a profile for each element"
                 controllers.fault(np.array([row]), "object", problem)
@@ -31,7 +28,7 @@ def controller_frames(tables: Tables) -> Frames:
 def note_unread_controllers(tables: Tables, given: Container[Any]) -> None:
     """Warn of controllers with data for a column that the caller's profiles leave alone."""
     for _, control in _running(tables):
-        if _is_constant(control) and control.data_source is not None:
+        if is_constant(control) and control.data_source is not None:
             key = (control.element, control.variable)
             if key not in given:
                 tables.notes.append(
@@ -50,10 +47,6 @@ def _running(tables: Tables) -> list[tuple[int, Any]]:
 
 def _last_level(level: Any) -> float:
     return float(np.nan_to_num(np.array(level, dtype=float)).max(initial=-np.inf))
-
-
-def _is_constant(control: Any) -> bool:
-    return "ConstControl" in (kind.__name__ for kind in type(control).__mro__)
 
 
 def _frame(control: Any) -> pd.DataFrame | None:

@@ -7,6 +7,7 @@ import pandas as pd
 from pp_cdf._core.errors import InvalidNet
 from pp_cdf._core.types import Net
 from pp_cdf._pandapower.options import ProblemOptions
+from pp_cdf._pandapower.read.controllers import reacting
 from pp_cdf._pandapower.read.costs import check_costs
 from pp_cdf._pandapower.read.problem import (
     POWER_COLUMNS,
@@ -16,7 +17,7 @@ from pp_cdf._pandapower.read.problem import (
     read_problem,
 )
 from pp_cdf._pandapower.read.validation import check_tables
-from pp_cdf._pandapower.schema import BRANCH_TABLES, SCHEMAS, UNIT_SIGNS, UNSUPPORTED
+from pp_cdf._pandapower.schema import BRANCH_TABLES, DEVICE_TABLES, SCHEMAS, UNIT_SIGNS, UNSUPPORTED
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._studies.series.idle import idle_profile_notes
 from pp_cdf._studies.series.profiles import Profile, Profiles
@@ -34,9 +35,11 @@ _READ = (
 )
 
 
-def essentials(net: Net) -> dict[str, object]:
-    """The part of a net that is read: without results, controllers and SimBench's profiles."""
+def essentials(net: Net, options: ProblemOptions) -> dict[str, object]:
+    """The part of a net that is read: without results, idle controllers and any profiles."""
     kept = {name: net[name] for name in _READ if name in net}
+    if options.run_control and (rows := list(reacting(Tables(net)))):
+        kept["controller"] = net["controller"].iloc[rows]
     return {
         name: v.drop(columns="geo", errors="ignore") if isinstance(v, pd.DataFrame) else v
         for name, v in kept.items()
@@ -47,7 +50,7 @@ def _shapes_grid(profile: Profile) -> bool:
     if profile.table in ("ext_grid", "gen"):
         return profile.column in ("in_service", "slack")
     is_limit = profile.column.startswith(("min_", "max_", "target_"))
-    return profile.table in ("bus", *BRANCH_TABLES) and not is_limit
+    return profile.table in ("bus", *BRANCH_TABLES, *DEVICE_TABLES) and not is_limit
 
 
 def at_step(error: InvalidNet, label: object) -> InvalidNet:

@@ -56,7 +56,7 @@ def solve_steps(
     tables: Tables, checked: Profiles, request: Request, executor: Any, keep: Keep, progress: bool
 ) -> SeriesResult:
     """`run_timeseries` with checked arguments."""
-    job = Job(essentials(tables.net), checked[:1], request, [])
+    job = Job(essentials(tables.net, request.options), checked[:1], request, [])
     if request.cases:
         read_security(job.problems.first, request.cases)
     job.keys = kept_keys(blank_results(job.problems.first), keep)

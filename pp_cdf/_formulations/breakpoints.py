@@ -1,74 +1,10 @@
-"""Tap changers, switched shunts and units that change direction."""
-
-from dataclasses import dataclass
+"""Units that change direction."""
 
 import numpy as np
 
 from pp_cdf._core.network.expressions import Quantity
-from pp_cdf._core.network.network import SHUNT
-from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.state import State
-
-
-@dataclass(frozen=True, eq=False)
-class Settings:
-    """Continuous positions of the controls, as `moved / reference` of two linear expressions."""
-
-    moved: Affine
-    reference: Affine
-    shunt_power: Affine  # per bus
-
-
-def add_controls(state: State) -> Settings:
-    """Let taps and shunt steps take any value in their range. Both are linear in w."""
-    network, w = state.network, state.physics.w
-    controls = network.controls
-    if not len(controls):
-        none = Affine.of(np.zeros(0))
-        return Settings(none, none, Affine.of(np.zeros(len(network.buses))))
-    shunt, tap = (np.flatnonzero(kind) for kind in (controls.kind == SHUNT, controls.kind != SHUNT))
-    shunts, taps = controls[shunt], controls[tap]
-
-    # w_bus = ratio² w_inner
-    w_bus = w[network.branches.end_bus[2 * taps.row + taps.kind]]
-    w_inner = w[len(network.buses) + np.arange(len(taps))]
-    ratios = np.sort([taps.ratio(taps.lowest), taps.ratio(taps.highest)], axis=0)
-    _between(state, "tap", w_bus, w_inner, *ratios**2)
-
-    # stepped = (position - present position) w_bus
-    stepped, w_shunt = state.program.variables(len(shunts)), w[shunts.row]
-    _between(
-        state,
-        "step",
-        stepped,
-        w_shunt,
-        shunts.lowest - shunts.position,
-        shunts.highest - shunts.position,
-    )
-
-    order = np.r_[tap, shunt]
-    return Settings(
-        moved=Affine.stack([w_bus, stepped]).sum_by(order, len(order)),
-        reference=Affine.stack([w_inner, w_shunt]).sum_by(order, len(order)),
-        shunt_power=(shunts.gain.conj() * stepped).sum_by(shunts.row, len(network.buses)),
-    )
-
-
-def _between(state: State, name: str, value: Affine, unit: Affine, low: Array, high: Array) -> None:
-    state.program.nonnegative(f"lowest {name}", value - low * unit)
-    state.program.nonnegative(f"highest {name}", high * unit - value)
-
-
-def positions(state: State, settings: Settings, x: Array) -> Array:
-    """The controls' positions at a solution."""
-    controls = state.network.controls
-    if not len(controls):
-        return np.zeros(0)
-    change = settings.moved.value(x) / settings.reference.value(x).clip(min=1e-12)
-    tap = controls.kind != SHUNT
-    change[tap] = (np.sqrt(change[tap].clip(min=0)) - 1) / controls.gain.real[tap]
-    return np.clip(controls.position + change, controls.lowest, controls.highest)
 
 
 def add_breakpoints(state: State) -> None:

@@ -1,0 +1,143 @@
+"""The laws of devices: exact but for rounded corners, or relaxed to their convex hulls."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pp_cdf._core.network.curves import Curve
+from pp_cdf._core.network.laws import Laws
+from pp_cdf._core.network.point import Point
+from pp_cdf._core.program.affine import Affine, Variables
+from pp_cdf._core.program.program import Program
+from pp_cdf._core.types import Array
+from pp_cdf._formulations.envelopes import add_mccormick
+from pp_cdf._formulations.state import State
+
+#: A hull is this much wider, in its curve's size. That covers what a polyline misses of a bent
+#: curve, and leaves an interior where the curve is straight.
+_HULL_ROOM = 5e-6
+#: An envelope over more than this many typical values would only spoil the scaling.
+_WIDEST = 1e3
+
+
+@dataclass(eq=False)
+class AlongCurve:
+    """A point on a curve with rounded corners, as a function of the length along it."""
+
+    outputs: Array
+    arguments: Array
+    curve: Curve
+    rounding: float
+
+    def values(self, arguments: Array) -> Array:
+        return self.curve.rounded(arguments[0], self.rounding)
+
+    def gradients(self, arguments: Array) -> Array:
+        return self.curve.rounded(arguments[0], self.rounding, 1)[:, None]
+
+    def hessian(self, arguments: Array, weights: Array) -> Array:
+        bend = self.curve.rounded(arguments[0], self.rounding, 2)
+        return np.sum(weights * bend, axis=0, keepdims=True)
+
+    def convex_weights(self, weights: Array) -> Array:
+        return weights
+
+
+def add_on_curve(
+    program: Program, curve: Curve, x: Affine, y: Affine, rounding: float
+) -> Variables:
+    """Keep some points on a curve. Returns the length along it, which needs a start."""
+    length, curve_x, curve_y = (program.variables(len(x)) for _ in range(3))
+    outputs = np.array([curve_x.columns, curve_y.columns])
+    program.substitutions.append(AlongCurve(outputs, length.columns[None], curve, rounding))
+    program.equal("curve, x", x / curve.width - curve_x)
+    program.equal("curve, y", y / curve.height - curve_y)
+    return length
+
+
+@dataclass(frozen=True, eq=False)
+class StatedLaws:
+    """`output = factor * y` and `y = curve(input)`. Outputs and factors are in typical flows."""
+
+    laws: Laws
+    output: Affine
+    factor: Affine
+    input: Affine
+    y: Affine
+    has_product: Array  # the laws whose factor varies
+
+    def add_hulls(self, program: Program, range_of: Callable[[Affine], Array]) -> None:
+        """What holds in a relaxation, given the intervals of its expressions."""
+        if not len(self.laws):
+            return
+        inputs = range_of(self.input)
+        for curve, rows in self.laws.by_curve():
+            rows = rows[np.isfinite(inputs[:, rows]).all(axis=0)]
+            if len(rows):
+                owner, (by_x, by_y), reach = curve.hull(*inputs[:, rows])
+                x, y = self.input[rows[owner]] / curve.width, self.y[rows[owner]] / curve.height
+                program.nonnegative("hull of a curve", reach + _HULL_ROOM - by_x * x - by_y * y)
+        factor, y = self.factor[self.has_product], self.y[self.has_product]
+        factors, ys = (range_of(part) + [[-_HULL_ROOM], [_HULL_ROOM]] for part in (factor, y))
+        kept = np.flatnonzero(np.abs([factors, ys]).max(axis=(0, 1), initial=0) < _WIDEST)
+        output = self.output[self.has_product[kept]]
+        add_mccormick(program, output, factor[kept], factors[:, kept], y[kept], ys[:, kept])
+
+    def errors(self, x: Array) -> Array:
+        """By how much a solution is off each law, in typical flows."""
+        wanted = self.factor.value(x) * self.laws.on_curves(self.input.value(x))
+        return np.abs(self.output.value(x) - wanted)
+
+
+def add_laws(state: State, rounding: float) -> StatedLaws:
+    """After the limits, since a relaxation's hulls are spanned within them."""
+    laws, program, base = state.network.laws, state.program, state.network.power_scale
+    if not len(laws):
+        none = Affine.of(np.zeros(0))
+        return StatedLaws(laws, none, none, none, none, np.zeros(0, int))
+    output, factor = (state.expressions(part) / base for part in (laws.output, laws.factor))
+    inputs, count = state.expressions(laws.input), len(laws)
+    varies = np.bincount(laws.factor.terms.expression, minlength=count) > 0
+    has_curve = np.array([curve is not None for curve in laws.curve])
+    constant, free, plain = map(np.flatnonzero, (~varies, varies & has_curve, ~has_curve))
+    on_curve = _new_values(state, free)
+    y = (
+        (output[constant] / factor.constant[constant]).sum_by(constant, count)
+        + on_curve.sum_by(free, count)
+        + inputs[plain].sum_by(plain, count)
+    )
+    stated = StatedLaws(laws, output, factor, inputs, y, np.flatnonzero(varies))
+    if state.physics.convex:
+        stated.add_hulls(program, program.range_of)
+        return stated
+    program.product(*(part[stated.has_product] for part in (output, factor, y)))
+    for curve, rows in laws.by_curve():
+        _add_exact_curve(state, stated, curve, rows, rounding)
+    return stated
+
+
+def _new_values(state: State, rows: Array) -> Variables:
+    """Variables for `curve(input)` of some laws."""
+    laws, values = state.network.laws, state.program.variables(len(rows))
+    if state.physics.convex:
+        inputs = state.program.range_of(state.expressions(laws.input))[:, rows]
+        extremes = [laws.curve[row].extremes(*inputs[:, k]) for k, row in enumerate(rows)]
+        state.program.bound(values, *np.reshape(extremes, (-1, 2)).T)
+
+    def start(x: Array, point: Point) -> None:
+        values.assign(x, laws.on_curves(laws.input.value(point.values))[rows])
+
+    state.starts.append(start)
+    return values
+
+
+def _add_exact_curve(
+    state: State, stated: StatedLaws, curve: Curve, rows: Array, rounding: float
+) -> None:
+    length = add_on_curve(state.program, curve, stated.input[rows], stated.y[rows], rounding)
+
+    def start(x: Array, point: Point) -> None:
+        length.assign(x, curve.parameter(stated.laws.input.value(point.values)[rows]))
+
+    state.starts.append(start)

@@ -1,0 +1,1 @@
+"""Devices that act by themselves. Each module states one kind; `registry` lists them."""
