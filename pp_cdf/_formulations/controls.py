@@ -10,7 +10,7 @@ from pp_cdf._core.network.curves import Curve
 from pp_cdf._core.network.point import Point
 from pp_cdf._core.program.affine import Affine, Variables
 from pp_cdf._core.types import Array
-from pp_cdf._formulations.laws import add_on_curve
+from pp_cdf._formulations.on_curves import add_on_curve
 from pp_cdf._formulations.state import State
 
 #: Where a controller is at rest. x is w less the band; y is the position, from the end that lowers
@@ -18,10 +18,13 @@ from pp_cdf._formulations.state import State
 _AT_REST = Curve(
     x=np.array([0.1, 0, 0, -0.1]),
     y=np.array([0.0, 0, 1, 1]),
-    anchors=np.arange(4),
+    corners=np.array([1, 2]),
+    anchors=np.array([1, 2]),
     width=0.1,
     height=1.0,
 )
+#: A guess of what a tap's whole range is worth, in the objective's typical change for each unit.
+_WORTH_PER_UNIT = 3.0
 _AT_END = 1e-5  # a position this close to an end of its range is there
 
 
@@ -34,7 +37,7 @@ class Settings:
     shunt_power: Affine  # per bus
 
 
-def add_controls(state: State, rounding: float) -> Settings:
+def add_controls(state: State) -> Settings:
     """A relaxation drops the controllers, whose bands are limits once their ends are ruled out."""
     network, controls = state.network, state.network.controls
     if not len(controls):
@@ -50,7 +53,7 @@ def add_controls(state: State, rounding: float) -> Settings:
         _add_equal_ratios(state, settings)
     else:
         is_tied = controls.is_regulated | (is_tap & (controls.gain.imag != 0))
-        _add_positions(state, settings, is_tied, rounding)
+        _add_positions(state, settings, is_tied)
     # A ratio that cannot change is an equation, since two inequalities would leave no interior.
     fixed, free = (np.flatnonzero(~is_tied & rows) for rows in (low == high, low < high))
     moved, reference = settings.moved, settings.reference
@@ -100,7 +103,7 @@ def _add_equal_ratios(state: State, settings: Settings) -> None:
     state.program.equal("same ratio", inner[alike] - inner[controls.leader[alike]])
 
 
-def _add_positions(state: State, settings: Settings, is_tied: Array, rounding: float) -> None:
+def _add_positions(state: State, settings: Settings, is_tied: Array) -> None:
     """A variable for each position that more depends on than one ratio."""
     program, controls, tied = (
         state.program,
@@ -122,7 +125,7 @@ def _add_positions(state: State, settings: Settings, is_tied: Array, rounding: f
 
     state.starts.append(start)
     _add_booster_shifts(state, controls, position, of_leader, tied)
-    _add_controllers(state, controls[leaders], position, tied[leaders], rounding)
+    _add_controllers(state, controls[leaders], position, tied[leaders])
 
 
 def _add_booster_shifts(
@@ -167,7 +170,7 @@ class _BoosterShifts:
 
 
 def _add_controllers(
-    state: State, controls: Controls, position: Variables, rows: Array, rounding: float
+    state: State, controls: Controls, position: Variables, rows: Array
 ) -> None:
     """The range of each position, and the curve on which its controller is at rest."""
     program, ends = state.program, (controls.raising_end, controls.lowering_end)
@@ -187,17 +190,20 @@ def _add_controllers(
     program.bound(in_band, np.zeros(len(wide)), (w_high - w_low)[wide])
     beyond = state.physics.w[controls.bus] - w_low - in_band.sum_by(wide, len(resting))
     share = (position[resting] - controls.lowering_end) / travel
-    length = add_on_curve(program, _AT_REST, beyond, share, rounding)
 
-    def start(x: Array, point: Point) -> None:
+    def guess(point: Point) -> tuple[Array, Array]:
         w = point.vm[controls.bus] ** 2
-        in_band.assign(x, (w.clip(w_low, w_high) - w_low)[wide])
         along = (point.position[rows[resting]] - controls.lowering_end) / travel
         outside = (w.clip(w_low, w_high) - w) / _AT_REST.width
         is_excused = np.where(outside > 0, along > 1 - _AT_END, along < _AT_END)
-        length.assign(x, 1 + np.where(is_excused, along + outside, along.clip(0.05, 0.95)))
+        length = np.where(is_excused, along + outside, along.clip(_AT_END, 1 - _AT_END))
+        return length, np.full(len(length), _WORTH_PER_UNIT * len(state.network.units))
+
+    def start(x: Array, point: Point) -> None:
+        in_band.assign(x, ((point.vm[controls.bus] ** 2).clip(w_low, w_high) - w_low)[wide])
 
     state.starts.append(start)
+    state.on_curves.append(add_on_curve(program, _AT_REST, beyond, share, guess))
 
 
 def positions(state: State, settings: Settings, x: Array) -> Array:

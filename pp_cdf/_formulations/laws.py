@@ -1,4 +1,4 @@
-"""The laws of devices: exact but for rounded corners, or relaxed to their convex hulls."""
+"""The laws of devices: exact, or relaxed to their convex hulls."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ from pp_cdf._core.program.affine import Affine, Variables
 from pp_cdf._core.program.program import Program
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.envelopes import add_mccormick
+from pp_cdf._formulations.objective import objective_scale
+from pp_cdf._formulations.on_curves import add_on_curve
 from pp_cdf._formulations.state import State
 
 #: A hull is this much wider, in its curve's size. That covers what a polyline misses of a bent
@@ -19,41 +21,6 @@ from pp_cdf._formulations.state import State
 _HULL_ROOM = 5e-6
 #: An envelope over more than this many typical values would only spoil the scaling.
 _WIDEST = 1e3
-
-
-@dataclass(eq=False)
-class AlongCurve:
-    """A point on a curve with rounded corners, as a function of the length along it."""
-
-    outputs: Array
-    arguments: Array
-    curve: Curve
-    rounding: float
-
-    def values(self, arguments: Array) -> Array:
-        return self.curve.rounded(arguments[0], self.rounding)
-
-    def gradients(self, arguments: Array) -> Array:
-        return self.curve.rounded(arguments[0], self.rounding, 1)[:, None]
-
-    def hessian(self, arguments: Array, weights: Array) -> Array:
-        bend = self.curve.rounded(arguments[0], self.rounding, 2)
-        return np.sum(weights * bend, axis=0, keepdims=True)
-
-    def convex_weights(self, weights: Array) -> Array:
-        return weights
-
-
-def add_on_curve(
-    program: Program, curve: Curve, x: Affine, y: Affine, rounding: float
-) -> Variables:
-    """Keep some points on a curve. Returns the length along it, which needs a start."""
-    length, curve_x, curve_y = (program.variables(len(x)) for _ in range(3))
-    outputs = np.array([curve_x.columns, curve_y.columns])
-    program.substitutions.append(AlongCurve(outputs, length.columns[None], curve, rounding))
-    program.equal("curve, x", x / curve.width - curve_x)
-    program.equal("curve, y", y / curve.height - curve_y)
-    return length
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +57,7 @@ class StatedLaws:
         return np.abs(self.output.value(x) - wanted)
 
 
-def add_laws(state: State, rounding: float) -> StatedLaws:
+def add_laws(state: State) -> StatedLaws:
     """After the limits, since a relaxation's hulls are spanned within them."""
     laws, program, base = state.network.laws, state.program, state.network.power_scale
     if not len(laws):
@@ -113,7 +80,7 @@ def add_laws(state: State, rounding: float) -> StatedLaws:
         return stated
     program.product(*(part[stated.has_product] for part in (output, factor, y)))
     for curve, rows in laws.by_curve():
-        _add_exact_curve(state, stated, curve, rows, rounding)
+        _add_exact_curve(state, stated, curve, rows)
     return stated
 
 
@@ -132,12 +99,12 @@ def _new_values(state: State, rows: Array) -> Variables:
     return values
 
 
-def _add_exact_curve(
-    state: State, stated: StatedLaws, curve: Curve, rows: Array, rounding: float
-) -> None:
-    length = add_on_curve(state.program, curve, stated.input[rows], stated.y[rows], rounding)
+def _add_exact_curve(state: State, stated: StatedLaws, curve: Curve, rows: Array) -> None:
+    laws, scale = stated.laws, objective_scale(state.network)
 
-    def start(x: Array, point: Point) -> None:
-        length.assign(x, curve.parameter(stated.laws.input.value(point.values)[rows]))
+    def guess(point: Point) -> tuple[Array, Array]:
+        worth = point.price.imag[laws.bus] * laws.factor.value(point.values) * curve.height / scale
+        return curve.length_at(laws.input.value(point.values)[rows]), np.abs(worth[rows])
 
-    state.starts.append(start)
+    x, y = stated.input[rows], stated.y[rows]
+    state.on_curves.append(add_on_curve(state.program, curve, x, y, guess))

@@ -62,16 +62,13 @@ class Model:
 
 
 def build_model(
-    network: Network, model: str, tightening: Tightening, rounding: float = 0.0
+    network: Network, model: str, tightening: Tightening
 ) -> Model:
-    """State a model for a network. An approximation takes the network `as_approximated`.
-
-    A model that is not convex needs some `rounding` of the corners of its devices' curves.
-    """
+    """State a model for a network. An approximation takes the network `as_approximated`."""
     merge = model in ("ac", "lpac") or (model not in APPROXIMATIONS and tightening.shared_products)
     state = new_state(network, physics_of(network, model, merge))
-    settings, balance, slacks = add_common_parts(state, rounding)
-    laws = add_laws(state, rounding)
+    settings, balance, slacks = add_common_parts(state)
+    laws = add_laws(state)
     secants = model in RELAXATIONS and tightening.current_secants
     if secants:
         cuts.add_current_secants(state)
@@ -96,11 +93,11 @@ def build_model(
 
 
 def add_common_parts(
-    state: State, rounding: float = 0.0
+    state: State
 ) -> tuple[Settings, Balance, limits.LimitSlacks]:
     """The devices, the balances, and all limits but those on angles."""
     network = state.network
-    settings = add_controls(state, rounding)
+    settings = add_controls(state)
     balance = add_power_balance(state, settings.shunt_power)
     state.program.equal("coupling", state.expressions(network.equations) / network.power_scale)
     add_breakpoints(state)

@@ -14,6 +14,7 @@ from pp_cdf._core.program.affine import Affine, Variables
 from pp_cdf._core.program.program import Program
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.ac import Voltages
+from pp_cdf._formulations.on_curves import OnCurve
 from pp_cdf._formulations.physics import Physics
 from pp_cdf._formulations.shadow import LimitRows
 
@@ -38,6 +39,7 @@ class State:
     vm: Affine  # per level; outside AC-E, only where it is needed
     #: Each writes the start of some parts' own variables into x, given a point.
     starts: list[Callable[[Array, Point], None]] = field(default_factory=list)
+    on_curves: list[OnCurve] = field(default_factory=list)
 
     def quantity(self, quantity: Quantity) -> Affine:
         """The expression for a quantity that expressions can sum."""

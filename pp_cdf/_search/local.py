@@ -15,7 +15,8 @@ from pp_cdf._core.program.solution import Status
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.model import build_model, read_point, start_duals, start_vector
 from pp_cdf._search.checks import EXACT, VM_FLOOR, WITHIN, broken_limits, is_exact, open_below
-from pp_cdf._search.run import Run, Stalled
+from pp_cdf._search.run import Answer, Run, Stalled
+from pp_cdf._search.pieces import Pieces
 from pp_cdf._solvers.interior import FAST_PACE, Start
 from pp_cdf._solvers.local import solve_local
 
@@ -30,20 +31,42 @@ _CURTAILING, _MANY_UNITS = (0.03, 0.3), 200
 _STORING_PACE = 0.7
 #: A rating is within the units' reach if their extremes load it to this share, losses aside.
 _WITHIN_REACH = 0.85
-#: The corners of the devices' curves are rounded by these shares of their size in turn, until the
-#: point is on the true curves. Sharp corners alone would make the solver's steps jump to and fro.
-_ROUNDINGS = (1e-2, 1e-4, 1e-6)
+#: The rounds over the pieces of curves end after this many, or once one gains less than this share.
+_MOST_PIECE_ROUNDS, _SETTLED = 12, 1e-5
 
 
 def local_optimum(network: Network, run: Run, start: Point, near: bool = True) -> Point:
-    """A checked local optimum from a start, which is `near` one or merely plausible."""
-    has_corners = len(network.laws) or network.controls.is_regulated.any()
-    for rounding in _ROUNDINGS if has_corners else [0.0]:
-        point = _with_lazy_limits(network, run, start, near, rounding)
-        if not (fault := _fault(as_set(network, point), point, run.model)):
-            return point
-        start, near, run = point, True, replace(run, mending=False)
-    raise Stalled(f"the point found {fault}")
+    """A checked local optimum from a start, which is `near` one or merely plausible.
+
+    Branch limits that are far off at the start are left out until they break.
+    """
+    idle = _idle_limits(network, start) if near else np.zeros(len(network.limits), bool)
+    pieces: list[Pieces] = []
+    best, fault, rounds = None, "", 0
+    while rounds < _MOST_PIECE_ROUNDS:
+        try:
+            start, pieces = _solved(network, run, start, near, idle, pieces)
+        except Stalled:
+            if best is None:
+                raise
+            break
+        if idle.any() and (excess(network, start)[idle] > 0).any():
+            idle = idle & _far_from_limit(network, start, 0.8)
+            continue
+        rounds, near = rounds + 1, True
+        if fault := _fault(as_set(network, start), start, run.model):
+            if not any(part.has_left_curve for part in pieces):
+                break
+            continue
+        before, best = best, Answer(network, start)
+        if not any(part.has_changed for part in pieces):
+            break
+        if before is not None and best.merit > before.merit - _SETTLED * abs(before.merit):
+            best = min(before, best, key=lambda answer: answer.merit)
+            break
+    if best is None:
+        raise Stalled(f"the point found {fault}")
+    return best.point
 
 
 def _fault(network: Network, point: Point, model: str) -> str:
@@ -56,28 +79,15 @@ def _fault(network: Network, point: Point, model: str) -> str:
     return "breaks a limit" if broken_limits(network, point, WITHIN).any() else ""
 
 
-def _with_lazy_limits(
-    network: Network, run: Run, start: Point, near: bool, rounding: float
-) -> Point:
-    """Branch limits that are far off at the start are left out until they break."""
-    limits = network.limits
-    idle = np.zeros(len(limits), bool)
-    if near and len(network.branches) >= _LAZY_FROM:
-        # The flows that the start's voltages drive show the loop flows that a relaxation omits.
-        driven = with_ac_flows(network, start)
-        share = 0.3 if limits.soft.any() else 0.6  # flows move further when limits give way
-        idle = _far_from_limit(network, start, share) & _far_from_limit(network, driven, share)
-        if _gains_by_storing(network, start):
-            idle &= ~_within_reach(network, start)
-    while True:
-        stated = _floored(network, np.where(idle, IGNORED, limits.price))
-        point = run_local_solver(stated, run, start, near, rounding)
-        point = replace(point, shadow=point.shadow[: len(limits)])
-        if run.model == "ac":
-            point = with_ac_flows(network, point)
-        if not idle.any() or (excess(network, point)[idle] <= 0).all():
-            return point
-        idle, start = idle & _far_from_limit(network, point, 0.8), point
+def _idle_limits(network: Network, start: Point) -> Array:
+    """Those that a first solve can leave out."""
+    if len(network.branches) < _LAZY_FROM:
+        return np.zeros(len(network.limits), bool)
+    # The flows that the start's voltages drive show the loop flows that a relaxation omits.
+    driven = with_ac_flows(network, start)
+    share = 0.3 if network.limits.soft.any() else 0.6  # flows move further when limits give way
+    idle = _far_from_limit(network, start, share) & _far_from_limit(network, driven, share)
+    return idle & ~_within_reach(network, start) if _gains_by_storing(network, start) else idle
 
 
 def local_optimum_from_flat(network: Network, run: Run) -> Point:
@@ -85,15 +95,21 @@ def local_optimum_from_flat(network: Network, run: Run) -> Point:
     return local_optimum(network, run, flat_point(network), near=False)
 
 
-def run_local_solver(
-    network: Network, run: Run, start: Point, near: bool, rounding: float = 0.0
-) -> Point:
-    """One run of the local solver, unchecked."""
+def _solved(
+    network: Network, run: Run, start: Point, near: bool, idle: Array, pieces: list[Pieces]
+) -> tuple[Point, list[Pieces]]:
+    """One run of the local solver, unchecked, and the pieces for the next."""
     with run.clock.stage("build"):
-        model = build_model(network, run.model, run.tightening, rounding)
-    doubt, barrier = _first_barrier(network, run, start, model.state.physics.is_nearly_radial)
+        stated = _floored(network, np.where(idle, IGNORED, network.limits.price))
+        model = build_model(stated, run.model, run.tightening)
+    on_curves, x = model.state.on_curves, start_vector(model, start)
+    doubt, barrier = _CLOSE if pieces else _first_barrier(network, run, start, model.state.physics.is_nearly_radial)
+    pieces = pieces or [Pieces.first(on_curve, start) for on_curve in on_curves]
+    for on_curve, part in zip(on_curves, pieces, strict=True):
+        on_curve.filled.assign(x, on_curve.curve.filled(part.length).ravel())
+        model.program.minimise(part.penalty(on_curve))
     pace = _STORING_PACE if _gains_by_storing(network, start) else FAST_PACE
-    first = Start(start_vector(model, start), start_duals(model, start), doubt, barrier, pace)
+    first = Start(x, start_duals(model, start), doubt, barrier, pace)
     solution = solve_local(model.program, first, near, run.solvers, run.clock)
     run.log(
         f"{'AC-E' if run.model == 'ac' else 'DistFlow'}, {model.program.dual_count} constraints, "
@@ -101,7 +117,10 @@ def run_local_solver(
     )
     if solution.status is not Status.SOLVED:
         raise Stalled(f"the local solver reports: {solution.message}")
-    return read_point(model, solution)
+    point = read_point(model, solution)
+    point = replace(point, shadow=point.shadow[: len(network.limits)])
+    pieces = [part.after(on, solution) for on, part in zip(on_curves, pieces, strict=True)]
+    return with_ac_flows(network, point) if run.model == "ac" else point, pieces
 
 
 def _first_barrier(

@@ -13,7 +13,7 @@ from pp_cdf._core.types import Array
 from pp_cdf._formulations.objective import objective_scale
 from pp_cdf._search.continuous import continuous_optimum, optimum_near, relax
 from pp_cdf._search.directions import best_directions
-from pp_cdf._search.rounding import neighbours, round_in_turn, round_safely
+from pp_cdf._search.rounding import leaves_band, neighbours, round_in_turn, round_safely
 from pp_cdf._search.run import Answer, NoAnswer, Run, Stalled
 from pp_cdf._search.tree import Budget, Node, Rules, Search
 
@@ -105,7 +105,7 @@ def discrete_optimum(network: Network, run: Run, relaxed: Point, is_optimal: boo
         ideal = Answer(network, continuous_optimum(network, run, relaxed))
     except Stalled:
         ideal = Answer(network, relaxed)
-    own, least = _Controls(network, run), 1e-3 * objective_scale(network)
+    own, least = _Controls(network, run, ideal.point), 1e-3 * objective_scale(network)
     budget = Budget(
         tolerance=lambda merit: CLOSE_ENOUGH * max(abs(merit), least),
         nodes=own.trials // 4,
@@ -122,8 +122,8 @@ def discrete_optimum(network: Network, run: Run, relaxed: Point, is_optimal: boo
 class _Controls:
     """The rules. A node's point has the positions of all controls."""
 
-    def __init__(self, network: Network, run: Run) -> None:
-        self.network, self.run = network, run
+    def __init__(self, network: Network, run: Run, ideal: Point) -> None:
+        self.network, self.run, self.ideal = network, run, ideal
         self.trials, self.is_convex = trial_budget(network), run.model in CONVEX
         # A neighbour that is slow to solve is nearly always infeasible, and only a chance lost.
         self.hasty = replace(run.with_patience(22 + len(network.buses) // 50), persistent=False)
@@ -179,15 +179,21 @@ class _Controls:
             or ((position < controls.lowest) | (position > controls.highest)).any()
         ):
             return
+        if self.trials == _LEAST_TRIALS and leaves_band(controls, position, self.ideal):
+            return
         self.tried.add(key)
         plain = self.network.at_positions(position)
         to_beat = np.inf if search.best is None else search.merit - 1e-8 * abs(search.merit)
         try:
-            relaxed = relax(plain, self.run)
-            if relaxed.lower_bound >= to_beat and not plain.limits.soft.any():
-                return
             run = self.run if search.best is None else self.hasty
-            answer = best_directions(plain, run, relaxed.point)
+            if len(plain.laws) and not self.is_convex:  # a relaxation is far from their curves
+                start = replace(self.ideal, position=self.ideal.position[np.isnan(position)])
+                answer = best_directions(plain, run, start, is_optimal=False)
+            else:
+                relaxed = relax(plain, self.run)
+                if relaxed.lower_bound >= to_beat and not plain.limits.soft.any():
+                    return
+                answer = best_directions(plain, run, relaxed.point)
         except NoAnswer:
             return
         if answer.merit < to_beat:

@@ -5,7 +5,7 @@ from itertools import combinations, product
 
 import numpy as np
 
-from pp_cdf._core.network.controls import FROM_TAP, TO_TAP
+from pp_cdf._core.network.controls import FROM_TAP, SHUNT, TO_TAP, Controls
 from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point
@@ -13,6 +13,9 @@ from pp_cdf._core.types import Array
 from pp_cdf._formulations.objective import objective_scale
 from pp_cdf._search.continuous import continuous_optimum, relax
 from pp_cdf._search.run import NoAnswer, Run
+
+#: Another dispatch may make up for this share of a tap's step.
+_MADE_UP = 0.1
 
 
 def round_safely(network: Network, point: Point) -> Array:
@@ -29,6 +32,17 @@ def round_safely(network: Network, point: Point) -> Array:
         controls.gain.imag,
     )
     return np.where(lift * sides.pop() > 0, np.floor(target + 1e-3), np.ceil(target - 1e-3))
+
+
+def leaves_band(controls: Controls, position: Array, known: Point) -> bool:
+    """Whether some taps would take a controller out of its band, if nothing else changed."""
+    taps = controls.is_regulated & (controls.kind != SHUNT) & ~np.isnan(position)
+    raising = np.sign(controls.raising_end - controls.lowering_end) * np.abs(controls.gain)
+    vm = known.vm[controls.bus] * (1 + raising * (position - known.position))
+    room = _MADE_UP * np.abs(controls.gain)
+    too_low = (vm < controls.vm_low - room) & (position != controls.raising_end)
+    too_high = (vm > controls.vm_high + room) & (position != controls.lowering_end)
+    return bool((taps & (too_low | too_high)).any())
 
 
 def neighbours(centre: Array, target: Array) -> Iterator[Array]:

@@ -1,11 +1,11 @@
-"""Polylines: the characteristics of controllers, their rounded form, and their convex hulls."""
+"""Polylines: the characteristics of controllers, their smooth pieces, and their convex hulls."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
-from scipy.interpolate import PPoly
+from scipy.interpolate import CubicSpline, PPoly
 
 from pp_cdf._core.types import Array
 
@@ -17,12 +17,14 @@ _ON_EDGE = 1e-9
 class Curve:
     """Straight between its points, and running on straight beyond both ends.
 
-    Its parameter t is the length along it, with x in `width` and y in `height`. That also serves
-    where it is vertical. The `anchors` are the few points that a hull is spanned on.
+    Lengths along it count from its first corner, with x in `width` and y in `height`. The points
+    between two `corners` lie on a smooth piece, and the first and the last piece are straight. The
+    `anchors` are the few points that a hull is spanned on.
     """
 
     x: Array
     y: Array
+    corners: Array
     anchors: Array
     width: float
     height: float
@@ -30,46 +32,60 @@ class Curve:
     @cached_property
     def _t(self) -> Array:
         lengths = np.hypot(np.diff(self.x) / self.width, np.diff(self.y) / self.height)
-        return np.r_[0, np.cumsum(lengths)]
+        return np.r_[0, np.cumsum(lengths)] - lengths[: self.corners[0]].sum()
 
     @cached_property
     def _path(self) -> PPoly:
         return _polyline(self._t, np.column_stack([self.x / self.width, self.y / self.height]))
 
     @cached_property
-    def _area(self) -> PPoly:
-        return self._path.antiderivative()
-
-    @cached_property
     def function(self) -> PPoly:
         """y of x, for a curve whose x rises."""
         return _polyline(self.x, self.y)
 
-    def parameter(self, x: Array) -> Array:
-        """t of x, for a curve whose x rises."""
+    def length_at(self, x: Array) -> Array:
+        """The length along a curve whose x rises."""
         return np.asarray(_polyline(self.x, self._t)(x))
 
     def extremes(self, low: float, high: float) -> tuple[float, float]:
         """The least and the greatest y for x within a finite range."""
-        values = self.function(self.x.clip(low, high).tolist() + [low, high])
+        values = self.function([*self.x.clip(low, high), low, high])
         return values.min(), values.max()
 
-    def rounded(self, t: Array, rounding: float, derivative: int = 0) -> Array:
-        """x / width and y / height, averaged over `t ± rounding`, which rounds the corners."""
-        before, after = t - rounding, t + rounding
-        if derivative:
-            change = self._path(after, derivative - 1) - self._path(before, derivative - 1)
-            return np.asarray(change.T / (2 * rounding))
-        has_corner = np.searchsorted(self._t, before) != np.searchsorted(self._t, after)
-        mean = (self._area(after) - self._area(before)) / (2 * rounding)
-        return np.where(has_corner, mean.T, self._path(t).T)
+    @cached_property
+    def pieces(self) -> list[PPoly]:
+        """The way along each smooth piece, in the curve's size. The first ends at length 0."""
+        points, pieces = self._path(self._t), []
+        for first, last in pairwise([0, *self.corners, len(self.x) - 1]):
+            origin, rows = max(first, self.corners[0]), slice(first, last + 1)
+            pieces.append(CubicSpline(self._t[rows] - self._t[origin], points[rows] - points[origin]))
+        return pieces
+
+    @cached_property
+    def reach(self) -> Array:
+        """The least and the greatest length of each piece: shape (2, pieces)."""
+        between = np.diff(self._t[self.corners])
+        return np.array([np.r_[-np.inf, 0 * between, 0], np.r_[0, between, np.inf]])
+
+    def piece_at(self, length: Array) -> Array:
+        """The piece that has each of some lengths."""
+        return np.searchsorted(self._t[self.corners], length)
+
+    def filled(self, length: Array) -> Array:
+        """How much of each piece lies behind some lengths: shape (pieces, lengths)."""
+        behind = length - np.r_[0, self._t[self.corners]][:, None]
+        return np.asarray(behind.clip(*self.reach[:, :, None]))
+
+    def directions(self, filled: Array) -> Array:
+        """The tangent of each piece where it is filled to: shape (pieces, points, 2)."""
+        return np.array([piece(at, 1) for piece, at in zip(self.pieces, filled, strict=True)])
 
     def hull(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
         """Half-planes `normal · (x / width, y / height) <= reach` for x within some finite ranges.
 
         Returns which range each is for, the normals with shape (2, planes), and the reaches.
         """
-        first, last = self.parameter(low)[:, None], self.parameter(high)[:, None]
+        first, last = self.length_at(low)[:, None], self.length_at(high)[:, None]
         corners = self._path(np.c_[first, self._t[self.anchors].clip(first, last), last])
         owner, normal = _edges(corners)
         # Between the anchors the curve may bulge beyond an edge, so all its points set the reach.

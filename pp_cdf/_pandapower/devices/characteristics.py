@@ -77,7 +77,7 @@ def _points(x: Any, y: Any) -> tuple[Points, Points]:
 @lru_cache
 def _proportional(slope: float) -> Characteristic:
     x, y = np.array([-1.0, 0, 1]), np.array([0, 0, slope])
-    return Characteristic(Form.PROPORTIONAL, Curve(x, y, np.array([1]), 1.0, 1.0), slope)
+    return Characteristic(Form.PROPORTIONAL, Curve(x, y, np.array([1]), np.array([1]), 1.0, 1.0), slope)
 
 
 @lru_cache
@@ -89,34 +89,34 @@ def _q_of_voltage(vm: Points, q: Points) -> Characteristic:
     corners = np.cumsum([0, *(len(piece) - 1 for piece in pieces)])
     points = np.concatenate([[(vm[0], q[0])], *(piece[1:] for piece in pieces)])
     return Characteristic(
-        Form.OF_VOLTAGE, _with_flat_ends(points[:, 0] ** 2, points[:, 1], corners)
+        Form.OF_VOLTAGE, _with_flat_ends(points[:, 0] ** 2, points[:, 1], corners, corners)
     )
 
 
 @lru_cache
 def _cos_phi_of_voltage(vm: Points, cos_phi: Points) -> Characteristic:
-    x, tan_phi, anchors = _tan_phi(vm, cos_phi)
-    return Characteristic(Form.FACTOR_OF_VOLTAGE, _with_flat_ends(x**2, tan_phi, anchors))
+    x, tan_phi, corners = _tan_phi(vm, cos_phi)
+    return Characteristic(Form.FACTOR_OF_VOLTAGE, _with_flat_ends(x**2, tan_phi, corners, _anchors(corners)))
 
 
 @lru_cache
 def _cos_phi_of_power(p: Points, cos_phi: Points) -> Characteristic:
     if p[0] > 0:
         p, cos_phi = (0.0, *p), (cos_phi[0], *cos_phi)
-    x, tan_phi, anchors = _tan_phi(p, cos_phi)
+    x, tan_phi, corners = _tan_phi(p, cos_phi)
     x, tan_phi = np.r_[-1, x, x[-1] + 1], np.r_[0, tan_phi, tan_phi[-1]]
-    return Characteristic(Form.OF_POWER, Curve(x, x * tan_phi, anchors + 1, 1.0, 1.0))
+    return Characteristic(Form.OF_POWER, Curve(x, x * tan_phi, corners + 1, _anchors(corners) + 1, 1.0, 1.0))
 
 
 def _tan_phi(x: Points, cos_phi: Points) -> tuple[Array, Array, Array]:
-    """Points on a curve whose cos φ is straight, through 1 between the signs; and its anchors.
+    """Points on a curve whose cos φ is straight, through 1 between the signs; and its corners.
 
     There tan φ leaves zero as a square root, so the points crowd towards it.
     """
     if not all(0 < abs(value) <= 1 for value in cos_phi):
         raise ValueError("its cos phi must be between -1 and 1, and not 0")
     angle = np.sign(cos_phi) * np.arccos(np.abs(cos_phi))
-    xs, angles, anchors = [x[0]], [angle[0]], [0]
+    xs, angles, corners = [x[0]], [angle[0]], [0]
     for (x_a, a), (x_b, b) in pairwise(zip(x, angle, strict=True)):
         stops = [a, 0.0, b] if a * b < 0 else [a, b]
         for first, last in pairwise(stops):
@@ -124,11 +124,16 @@ def _tan_phi(x: Points, cos_phi: Points) -> tuple[Array, Array, Array]:
             root = np.linspace(roots[0], roots[1], 2 if a == b else _POINTS_IN_PHI)[1:]
             phi = root * np.abs(root)
             share = 1.0 if a == b else (_fall(phi) - _fall(a)) / (_fall(b) - _fall(a))
-            places = np.linspace(0, len(phi), _ANCHORS_PER_PIECE + 1)[1:]
-            anchors += (len(xs) - 1 + np.ceil(places).astype(int)).tolist()
             xs += np.atleast_1d(x_a + share * (x_b - x_a)).tolist()
             angles += phi.tolist()
-    return np.array(xs), np.tan(angles), np.unique(anchors)
+        corners.append(len(xs) - 1)
+    return np.array(xs), np.tan(angles), np.array(corners)
+
+
+def _anchors(corners: Array) -> Array:
+    """The corners, and a few points on each bent piece."""
+    between = np.linspace(corners[:-1], corners[1:], _ANCHORS_PER_PIECE + 1).round().astype(int)
+    return np.union1d(corners, between)
 
 
 def _fall(phi: Any) -> Any:
@@ -136,7 +141,7 @@ def _fall(phi: Any) -> Any:
     return np.sign(phi) * 2 * np.sin(phi / 2) ** 2
 
 
-def _with_flat_ends(w: Array, y: Array, anchors: Array) -> Curve:
+def _with_flat_ends(w: Array, y: Array, corners: Array, anchors: Array) -> Curve:
     width, height = np.ptp(w) or 1.0, np.ptp(y) or 1.0
     x = np.r_[w[0] - width, w, w[-1] + width]
-    return Curve(x, np.r_[y[0], y, y[-1]], anchors + 1, width, height)
+    return Curve(x, np.r_[y[0], y, y[-1]], corners + 1, anchors + 1, width, height)
