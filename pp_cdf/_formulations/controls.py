@@ -169,9 +169,7 @@ class _BoosterShifts:
         return weights
 
 
-def _add_controllers(
-    state: State, controls: Controls, position: Variables, rows: Array
-) -> None:
+def _add_controllers(state: State, controls: Controls, position: Variables, rows: Array) -> None:
     """The range of each position, and the curve on which its controller is at rest."""
     program, ends = state.program, (controls.raising_end, controls.lowering_end)
     # The curve stops at its ends by itself, and a bound there would leave no interior.

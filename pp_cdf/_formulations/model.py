@@ -61,9 +61,7 @@ class Model:
         return self.state.program
 
 
-def build_model(
-    network: Network, model: str, tightening: Tightening
-) -> Model:
+def build_model(network: Network, model: str, tightening: Tightening) -> Model:
     """State a model for a network. An approximation takes the network `as_approximated`."""
     merge = model in ("ac", "lpac") or (model not in APPROXIMATIONS and tightening.shared_products)
     state = new_state(network, physics_of(network, model, merge))
@@ -92,9 +90,7 @@ def build_model(
     return Model(state, settings, balance, laws, slacks.penalty, scale)
 
 
-def add_common_parts(
-    state: State
-) -> tuple[Settings, Balance, limits.LimitSlacks]:
+def add_common_parts(state: State) -> tuple[Settings, Balance, limits.LimitSlacks]:
     """The devices, the balances, and all limits but those on angles."""
     network = state.network
     settings = add_controls(state)

@@ -32,6 +32,8 @@ _DEMAND_MARGIN = 0.02
 _MANY = 3
 #: If the least violation is at collapse, it is sought again above each of these, in pu.
 _NORMAL_VOLTAGES = (0.9, 0.7)
+#: A controller's band gives way this many times less readily than a bus's limit.
+_BAND_WEIGHT = 3.0
 
 
 def explain(network: Network, run: Run) -> Violations:
@@ -108,6 +110,7 @@ def _elastic(network: Network) -> Network:
     held = np.flatnonzero((limits.kind == SET_POINT) & (limits.quantity == Quantity.P))
     held = held[network.buses.is_slack[network.units.bus[limits.row[held]]]]
     prices[held] = POWER_WEIGHT / network.power_scale  # a slack that may not balance the net
+    prices[limits.kind == BAND] = _BAND_WEIGHT * VOLTAGE_WEIGHT
     return network.priced(prices)
 
 

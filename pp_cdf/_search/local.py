@@ -15,8 +15,8 @@ from pp_cdf._core.program.solution import Status
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.model import build_model, read_point, start_duals, start_vector
 from pp_cdf._search.checks import EXACT, VM_FLOOR, WITHIN, broken_limits, is_exact, open_below
-from pp_cdf._search.run import Answer, Run, Stalled
 from pp_cdf._search.pieces import Pieces
+from pp_cdf._search.run import Answer, Run, Stalled
 from pp_cdf._solvers.interior import FAST_PACE, Start
 from pp_cdf._solvers.local import solve_local
 
@@ -103,7 +103,11 @@ def _solved(
         stated = _floored(network, np.where(idle, IGNORED, network.limits.price))
         model = build_model(stated, run.model, run.tightening)
     on_curves, x = model.state.on_curves, start_vector(model, start)
-    doubt, barrier = _CLOSE if pieces else _first_barrier(network, run, start, model.state.physics.is_nearly_radial)
+    doubt, barrier = (
+        _CLOSE
+        if pieces
+        else _first_barrier(network, run, start, model.state.physics.is_nearly_radial)
+    )
     pieces = pieces or [Pieces.first(on_curve, start) for on_curve in on_curves]
     for on_curve, part in zip(on_curves, pieces, strict=True):
         on_curve.filled.assign(x, on_curve.curve.filled(part.length).ravel())

@@ -45,7 +45,10 @@ def optimise(network: Network, run: Run) -> Answer:
         network, answer = _by_relaxation(network, run)
     if run.model in CONVEX or answer.cut_short:
         return answer
-    if is_large_feeder and (answer.solver == "none" or _has_wide_gap(answer)):
+    # Where laws make the gap, it is their hulls that are loose, and not the caps.
+    if is_large_feeder and (
+        answer.solver == "none" or (_has_wide_gap(answer) and not network.laws)
+    ):
         try:
             answer = bounded_below_its_cost(answer, network, run)
         except OutOfTime:

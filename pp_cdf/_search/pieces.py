@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pp_cdf._core.network.point import Point
 from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.program.solution import Solution
-from pp_cdf._core.network.point import Point
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.on_curves import OnCurve
 

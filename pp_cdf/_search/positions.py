@@ -108,7 +108,7 @@ def discrete_optimum(network: Network, run: Run, relaxed: Point, is_optimal: boo
     own, least = _Controls(network, run, ideal.point), 1e-3 * objective_scale(network)
     budget = Budget(
         tolerance=lambda merit: CLOSE_ENOUGH * max(abs(merit), least),
-        nodes=own.trials // 4,
+        nodes=0 if own.trials == _LEAST_TRIALS and len(network.laws) else own.trials // 4,
         nodes_without_answer=own.trials // 2,
     )
     search = Search(Rules(own.bound, own.branch, [own.round, own.improve]), budget)

@@ -32,7 +32,7 @@ class Regulators:
     def __bool__(self) -> bool:
         return bool(len(self.controls))
 
-    def _positions(self, steps: Array) -> Array:
+    def positions(self, steps: Array) -> Array:
         """A real position runs on beyond its end, so that a power flow can show that it would."""
         controls, position = self.controls, self._start + steps[self.group]
         within = position.clip(controls.lowest[:, None], controls.highest[:, None])
@@ -41,7 +41,7 @@ class Regulators:
     def ratios(self, steps: Array) -> Array:
         """At each branch end, the winding ratio relative to the network's own."""
         ratios = np.ones((2 * len(self._network.branches), steps.shape[1]))
-        ratios[self.tapped_ends] = self.controls.ratio(self._positions(steps).T).T[self.taps]
+        ratios[self.tapped_ends] = self.controls.ratio(self.positions(steps).T).T[self.taps]
         return ratios
 
     def shunts(self, steps: Array) -> Array:
@@ -51,7 +51,7 @@ class Regulators:
             np.zeros((len(self._network.buses), steps.shape[1]), complex),
         )
         is_shunt = controls.kind == SHUNT
-        change = controls.gain[:, None] * (self._positions(steps) - controls.position[:, None])
+        change = controls.gain[:, None] * (self.positions(steps) - controls.position[:, None])
         np.add.at(added, controls.row[is_shunt], change[is_shunt])
         return added
 

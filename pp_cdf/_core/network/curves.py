@@ -58,7 +58,9 @@ class Curve:
         points, pieces = self._path(self._t), []
         for first, last in pairwise([0, *self.corners, len(self.x) - 1]):
             origin, rows = max(first, self.corners[0]), slice(first, last + 1)
-            pieces.append(CubicSpline(self._t[rows] - self._t[origin], points[rows] - points[origin]))
+            pieces.append(
+                CubicSpline(self._t[rows] - self._t[origin], points[rows] - points[origin])
+            )
         return pieces
 
     @cached_property

@@ -98,7 +98,12 @@ def factorise(matrix: sparse.csc_matrix) -> SuperLU:
 
 def fixed_islands(network: Network, wanted: Array) -> list[Island]:
     """Those with some of the wanted buses, if an `Island` states all their equations and limits."""
-    if len(network.controls) + len(network.expressions) + len(network.equations) + len(network.laws):
+    if (
+        len(network.controls)
+        + len(network.expressions)
+        + len(network.equations)
+        + len(network.laws)
+    ):
         return []
     label = components(len(network.buses), network.branches.fr, network.branches.to)
     labels = np.setdiff1d(label[wanted[~network.buses.is_slack[wanted]]], label[_unfit(network)])

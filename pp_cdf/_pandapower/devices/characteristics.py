@@ -77,7 +77,9 @@ def _points(x: Any, y: Any) -> tuple[Points, Points]:
 @lru_cache
 def _proportional(slope: float) -> Characteristic:
     x, y = np.array([-1.0, 0, 1]), np.array([0, 0, slope])
-    return Characteristic(Form.PROPORTIONAL, Curve(x, y, np.array([1]), np.array([1]), 1.0, 1.0), slope)
+    return Characteristic(
+        Form.PROPORTIONAL, Curve(x, y, np.array([1]), np.array([1]), 1.0, 1.0), slope
+    )
 
 
 @lru_cache
@@ -96,7 +98,9 @@ def _q_of_voltage(vm: Points, q: Points) -> Characteristic:
 @lru_cache
 def _cos_phi_of_voltage(vm: Points, cos_phi: Points) -> Characteristic:
     x, tan_phi, corners = _tan_phi(vm, cos_phi)
-    return Characteristic(Form.FACTOR_OF_VOLTAGE, _with_flat_ends(x**2, tan_phi, corners, _anchors(corners)))
+    return Characteristic(
+        Form.FACTOR_OF_VOLTAGE, _with_flat_ends(x**2, tan_phi, corners, _anchors(corners))
+    )
 
 
 @lru_cache
@@ -105,7 +109,9 @@ def _cos_phi_of_power(p: Points, cos_phi: Points) -> Characteristic:
         p, cos_phi = (0.0, *p), (cos_phi[0], *cos_phi)
     x, tan_phi, corners = _tan_phi(p, cos_phi)
     x, tan_phi = np.r_[-1, x, x[-1] + 1], np.r_[0, tan_phi, tan_phi[-1]]
-    return Characteristic(Form.OF_POWER, Curve(x, x * tan_phi, corners + 1, _anchors(corners) + 1, 1.0, 1.0))
+    return Characteristic(
+        Form.OF_POWER, Curve(x, x * tan_phi, corners + 1, _anchors(corners) + 1, 1.0, 1.0)
+    )
 
 
 def _tan_phi(x: Points, cos_phi: Points) -> tuple[Array, Array, Array]:

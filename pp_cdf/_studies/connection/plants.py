@@ -22,6 +22,7 @@ from pp_cdf._pandapower.tables import Tables
 from pp_cdf._search.checks import is_feasible
 from pp_cdf._search.unconstrained import unconstrained_flow
 from pp_cdf._studies.connection.extremes import Extreme, extreme
+from pp_cdf._studies.connection.walking import has_stepping_controllers, share_reached
 from pp_cdf._studies.opf.request import Request
 from pp_cdf._studies.series.profiles import Profiles
 from pp_cdf._studies.series.steps import StepProblems, at_step
@@ -115,6 +116,12 @@ class Hosting:
         if len(order) > 1 and self.request.run.target_gap is not None:
             bound = self._solved(worst, buses, most * np.nan, self.request).answer.lower_bound
             found = replace(found, answer=replace(found.answer, lower_bound=bound))
+        limits = list(self._limits(worst, buses, found))
+        for step in order if has_stepping_controllers(self.steps[0][0]) else ():
+            reached, limit = self._walked(step, buses, most)
+            if limit:
+                most, worst = reached * most, step
+                limits = [{key: limit[key] for key in named} for named in limits]
         whole = np.nansum(most)
         spare = (
             max(-found.answer.lower_bound - whole, 0)
@@ -125,7 +132,7 @@ class Hosting:
         when = {"step": self.profiles.steps[worst]} if self.profiles.parts else {}
         return [
             {"p_mw": p * (1 - SAFETY), "upper_bound_mw": p + spare * part} | limit | when
-            for p, part, limit in zip(most, share, self._limits(worst, buses, found), strict=True)
+            for p, part, limit in zip(most, share, limits, strict=True)
         ]
 
     def _problem(self, step: int, buses: Array, most: Array) -> Problem:
@@ -151,6 +158,12 @@ class Hosting:
         # At a slack there may be no end to it, which only the relaxation can tell.
         at_slack = before.network.buses.is_slack[before.grid.node_of_bus[buses]].any()
         return extreme(problem, request, None if at_slack else replace(point, values=values))
+
+    def _walked(self, step: int, buses: Array, most: Array) -> tuple[float, dict[str, Any]]:
+        problem = self._problem(step, buses, most)
+        answer = self._solved(step, buses, most, self._unproven).answer
+        units = problem.dispatch.of[self.kind][-self.count :]
+        return share_reached(problem, answer, units[units >= 0], self.request.cases)
 
     def _fits(self, step: int, buses: Array, most: Array) -> bool:
         """A quick way to tell, if nothing else is to be chosen."""
