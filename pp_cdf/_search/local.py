@@ -72,7 +72,7 @@ def local_optimum(network: Network, run: Run, start: Point, near: bool = True) -
 def _fault(network: Network, point: Point, model: str) -> str:
     """What keeps a point from being an answer, if anything does."""
     if model != "ac":
-        errors = np.abs(network.laws.errors(point.values))
+        errors = network.laws.errors(point.values)
         return "is off a device's law" if (errors > EXACT * network.power_scale).any() else ""
     if not is_exact(network, point):
         return "does not satisfy the AC equations"

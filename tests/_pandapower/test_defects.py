@@ -217,18 +217,11 @@ def test_b17_asymmetric_elements_are_in_the_balance():
     assert solved(net).res_ext_grid.p_mw[0] == approx(2.5)
 
 
-@pytest.mark.parametrize("table", ["svc", "ssc", "tcsc", "vsc", "bus_dc"])
-def test_b18_facts_and_dc_grids_are_refused_by_name(table):
+@pytest.mark.skipif(not hasattr(pp, "create_load_dc"), reason="pandapower has no such element")
+@pytest.mark.parametrize("table", ["load_dc", "source_dc"])
+def test_b18_elements_that_are_not_modelled_are_refused_by_name(table):
     net = feeder()
-    {
-        "svc": lambda: pp.create_svc(net, 1, 1, -10, 1.0, 140),
-        "ssc": lambda: pp.create_ssc(net, 1, 0.1, 5),
-        "tcsc": lambda: pp.create_tcsc(net, 0, 1, 1, -10, 1, 140),
-        "vsc": lambda: pp.create_vsc(
-            net, 1, pp.create_bus_dc(net, 20, in_service=False), 0.1, 5, 0.1
-        ),
-        "bus_dc": lambda: pp.create_bus_dc(net, 20),
-    }[table]()
+    getattr(pp, f"create_{table}")(net, pp.create_bus_dc(net, 20), 1.0)
     with pytest.raises(pp_cdf.InvalidNet, match=f"{table}, index 0"):
         pp_cdf.runopp(net)
     net[table]["in_service"] = False

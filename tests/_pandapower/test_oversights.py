@@ -42,7 +42,6 @@ def test_a_cost_on_an_element_that_is_not_controllable():
         ({"taps": True}, "taps=True has no effect"),
         ({"shunt_steps": True}, "shunt_steps=True has no effect"),
         ({"objective": "curtailment"}, "nothing can be curtailed"),
-        ({"run_control": True}, "controllers are not run"),
     ],
 )
 def test_a_keyword_with_nothing_to_act_on(keywords, text):

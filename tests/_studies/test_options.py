@@ -306,10 +306,8 @@ def test_a_band_between_two_tap_positions_is_explained_in_whole_steps():
 @pytest.mark.parametrize(
     "column, value",
     [
-        ("tap_changer_type", "Ideal"),
-        ("tap_changer_type", "Symmetrical"),
+        ("tap_changer_type", "Tabular"),
         ("tap_changer_type", None),
-        ("tap_step_degree", 30),
         ("tap_min", np.nan),
         ("tap_side", None),
         ("tap_step_percent", 0),
@@ -325,7 +323,8 @@ def test_other_tap_changers_are_refused_by_name(column, value):
 
 def test_taps_true_warns_of_those_that_it_leaves():
     net = nets.random_net(0)
-    with pytest.warns(UserWarning, match="trafo, index 2.*Ideal"):
+    net.trafo.loc[2, "tap_changer_type"] = None
+    with pytest.warns(UserWarning, match="trafo, index 2.*is not set"):
         result = pp_cdf.runopp(net, taps=True, shunt_steps=True)
     assert_replays(net)
     assert result.cost <= pp_cdf.runopp(net).cost * (1 + 1e-3)

@@ -9,6 +9,9 @@ from pp_cdf._core.network.curves import Curve
 from pp_cdf._core.network.expressions import Expressions, Values
 from pp_cdf._core.types import Array
 
+#: A polyline is this close to the bent curve that it stands for.
+_RESOLUTION = 3e-6
+
 
 @dataclass(frozen=True, eq=False)
 class Laws:
@@ -68,9 +71,12 @@ class Laws:
         return values
 
     def errors(self, values: Values) -> Array:
-        """By how much each output exceeds what its law gives."""
+        """By how much each output is off its law, beyond what its curve can resolve."""
         output, factor, inputs = (part.value(values) for part in self.expressions)
-        return output - factor * self.on_curves(inputs)
+        error = np.abs(output - factor * self.on_curves(inputs))
+        for _, laws in self.by_curve():
+            error[laws] -= _RESOLUTION * np.abs(factor[laws])
+        return np.asarray(error.clip(min=0))
 
 
 NO_LAWS = Laws()

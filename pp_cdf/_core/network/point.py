@@ -114,7 +114,7 @@ def _mismatch(network: Network, point: Point) -> Array:
     )
     error = np.abs(balance) + _missing_circulation(network, point)
     if len(network.laws):
-        error += sum_by(network.laws.bus, np.abs(network.laws.errors(point.values)), len(buses))
+        error += sum_by(network.laws.bus, network.laws.errors(point.values), len(buses))
     # Flows that differ from the voltages' own only by a circulation leave every balance intact.
     apart = np.zeros(len(buses))
     np.fmax.at(apart, network.branches.end_bus, np.abs(driven - point.flow))

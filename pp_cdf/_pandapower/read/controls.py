@@ -99,7 +99,9 @@ def _chosen_taps(
     if builder.options.movable_taps == "shifters":
         has_ratio_taps = not all(mask.all() for mask in is_shifter.values())
         if not any(map(np.any, is_shifter.values())) or (has_ratio_taps and request is not True):
-            raise ValueError("this model has no voltages, so taps can only choose phase shifters")
+            raise ValueError(
+                "the dc model has no voltages, so it cannot choose taps that shift no phase"
+            )
         chosen = {name: rows[is_shifter[name]] for name, rows in chosen.items()}
     has_any = any(map(len, chosen.values()))
     _report(builder, refused, fatal=request is not True or not has_any)

@@ -66,13 +66,13 @@ def _table(tables: Tables, limits: Limits, steps: pd.Index | None, **values: Arr
         "column": limits.column,
         "limit": limits.stated,
     }
-    if steps is not None:  # time steps, the base case and the outages, or both
-        for level, title in enumerate(steps.names):
-            labels = steps.get_level_values(level)[limits.step]
-            if title == "outage":  # a level of an index holds NaN for None
-                values["outage"] = np.where(labels.isna(), np.array(None), labels)
-            else:
-                values["step"] = labels
+    if steps is not None and steps.names[-1] == "outage":  # perhaps beside the time steps
+        if steps.nlevels > 1:
+            values["step"] = steps.get_level_values("step")[limits.step]
+        outages = steps.get_level_values("outage")[limits.step]
+        values["outage"] = np.where(outages.isna(), np.array(None), outages)  # a level has NaN
+    elif steps is not None:
+        values["step"] = steps[limits.step].to_flat_index()
     return pd.DataFrame(columns | values)
 
 

@@ -28,6 +28,7 @@ _MOST_ROUNDS = 60
 _SETTLED, _SETTLED_WITH_PENALTIES = 1e-6, 3e-2
 #: Where limits give way anyhow, this many rounds at most go into excesses that were not foreseen.
 _MOST_FINISHING_ROUNDS = 2
+_SHORTEST_STEP = 1e-4  # in typical changes; a shorter one says nothing about the curvature
 _BINDING = 1e-6  # a limit's size times its shadow price, in typical changes of the objective
 #: An outage that has had no power flow in this many rounds no longer steers the dispatch.
 _ROUNDS_WITHOUT_FLOW = 6
@@ -62,6 +63,10 @@ class _Round:
     def merit(self) -> float:
         """The objective and the penalties."""
         return self.secured.base.merit + self.penalty
+
+    def is_worse_than(self, other: "_Round") -> bool:
+        """By more than noise."""
+        return self.rank > (other.rank[0], other.merit + _SETTLED * abs(other.merit))
 
     @property
     def expected_merit(self) -> float:
@@ -98,7 +103,7 @@ class LinearisedRounds:
             if self.run.clock.remaining < 2 * reserve:
                 raise OutOfTime("the time limit leaves no room for another round")
             # Where limits give way, a step that has done harm is taken back; its rows stay.
-            before = best if last.step.penalty else last
+            before = best if last.step.penalty and last.is_worse_than(best) else last
             found = self._next(before, last, is_finishing=finishing_rounds > 0)
             if found is None:
                 return
@@ -198,20 +203,21 @@ class LinearisedRounds:
     ) -> Pace:
         step = last.step
         if is_finishing:
-            return self._pace.finishing(self._surprise(last))
-        if not step.squared_length:
+            # Without penalties, one short step mostly does it, and a backoff would only cost.
+            is_cautious = step.penalty or self._pace.is_finishing
+            return self._pace.finishing(self._surprise(last) if is_cautious else 0.0)
+        if not len(step.watched):
             return self._pace
+        length = max(step.squared_length, _SHORTEST_STEP**2)
         old_keys, new_keys = (keys(self.contingencies, pairs) for pairs in (step.watched, watched))
         _, old, new = np.intersect1d(old_keys, new_keys, return_indices=True)
         unforeseen = step.watched.shadow[old] @ (rows.excess[new] - step.predicted[old])
-        pace = self._pace.with_curvature((unforeseen - step.corrected) / step.squared_length)
+        pace = self._pace.with_curvature((unforeseen - step.corrected) / length)
         dearest = self._solver.dearest
         pace = pace.with_worth(self._worth(step.watched).max(), self._scale, dearest)
         if not step.penalty:
             return pace
-        return pace.with_penalty_curvature(
-            (last.penalty - step.penalty) / step.squared_length, dearest
-        )
+        return pace.with_penalty_curvature((last.penalty - step.penalty) / length, dearest)
 
     def _screened(self, answer: Answer, step: _Step, moves: dict[int, Array], run: Run) -> _Round:
         contingencies, watched = self.contingencies, step.watched
@@ -242,7 +248,8 @@ class LinearisedRounds:
         size = max(abs(last.expected_merit), self._scale)
         if last.step.penalty:
             return abs(last.merit - before.merit) <= _SETTLED_WITH_PENALTIES * size
-        return abs(last.expected_merit - before.expected_merit) <= _SETTLED * size
+        cost_of_mending = self._surprise(last) * self._worth(last.step.watched).max(initial=0)
+        return abs(last.expected_merit - before.expected_merit) + cost_of_mending <= _SETTLED * size
 
     def _surprise(self, last: _Round) -> float:
         """The largest relative excess among the broken limits that the rows expected to hold."""

@@ -23,6 +23,7 @@ class Pace:
     unit: float  # of the objective
     stiffness: float
     backoff: float = 0.0  # in each limit's size
+    is_finishing: bool = False
 
     @classmethod
     def first(cls, scale: float) -> "Pace":
@@ -51,5 +52,5 @@ class Pace:
     def finishing(self, surprise: float) -> "Pace":
         """Short steps, whose rows hardly err, once the objective has nothing more to gain."""
         return Pace(
-            self.unit, self.stiffness * _STIFFENING, min(_CAUTION * surprise, _MOST_BACKOFF)
+            self.unit, self.stiffness * _STIFFENING, min(_CAUTION * surprise, _MOST_BACKOFF), True
         )

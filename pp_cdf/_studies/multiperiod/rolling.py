@@ -100,7 +100,7 @@ def roll(
                 "solved",
                 figures=shares[step],
                 values=pick(with_charge(results, problem, before.energy), keys),
-                violations=violations[violations["step"].isin(window.steps[step : step + 1])],
+                violations=violations[violations["step"].isin([window.steps[step]])],
                 notes=notes,
             )
         first += kept

@@ -69,7 +69,7 @@ class Study:
         if self.steps is None:
             return outage
         return pd.MultiIndex.from_arrays(
-            [self.steps[self.step_of_label], outage], names=["step", "outage"]
+            [self.steps[self.step_of_label].to_flat_index(), outage], names=["step", "outage"]
         )
 
     @property
