@@ -17,8 +17,8 @@ _HOMES = {
     "OPFInfeasible": "_core.errors",
     "SolverFailed": "_core.errors",
     "InexactRelaxationWarning": "_core.errors",
-    "run_timeseries": "_studies.timeseries.run",
-    "run_multiperiod": "_studies.multiperiod.run",
+    "run_timeseries": "_studies.over_time.timeseries",
+    "run_multiperiod": "_studies.over_time.multiperiod",
     "SeriesResult": "_core.series_result",
     "from_mpc": "_pandapower.convert.to_net",
     "from_psse": "_pandapower.convert.to_net",
@@ -36,8 +36,8 @@ _HOMES = {
     "runpm_pf": "_studies.runpm.run",
     "runpm_multi_vstab": "_studies.runpm.run",
     "runpm_multi_qflex": "_studies.runpm.run",
-    "from_json": "_pandapower.files",
-    "from_excel": "_pandapower.files",
+    "from_json": "_pandapower.formats.files",
+    "from_excel": "_pandapower.formats.files",
     "reconfigure": "_studies.reconfiguration.run",
     "runpm_ots": "_studies.reconfiguration.run",
     "runpm_tnep": "_studies.reconfiguration.run",
@@ -65,14 +65,15 @@ if _typing.TYPE_CHECKING:
     from pp_cdf._core.series_result import SeriesResult as SeriesResult
     from pp_cdf._pandapower.convert.to_net import from_mpc as from_mpc
     from pp_cdf._pandapower.convert.to_net import from_psse as from_psse
-    from pp_cdf._pandapower.files import from_excel as from_excel
-    from pp_cdf._pandapower.files import from_json as from_json
+    from pp_cdf._pandapower.formats.files import from_excel as from_excel
+    from pp_cdf._pandapower.formats.files import from_json as from_json
     from pp_cdf._pandapower.write.setpoints import apply_setpoints as apply_setpoints
     from pp_cdf._studies.connection.flexibility import flexibility_area as flexibility_area
     from pp_cdf._studies.connection.hosting import hosting_capacity as hosting_capacity
-    from pp_cdf._studies.multiperiod.run import run_multiperiod as run_multiperiod
     from pp_cdf._studies.opf.runopp import rundcopp as rundcopp
     from pp_cdf._studies.opf.runopp import runopp as runopp
+    from pp_cdf._studies.over_time.multiperiod import run_multiperiod as run_multiperiod
+    from pp_cdf._studies.over_time.timeseries import run_timeseries as run_timeseries
     from pp_cdf._studies.reconfiguration.run import reconfigure as reconfigure
     from pp_cdf._studies.reconfiguration.run import runpm_ots as runpm_ots
     from pp_cdf._studies.reconfiguration.run import runpm_tnep as runpm_tnep
@@ -89,7 +90,6 @@ if _typing.TYPE_CHECKING:
     from pp_cdf._studies.runpm.run import runpm_storage_opf as runpm_storage_opf
     from pp_cdf._studies.runpm.run import runpm_vstab as runpm_vstab
     from pp_cdf._studies.runpm.run import to_powermodels as to_powermodels
-    from pp_cdf._studies.timeseries.run import run_timeseries as run_timeseries
 else:
 
     def __getattr__(name: str) -> object:

@@ -4,8 +4,6 @@ As in a skip list, a bus whose depth is a multiple of 2^k gets sums over 2^k lev
 where the losses are bounded, as ratings make them.
 """
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
@@ -23,11 +21,10 @@ _LONGEST = 64
 def summed_equations(model: Model) -> Affine:
     """Balances summed below a bus, and voltage drops summed above it. Each expression is zero."""
     network, physics = model.state.network, model.state.physics
-    if physics not in _known:
-        _known[physics] = _Shortcuts(physics, ~np.isnan(network.buses.angle))
-    own = _known[physics]
-    balance = (own.below(model.balance.injection) - own.outflow) / network.power_scale
-    return Affine.stack([balance.real, balance.imag, own.drops])
+    is_slack = ~np.isnan(network.buses.angle)
+    shortcuts = physics.remembered(("shortcuts",), lambda: _Shortcuts(physics, is_slack))
+    balance = (shortcuts.below(model.balance.injection) - shortcuts.outflow) / network.power_scale
+    return Affine.stack([balance.real, balance.imag, shortcuts.drops])
 
 
 class _Shortcuts:
@@ -58,9 +55,6 @@ class _Shortcuts:
     def below(self, at_buses: Affine) -> Affine:
         """For each bus, the sum over itself and the buses below it within its span."""
         return at_buses[self._lower].sum_by(self._upper, self._count)
-
-
-_known: WeakKeyDictionary[Physics, _Shortcuts] = WeakKeyDictionary()
 
 
 def _ancestry(parent: Array, depth: Array) -> tuple[Array, Array]:

@@ -87,7 +87,7 @@ def _reconfigured(given: argparse.Namespace, net: Any, keywords: dict[str, Any])
 
 def _read(source: str) -> tuple[Any, str]:
     """The net, and what its ratings bound. A saved result remembers that."""
-    from pp_cdf._pandapower.files import load_net
+    from pp_cdf._pandapower.formats.files import load_net
 
     if (net := load_net(source)) is None:
         return pp_cdf.from_mpc(source), "apparent"
@@ -111,7 +111,7 @@ def _unsolved(given: argparse.Namespace, net: Any, error: Any) -> Outcome:
 
 def _solved(given: argparse.Namespace, net: Any, result: Any) -> Outcome:
     from pp_cdf._core.result import FIGURES
-    from pp_cdf._pandapower.files import save_net
+    from pp_cdf._pandapower.formats.files import save_net
 
     report: dict[str, Any] = {"status": "solved"}
     report |= {name: getattr(result, name) for name in (*FIGURES, "terms", "timings")}

@@ -5,22 +5,22 @@ would be lost, and in a time step it would be taken for a fault of that step.
 """
 
 import signal
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-_SIGNALS = tuple(signal.valid_signals())
-# The public function makes an enum of each answer, which takes twenty times as long.
-_handler_of = sys.modules.get("_signal", signal).getsignal
+#: The signals that programs handle to stop work or to time it. Each system has only some. Looking
+#: at all that there are would take longer than a small net's solve.
+_NAMES = ("INT", "TERM", "HUP", "QUIT", "BREAK", "ALRM", "VTALRM", "PROF", "XCPU", "USR1", "USR2")
+_SIGNALS = tuple(getattr(signal, f"SIG{name}") for name in _NAMES if hasattr(signal, f"SIG{name}"))
 
 
 @contextmanager
 def watching_handlers(raised: list[BaseException], defer: bool) -> Iterator[None]:
     """Add what handlers raise to a list. With `defer`, it is raised at the end and not before."""
     in_main = threading.current_thread() is threading.main_thread()
-    present = ((number, _handler_of(number)) for number in _SIGNALS if in_main)
+    present = ((number, signal.getsignal(number)) for number in _SIGNALS if in_main)
     handlers: dict[int, Any] = {number: handler for number, handler in present if callable(handler)}
 
     def watched(number: int, frame: Any) -> None:

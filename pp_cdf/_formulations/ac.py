@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_cdf._core.network.network import Network
-from pp_cdf._core.network.point import STIFF, wrapped
+from pp_cdf._core.network.point import wrapped
 from pp_cdf._core.program.affine import Affine, Variables
 from pp_cdf._core.program.program import Program
+from pp_cdf._core.tolerances import STIFF_IMPEDANCE
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.cdf import SeriesVariables, add_current_cone, series_flows
 from pp_cdf._formulations.pairs import PairFlows, Pairs, end_voltages
@@ -56,7 +57,7 @@ def add_ac(
     ]
     drop = drop_re + 1j * drop_im
 
-    is_stiff = np.abs(pairs.z) * network.branch_scale[pairs.lead] < 10 * STIFF
+    is_stiff = np.abs(pairs.z) * network.branch_scale[pairs.lead] < 10 * STIFF_IMPEDANCE
     stiff = np.flatnonzero(is_stiff)
     series = SeriesVariables.add(program, pairs.scale[stiff], convex=False)
     ohms_law = (drop[stiff] - pairs.z[stiff].conj() * series.s) * 1e3

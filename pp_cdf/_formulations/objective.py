@@ -1,7 +1,6 @@
 """The objective, written once for all models."""
 
 from dataclasses import replace
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from pp_cdf._formulations.state import State
 
 #: Prices this far above the next lower one are penalties, as on units that shed load.
 _PENALTY_JUMP = 1e3
-_known_sizes: WeakKeyDictionary[Network, Array] = WeakKeyDictionary()
 
 
 def objective_scale(network: Network) -> float:
@@ -38,9 +36,7 @@ def _typical(sizes: Array) -> float:
 
 
 def _price_sizes(network: Network) -> Array:
-    if network not in _known_sizes:
-        _known_sizes[network] = _sorted_price_sizes(network)
-    return _known_sizes[network]
+    return network.remembered(("price sizes",), lambda: _sorted_price_sizes(network))
 
 
 def _sorted_price_sizes(network: Network) -> Array:

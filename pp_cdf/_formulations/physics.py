@@ -1,14 +1,14 @@
 """The part of a model that only the branches determine. It is built once for each grid."""
 
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pp_cdf._core.models import ACTIVE_POWER, APPROXIMATIONS, CONVEX
-from pp_cdf._core.network.network import FEW_CYCLES, Branches, Network
+from pp_cdf._core.network.network import FEW_CYCLES, Network
 from pp_cdf._core.program.affine import Affine, Variables
 from pp_cdf._core.program.program import Program
+from pp_cdf._core.remembering import Remembering
 from pp_cdf._formulations.ac import Voltages, add_ac
 from pp_cdf._formulations.approximations import add_active_power, add_linear_distflow, add_lpac
 from pp_cdf._formulations.cdf import SeriesVariables, add_distflow
@@ -17,7 +17,7 @@ from pp_cdf._formulations.soc import ProductVariables, add_soc
 
 
 @dataclass(frozen=True, eq=False)
-class Physics:
+class Physics(Remembering):
     """A program of branch equations alone, and the expressions that the other parts use."""
 
     program: Program
@@ -35,15 +35,12 @@ class Physics:
     is_nearly_radial: bool  # it has one cycle at most, or one for every ten pairs
 
 
-# Time steps, retries and explanations solve the same branches again and again.
-_built: WeakKeyDictionary[Branches, dict[tuple[object, ...], Physics]] = WeakKeyDictionary()
-
-
 def physics_of(network: Network, model: str, merge: bool) -> Physics:
     """The branch equations of a model. Callers extend a copy of its program."""
     controls = network.controls
     slacks = np.count_nonzero(~np.isnan(network.buses.angle))
     key = (
+        "physics",
         model,
         merge,
         network.buses.angle.tobytes() if model in APPROXIMATIONS else slacks,
@@ -52,10 +49,8 @@ def physics_of(network: Network, model: str, merge: bool) -> Physics:
         controls.kind.tobytes(),
         controls.is_shifter.tobytes(),
     )
-    known = _built.setdefault(network.branches, {})
-    if key not in known:
-        known[key] = _build(network, model, merge)
-    return known[key]
+    # Time steps, retries and explanations solve the same branches again and again.
+    return network.branches.remembered(key, lambda: _build(network, model, merge))
 
 
 def _build(network: Network, model: str, merge: bool) -> Physics:

@@ -6,12 +6,9 @@ from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.limits import HARD, VM_CEILING
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point, excess, relative_mismatch
+from pp_cdf._core.tolerances import LIMIT_EXCESS, POWER_FLOW_ERROR
 from pp_cdf._core.types import Array
 
-#: A point is a power flow if no bus's balance is off by more than this share of its own scale.
-EXACT = 1e-5
-#: Relative excess over a limit that is no more than a solver's tolerance.
-WITHIN = 1e-7
 #: The power flow equations have further, useless solutions at low voltage. Unless a limit
 #: allows less, local solves stay above this.
 VM_FLOOR = 0.4
@@ -19,7 +16,7 @@ VM_FLOOR = 0.4
 
 def is_exact(network: Network, point: Point) -> bool:
     """Whether the point satisfies the AC equations."""
-    return bool(relative_mismatch(network, point).max() <= EXACT)
+    return bool(relative_mismatch(network, point).max() <= POWER_FLOW_ERROR)
 
 
 def on_floor(network: Network, point: Point) -> bool:
@@ -45,7 +42,8 @@ def broken_limits(network: Network, point: Point, tolerance: float) -> Array:
     """The hard limits that the point exceeds. Those on expressions are met to tolerance."""
     limits = network.limits
     allowed = (
-        np.where(limits.quantity == Quantity.EXPRESSION, WITHIN, tolerance) * network.limit_size
+        np.where(limits.quantity == Quantity.EXPRESSION, LIMIT_EXCESS, tolerance)
+        * network.limit_size
     )
     return (limits.price == HARD) & (excess(network, point) > allowed)
 

@@ -12,9 +12,10 @@ from pp_cdf._core.network.flat import flat_point
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point, with_ac_flows
 from pp_cdf._core.program.solution import Status
+from pp_cdf._core.tolerances import LIMIT_EXCESS
 from pp_cdf._formulations.model import build_model, read_point
 from pp_cdf._formulations.objective import objective_scale
-from pp_cdf._search.checks import WITHIN, is_exact, is_feasible, on_floor
+from pp_cdf._search.checks import is_exact, is_feasible, on_floor
 from pp_cdf._search.local import local_optimum, local_optimum_from_flat
 from pp_cdf._search.run import Answer, Infeasible, Relaxed, Run, Stalled, Unbounded
 
@@ -74,7 +75,7 @@ def continuous_optimum(
         point = _with_restart(network, run, relaxed)
     except Stalled:
         # Limits that leave no interior defeat the local solver, and are only met to a tolerance.
-        if len(network.controls) or not _is_physical_optimum(network, relaxed, WITHIN):
+        if len(network.controls) or not _is_physical_optimum(network, relaxed, LIMIT_EXCESS):
             raise
         return with_ac_flows(network, relaxed)
     if on_floor(network, point) or on_floor(network, relaxed):

@@ -11,14 +11,14 @@ from pp_cdf._core.network.expressions import Expressions, Objective, Polynomials
 from pp_cdf._core.network.limits import BAND, DEMAND, HARD, IGNORED, LOWER, SET_POINT, UPPER, Limits
 from pp_cdf._core.network.network import Loads, Network, Units
 from pp_cdf._core.network.point import excess
+from pp_cdf._core.tolerances import LIMIT_EXCESS, WIDENING_MARGIN
 from pp_cdf._core.types import Array
-from pp_cdf._search.checks import WITHIN, on_floor
+from pp_cdf._search.checks import on_floor
 from pp_cdf._search.continuous import relax
 from pp_cdf._search.local import local_optimum, local_optimum_from_flat
 from pp_cdf._search.positions import discrete_optimum
 from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run, Stalled
 from pp_cdf._search.violations import (
-    MARGIN,
     POWER_WEIGHT,
     VOLTAGE_WEIGHT,
     Violations,
@@ -42,7 +42,9 @@ def explain(network: Network, run: Run) -> Violations:
     run.log("seeking the least violation of limits")
     elastic = _elastic(network)
     if run.model in APPROXIMATIONS:
-        return violations_at(discrete_optimum(elastic, run, relax(elastic, run).point), MARGIN)
+        return violations_at(
+            discrete_optimum(elastic, run, relax(elastic, run).point), WIDENING_MARGIN
+        )
     run = replace(run, model="ac")
     if found := _above_floor(elastic, run):
         return found
@@ -60,7 +62,7 @@ def _above_floor(elastic: Network, run: Run) -> Violations | None:
     with suppress(NoAnswer):
         nearest = _nearest(elastic, run)
         if not on_floor(nearest.network, nearest.point):
-            return violations_at(nearest, MARGIN)
+            return violations_at(nearest, WIDENING_MARGIN)
     return None
 
 
@@ -153,7 +155,7 @@ def _concentrated(answer: Answer, prices: Array, run: Run) -> Answer:
     """Make the large violations cheap and the small ones dear, which moves these into those."""
     network, soft = answer.network, answer.network.limits.soft
     over = excess(network, answer.point)
-    over = np.where(soft & (over > WITHIN * network.limit_size), over, 0)
+    over = np.where(soft & (over > LIMIT_EXCESS * network.limit_size), over, 0)
     weighted = network.limits.worst_of_cell(over * np.abs(network.limits.scale)) * np.where(
         soft, prices, 0
     )
@@ -168,7 +170,7 @@ def _swapped(answer: Answer, run: Run) -> Answer:
     # By the shadow prices, this much widening of one limit would remove all violation.
     amount = point.penalty / np.maximum(point.shadow, 1e-300) * np.abs(limits.scale)
     weight = violation_prices(network) / np.where(limits.kind == "power", POWER_WEIGHT, 1)
-    is_met = excess(network, point) <= WITHIN * network.limit_size
+    is_met = excess(network, point) <= LIMIT_EXCESS * network.limit_size
     effort = np.where(limits.soft & is_met, np.minimum(amount, 1e30) * weight, np.inf)
     best = np.argsort(effort)[:3]
     best = best[effort[best] < 100]
@@ -193,7 +195,7 @@ def _shedding(network: Network, run: Run) -> Violations:
         [1 / sheddable.power_scale, 1e4 * set_point / np.abs(limits.scale)],
         100 * violation_prices(sheddable),
     )
-    found = violations_at(_nearest(sheddable.priced(prices), run), MARGIN)
+    found = violations_at(_nearest(sheddable.priced(prices), run), WIDENING_MARGIN)
     is_demand = found.limits.kind == DEMAND
     demand = found.limits[is_demand]
     served = (1 - found.excess[is_demand] / np.abs(demand.bound)) * (1 - _DEMAND_MARGIN)

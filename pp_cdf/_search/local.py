@@ -12,9 +12,10 @@ from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point, as_set, excess, with_ac_flows
 from pp_cdf._core.network.table import is_among, sum_by
 from pp_cdf._core.program.solution import Status
+from pp_cdf._core.tolerances import LIMIT_EXCESS, POWER_FLOW_ERROR
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.model import build_model, read_point, start_duals, start_vector
-from pp_cdf._search.checks import EXACT, VM_FLOOR, WITHIN, broken_limits, is_exact, open_below
+from pp_cdf._search.checks import VM_FLOOR, broken_limits, is_exact, open_below
 from pp_cdf._search.pieces import Pieces
 from pp_cdf._search.run import Answer, Run, Stalled
 from pp_cdf._solvers.interior import FAST_PACE, Start
@@ -73,10 +74,14 @@ def _fault(network: Network, point: Point, model: str) -> str:
     """What keeps a point from being an answer, if anything does."""
     if model != "ac":
         errors = network.laws.errors(point.values)
-        return "is off a device's law" if (errors > EXACT * network.power_scale).any() else ""
+        return (
+            "is off a device's law"
+            if (errors > POWER_FLOW_ERROR * network.power_scale).any()
+            else ""
+        )
     if not is_exact(network, point):
         return "does not satisfy the AC equations"
-    return "breaks a limit" if broken_limits(network, point, WITHIN).any() else ""
+    return "breaks a limit" if broken_limits(network, point, LIMIT_EXCESS).any() else ""
 
 
 def _idle_limits(network: Network, start: Point) -> Array:

@@ -11,14 +11,14 @@ from pp_cdf._core.models import CONVEX
 from pp_cdf._core.network.limits import HARD
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import excess
+from pp_cdf._core.tolerances import LIMIT_EXCESS, WIDENING_MARGIN
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.objective import objective_scale
-from pp_cdf._search.checks import WITHIN
 from pp_cdf._search.continuous import relax
 from pp_cdf._search.gap import close_gap
 from pp_cdf._search.optimise import capped, optimise
 from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run, Stalled, Unfinished
-from pp_cdf._search.violations import MARGIN, violation_prices
+from pp_cdf._search.violations import violation_prices
 
 #: With `soft_limits=True`, a violation costs this many times a typical change of the objective.
 DEAR = 1e4
@@ -61,5 +61,7 @@ def as_wide_as(network: Network, answer: Answer) -> Network:
     """The network whose dispatches exceed no limit by more than the answer."""
     limits, size, scale = network.limits, network.limit_size, np.abs(network.limits.scale)
     over = excess(answer.network, answer.point)
-    room = limits.worst_of_cell(np.where(over > WITHIN * size, over + MARGIN * size, 0) * scale)
+    room = limits.worst_of_cell(
+        np.where(over > LIMIT_EXCESS * size, over + WIDENING_MARGIN * size, 0) * scale
+    )
     return replace(network, limits=replace(limits, bound=limits.bound + limits.side * room / scale))

@@ -11,9 +11,10 @@ import numpy as np
 from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.limits import HARD
 from pp_cdf._core.network.network import Network
-from pp_cdf._core.network.point import STIFF, Point, with_ac_flows
+from pp_cdf._core.network.point import Point, with_ac_flows
 from pp_cdf._core.network.power_flow import FixedPointFlow
 from pp_cdf._core.network.table import sum_by
+from pp_cdf._core.tolerances import STIFF_IMPEDANCE
 from pp_cdf._core.types import Array
 
 _POWERS = (Quantity.P, Quantity.Q)
@@ -91,7 +92,7 @@ def _is_plain(network: Network, balancing: Array) -> bool:
         and not is_slack.all()
         and not network.buses.voltage_dependent.any()
         and (network.limits.price == HARD).all()
-        and (np.abs(network.branches.z) * network.branch_scale > STIFF).all()
+        and (np.abs(network.branches.z) * network.branch_scale > STIFF_IMPEDANCE).all()
     )
 
 

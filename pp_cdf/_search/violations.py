@@ -7,12 +7,10 @@ import numpy as np
 from pp_cdf._core.network.limits import HARD, Limits
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point, excess
+from pp_cdf._core.tolerances import LIMIT_EXCESS
 from pp_cdf._core.types import Array
-from pp_cdf._search.checks import WITHIN
 from pp_cdf._search.run import Answer
 
-#: Relative room added to what a point needs, so that the widened problem has an interior.
-MARGIN = 1e-4
 #: Weights per pu, per radian, and per typical flow, beside 1 for a branch's whole rating. A unit's
 #: capacity is a fact where a grid limit is a rule, so it is the last to give way.
 VOLTAGE_WEIGHT, ANGLE_WEIGHT, POWER_WEIGHT = 10.0, 3.0, 30.0
@@ -29,7 +27,9 @@ class Violations:
     limits_cannot_help: bool = False
 
 
-def violations_at(answer: Answer, margin: float = 0.0, tolerance: float = WITHIN) -> Violations:
+def violations_at(
+    answer: Answer, margin: float = 0.0, tolerance: float = LIMIT_EXCESS
+) -> Violations:
     """The limits that an answer breaks, with a relative margin added to each excess."""
     network = answer.network
     over, size = excess(network, answer.point), network.limit_size

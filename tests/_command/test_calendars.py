@@ -13,7 +13,7 @@ from pp_cdf import InvalidNet, SeriesResult
 from pp_cdf._command.main import main
 from pp_cdf._command.profiles.read import read_profile_files
 from pp_cdf._pandapower.tables import Tables
-from pp_cdf._studies.series.profiles import read_profiles
+from pp_cdf._studies.over_time.profiles import read_profiles
 
 KEY = ("load", "p_mw")
 AUTUMN = pd.date_range("2024-10-26 22:00Z", periods=6, freq="h").tz_convert("Europe/Berlin")

@@ -14,7 +14,7 @@ import pytest
 
 import pp_cdf
 from pp_cdf._core import files
-from pp_cdf._pandapower.files import from_excel, from_json, load_net, save_net
+from pp_cdf._pandapower.formats.files import from_excel, from_json, load_net, save_net
 
 TABLES = ("bus", "line", "load", "ext_grid", "poly_cost")
 

@@ -20,8 +20,8 @@ from series import PRICE, at_step, battery, day, frames, prices, with_results
 import pp_cdf
 from pp_cdf._formulations import physics
 from pp_cdf._pandapower.read import problem
-from pp_cdf._studies.series.recording import Recorder
-from pp_cdf._studies.timeseries import job, parallel
+from pp_cdf._studies.over_time import job, parallel
+from pp_cdf._studies.over_time.recording import Recorder
 
 
 @pytest.mark.parametrize("model", ["ac", "cdf"])

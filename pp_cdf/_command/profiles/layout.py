@@ -10,10 +10,10 @@ from pp_cdf._command.profiles.steps import kind_of_step
 from pp_cdf._core.errors import InvalidNet
 from pp_cdf._core.series_result import Key
 from pp_cdf._core.warnings import warn
-from pp_cdf._pandapower.cells import is_value
-from pp_cdf._pandapower.sheet_cells import Worksheet
-from pp_cdf._pandapower.units import check_title, check_unit
-from pp_cdf._studies.series.calendar import calendar_part
+from pp_cdf._pandapower.formats.cells import is_value
+from pp_cdf._pandapower.formats.sheet_cells import Worksheet
+from pp_cdf._pandapower.formats.units import check_title, check_unit
+from pp_cdf._studies.over_time.calendar import calendar_part
 
 _STEP_HEADER = re.compile(
     r"(?:(?:date|time|stamp|steps?|hour|datum|uhrzeit|zeit|punkt|stempel)[ _/]?){1,3}(?:[(\[].*)?",

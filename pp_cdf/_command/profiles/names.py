@@ -6,8 +6,8 @@ from typing import Any
 
 from pp_cdf._core.series_result import Key
 from pp_cdf._core.warnings import warn
+from pp_cdf._pandapower.formats.units import LABEL_WITH_UNIT
 from pp_cdf._pandapower.schema import OPTIONAL_COLUMNS, SCHEMAS
-from pp_cdf._pandapower.units import LABEL_WITH_UNIT
 
 
 def _plain(name: str) -> str:

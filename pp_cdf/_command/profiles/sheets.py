@@ -9,8 +9,8 @@ from pathlib import Path
 
 from pp_cdf._core.errors import InvalidNet
 from pp_cdf._core.files import read_text
-from pp_cdf._pandapower.sheet_cells import Worksheet
-from pp_cdf._pandapower.workbook import check_archive, worksheets
+from pp_cdf._pandapower.formats.sheet_cells import Worksheet
+from pp_cdf._pandapower.formats.workbook import check_archive, worksheets
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 #: For one file, also after unpacking. A year of quarter hours for 100 elements has 3.5 million.

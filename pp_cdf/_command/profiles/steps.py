@@ -9,10 +9,10 @@ from dateutil import parser
 
 from pp_cdf._core.files import number_in
 from pp_cdf._core.warnings import warn
-from pp_cdf._pandapower.cells import read_cell
-from pp_cdf._pandapower.sheet_cells import Worksheet
-from pp_cdf._studies.series.calendar import BadStep, joined_steps
-from pp_cdf._studies.series.local_time import repeat_advice, repeated_hour_resolved
+from pp_cdf._pandapower.formats.cells import read_cell
+from pp_cdf._pandapower.formats.sheet_cells import Worksheet
+from pp_cdf._studies.over_time.calendar import BadStep, joined_steps
+from pp_cdf._studies.over_time.local_time import repeat_advice, repeated_hour_resolved
 
 #: The years 2000 to 2099 as Excel counts days.
 _SERIAL_DAYS = range(36_526, 73_051)

@@ -11,9 +11,9 @@ from pp_cdf._command.profiles.layout import Layout, find_layout
 from pp_cdf._command.profiles.names import Names
 from pp_cdf._command.profiles.steps import kind_of_step, read_steps
 from pp_cdf._core.series_result import Key
-from pp_cdf._pandapower.cells import MAYBE_THOUSANDS, is_value, kind_of, read_cell
-from pp_cdf._pandapower.sheet_cells import Worksheet
-from pp_cdf._pandapower.units import check_unit, names_unit
+from pp_cdf._pandapower.formats.cells import MAYBE_THOUSANDS, is_value, kind_of, read_cell
+from pp_cdf._pandapower.formats.sheet_cells import Worksheet
+from pp_cdf._pandapower.formats.units import check_unit, names_unit
 
 
 def read_columns(sheet: Worksheet, key: Key | None, names: Names) -> Iterator[tuple[Key, Any]]:

@@ -10,9 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from pp_cdf._core.network.network import Network
-from pp_cdf._core.network.point import STIFF, Point
+from pp_cdf._core.network.point import Point
 from pp_cdf._core.network.power_flow import admittance_matrix, two_ports
 from pp_cdf._core.network.table import sum_by
+from pp_cdf._core.tolerances import STIFF_IMPEDANCE
 from pp_cdf._core.types import Array
 
 
@@ -20,7 +21,7 @@ class AcGrid:
     """`S_ij = V_i (Y_ii V_i + Y_ij V_j)*`."""
 
     def __init__(self, network: Network) -> None:
-        branches, least = network.branches, STIFF / network.power_scale
+        branches, least = network.branches, STIFF_IMPEDANCE / network.power_scale
         z, z_to = (np.where(np.abs(z) < least, least * 1j, z) for z in (branches.z, branches.z_to))
         branches = replace(branches, z=z, z_to=z_to)
         self._ports = two_ports(branches)
@@ -60,7 +61,9 @@ class DcGrid:
 
     def __init__(self, network: Network, base: Point) -> None:
         branches, count = network.branches, len(network.buses)
-        reactance = np.where(branches.z.imag == 0, STIFF / network.power_scale, branches.z.imag)
+        reactance = np.where(
+            branches.z.imag == 0, STIFF_IMPEDANCE / network.power_scale, branches.z.imag
+        )
         self._susceptance = 1 / (reactance * np.abs(branches.tap))
         self._base_angle, self._base_flow = base.va[:, None], base.flow.real[::2]
         self._base_drawn = sum_by(branches.end_bus, base.flow.real, count)[:, None]

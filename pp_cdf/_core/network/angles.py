@@ -6,8 +6,9 @@ from scipy.sparse.linalg import splu
 
 from pp_cdf._core.network.graph import adjacency
 from pp_cdf._core.network.network import Network
-from pp_cdf._core.network.point import STIFF, wrapped
+from pp_cdf._core.network.point import wrapped
 from pp_cdf._core.network.table import sum_by
+from pp_cdf._core.tolerances import STIFF_IMPEDANCE
 from pp_cdf._core.types import Array
 
 
@@ -19,7 +20,7 @@ def bus_angles(network: Network, difference: Array) -> Array:
     error = wrapped(difference - angle[branches.fr] + angle[branches.to])
     if not free.any() or np.abs(error).max(initial=0) < 1e-14:
         return angle
-    weight = 1 / np.maximum(np.abs(branches.z) * network.power_scale, STIFF)
+    weight = 1 / np.maximum(np.abs(branches.z) * network.power_scale, STIFF_IMPEDANCE)
     ends, signed = np.r_[branches.fr, branches.to], np.r_[weight, -weight]
     rows, columns = np.tile(ends, 2), np.concatenate([branches.fr] * 2 + [branches.to] * 2)
     kept, number = free[rows] & free[columns], np.cumsum(free) - 1

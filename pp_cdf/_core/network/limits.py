@@ -1,7 +1,6 @@
 """Every limit of a problem in one table, each row with its origin in the user's data."""
 
 from dataclasses import dataclass, replace
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -71,12 +70,12 @@ class Limits(Table):
 
     def hard_range(self, quantity: Quantity, size: int) -> "Range":
         """The tightest hard limits on each row of a quantity."""
-        known = _ranges.setdefault(self, {})
-        if (quantity, size) not in known:
+
+        def find() -> Range:
             hard = np.flatnonzero((self.quantity == quantity) & (self.price == HARD))
-            sides = (self._tightest(hard, side, size) for side in (LOWER, UPPER))
-            known[quantity, size] = Range(*sides)
-        return known[quantity, size]
+            return Range(self._tightest(hard, LOWER, size), self._tightest(hard, UPPER, size))
+
+        return self.remembered(("hard range", quantity, size), find)
 
     def _tightest(self, among: Array, side: int, size: int) -> "Bound":
         found = among[self.side[among] == side]
@@ -88,9 +87,6 @@ class Limits(Table):
         )
         value[rows], owner[rows] = self.bound[tightest_last], tightest_last
         return Bound(value, owner, np.full(size, side))
-
-
-_ranges: "WeakKeyDictionary[Limits, dict[object, Range]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)

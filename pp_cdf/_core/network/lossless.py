@@ -5,7 +5,7 @@ from scipy import sparse
 
 from pp_cdf._core.network.island import factorise
 from pp_cdf._core.network.network import Network
-from pp_cdf._core.network.point import STIFF
+from pp_cdf._core.tolerances import STIFF_IMPEDANCE
 from pp_cdf._core.types import Array
 
 
@@ -22,7 +22,7 @@ def lossless_flows(network: Network, injections: Array) -> Array:
         ),
         shape=(len(branches), len(network.buses)),
     )[:, is_free]
-    impedance = np.maximum(np.abs(branches.z), STIFF / network.branch_scale)
+    impedance = np.maximum(np.abs(branches.z), STIFF_IMPEDANCE / network.branch_scale)
     conducting = sparse.diags(1 / impedance) @ incidence
     potential = factorise((incidence.T @ conducting).tocsc()).solve(injections[is_free])
     return np.asarray(conducting @ potential)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from pp_cdf._core.network.graph import distances
 from pp_cdf._core.network.laws import NO_LAWS, Laws
 from pp_cdf._core.network.limits import Limits
 from pp_cdf._core.network.table import Table, column, interleave, is_among, median, quantile, sum_by
+from pp_cdf._core.remembering import Remembering
 from pp_cdf._core.types import Array
 
 #: A grid is nearly radial with up to this many cycles per branch.
@@ -112,12 +112,8 @@ class Breakpoints(Table):
         return Breakpoints.of(unit=self.unit, at=self.at, side=self.side)
 
 
-# Time steps and retries have the same branches again and again.
-_slack_impedances: WeakKeyDictionary[Branches, dict[object, Array]] = WeakKeyDictionary()
-
-
 @dataclass(frozen=True, eq=False)
-class Network:
+class Network(Remembering):
     """All that a formulation needs."""
 
     buses: Buses
@@ -145,10 +141,12 @@ class Network:
     def slack_impedance(self) -> Array:
         """|Z| of the shortest path from each bus to a slack."""
         slacks, branches = np.flatnonzero(self.buses.is_slack), self.branches
-        known, key = _slack_impedances.setdefault(branches, {}), (len(self.buses), slacks.tobytes())
-        if key not in known:
-            known[key] = distances(key[0], branches.fr, branches.to, np.abs(branches.z), slacks)
-        return known[key]
+        count, lengths = len(self.buses), np.abs(branches.z)
+        # Time steps and retries have the same branches, so those keep it.
+        return branches.remembered(
+            ("slack impedance", count, slacks.tobytes()),
+            lambda: distances(count, branches.fr, branches.to, lengths, slacks),
+        )
 
     @cached_property
     def power_scale(self) -> float:

@@ -1,7 +1,6 @@
 """An operating point, and its measurement against the AC equations and the limits."""
 
 from dataclasses import dataclass, field, replace
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -11,14 +10,13 @@ from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.graph import components, on_cycles
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.table import interleave, sum_by
+from pp_cdf._core.remembering import Remembering
+from pp_cdf._core.tolerances import STIFF_IMPEDANCE
 from pp_cdf._core.types import Array
-
-#: Below this impedance (in units of the typical flow), voltages no longer resolve the flow.
-STIFF = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class Point(Remembering):
     """A solution of any of the models."""
 
     vm: Array
@@ -61,7 +59,7 @@ def ac_flows(network: Network, point: Point) -> Array:
     v_fr, v_to = voltage[branches.fr] / branches.tap, voltage[branches.to]
     # Over a (nearly) zero impedance the point's own current is kept, and corrected for
     # whatever voltage difference it leaves unexplained.
-    least = STIFF / network.branch_scale
+    least = STIFF_IMPEDANCE / network.branch_scale
     stiff = np.abs(branches.z) < least
     z = np.where(stiff, least, branches.z)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -90,14 +88,10 @@ def with_ac_flows(network: Network, point: Point) -> Point:
 
 def mismatch(network: Network, point: Point) -> Array:
     """The error in each bus's AC power balance, or in its flows if the balances hide that."""
-    known = _mismatches.get(point)
-    if known is None or known[0] is not network:
-        known = _mismatches[point] = network, _mismatch(as_set(network, point), point)
-    return known[1]
-
-
-# An answer is checked, summed up and reported, each time by its mismatch.
-_mismatches: WeakKeyDictionary[Point, tuple[Network, Array]] = WeakKeyDictionary()
+    # An answer is checked, summed up and reported, each time by its mismatch.
+    return point.remembered(
+        ("mismatch", network), lambda: _mismatch(as_set(network, point), point), only_latest=True
+    )
 
 
 def _mismatch(network: Network, point: Point) -> Array:
@@ -128,7 +122,7 @@ def _missing_circulation(network: Network, point: Point) -> Array | float:
     No balance shows it, and the voltages are too coarse to.
     """
     branches, count = network.branches, len(network.buses)
-    stiff = np.flatnonzero(np.abs(branches.z) < STIFF / network.branch_scale)
+    stiff = np.flatnonzero(np.abs(branches.z) < STIFF_IMPEDANCE / network.branch_scale)
     if len(stiff) < 2 or not (cyclic := on_cycles(branches.fr[stiff], branches.to[stiff])).any():
         return 0.0
     own, voltage = branches[stiff[cyclic]], point.vm * np.exp(1j * point.va)

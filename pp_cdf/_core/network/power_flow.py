@@ -1,7 +1,5 @@
 """The power flow of a network in which only the slacks hold a voltage."""
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -42,10 +40,12 @@ class FixedPointFlow:
     @staticmethod
     def of(network: Network) -> "FixedPointFlow":
         """The same for all networks with these branches, shunts and slacks."""
-        key = (network.buses.shunt.tobytes(), np.isnan(network.buses.angle).tobytes())
-        if _flows.get(network.branches, (None,))[0] != key:
-            _flows[network.branches] = key, FixedPointFlow(network)
-        return _flows[network.branches][1]
+        key = (
+            "fixed point flow",
+            network.buses.shunt.tobytes(),
+            np.isnan(network.buses.angle).tobytes(),
+        )
+        return network.branches.remembered(key, lambda: FixedPointFlow(network), only_latest=True)
 
     def voltages(self, held: Array, injection: Array, tolerance: float = 1e-12) -> Array | None:
         """For the slacks' voltages, which are read from one for each bus, and each bus's power."""
@@ -58,6 +58,3 @@ class FixedPointFlow:
                     voltage[self.is_free] = free
                     return voltage
         return None
-
-
-_flows: WeakKeyDictionary[Branches, tuple[object, FixedPointFlow]] = WeakKeyDictionary()

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pp_cdf._core.remembering import Remembering
 from pp_cdf._core.types import Array
 
 T = TypeVar("T", bound="Table")
@@ -24,7 +25,7 @@ def _layout(table: Any) -> list[tuple[str, type, object]]:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class Table(Remembering):
     """Base of the tables: subclasses are dataclasses whose fields are all columns."""
 
     def __post_init__(self) -> None:

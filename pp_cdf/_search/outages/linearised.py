@@ -10,6 +10,7 @@ import numpy as np
 
 from pp_cdf._core.clock import Clock, OutOfTime
 from pp_cdf._core.network.contingencies import Contingencies
+from pp_cdf._core.tolerances import LIMIT_EXCESS_AFTER_OUTAGE
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.objective import objective_scale
 from pp_cdf._search.outages.master import Master, decisions_of, first_moves, master_problem
@@ -17,7 +18,7 @@ from pp_cdf._search.outages.master_solver import MasterSolver
 from pp_cdf._search.outages.pace import Pace
 from pp_cdf._search.outages.proof import bounded
 from pp_cdf._search.outages.rows import Linearised, Watched, cell_keys, keys, linearise
-from pp_cdf._search.outages.screening import TOLERATED, Dispatch, Excesses, near_margin, screen
+from pp_cdf._search.outages.screening import Dispatch, Excesses, near_margin, screen
 from pp_cdf._search.outages.secured import Secured, SoftLimits, base_answer
 from pp_cdf._search.outages.watching import with_ranges_of_moved_units, with_worst
 from pp_cdf._search.run import Answer, Infeasible, Run, Stalled, Unfinished
@@ -158,7 +159,7 @@ class LinearisedRounds:
     def _step(self, master: Master, answer: Answer) -> _Step:
         start, end = master.start.values, answer.point.values
         over = master.excess(answer.point)
-        is_broken = over > TOLERATED * master.size
+        is_broken = over > LIMIT_EXCESS_AFTER_OUTAGE * master.size
         price = self._solver.prices(master.unscaled)
         return _Step(
             watched=master.shadows(answer.point),
@@ -254,7 +255,7 @@ class LinearisedRounds:
     def _surprise(self, last: _Round) -> float:
         """The largest relative excess among the broken limits that the rows expected to hold."""
         contingencies, step, broken = self.contingencies, last.step, last.secured.screening.broken
-        allowed = TOLERATED * contingencies.limit_size[step.watched.limit]
+        allowed = LIMIT_EXCESS_AFTER_OUTAGE * contingencies.limit_size[step.watched.limit]
         foreseen = cell_keys(contingencies, step.watched)[step.predicted > allowed]
         broken = broken[~np.isin(cell_keys(contingencies, broken), foreseen)]
         return float((broken.excess / contingencies.limit_size[broken.limit]).max(initial=0))

@@ -10,9 +10,9 @@ from pp_cdf._core.network.expressions import Expressions, Objective, Polynomials
 from pp_cdf._core.network.limits import HARD, Limits
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point, excess
+from pp_cdf._core.tolerances import LIMIT_EXCESS
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.objective import objective_scale
-from pp_cdf._search.checks import WITHIN
 from pp_cdf._search.directions import best_directions, waste
 from pp_cdf._search.local import local_optimum
 from pp_cdf._search.optimise import optimise
@@ -121,7 +121,7 @@ def _optimum_with_few_slacks(network: Network, run: Run, start: Point, is_row: A
     """
     limits = network.limits
     cell, price = limits.cells(), limits.price * np.abs(limits.scale)
-    is_broken = excess(network, start) > WITHIN * network.limit_size
+    is_broken = excess(network, start) > LIMIT_EXCESS * network.limit_size
     is_soft = is_row | (np.bincount(cell, is_broken)[cell] > 0)
     while True:
         start = local_optimum(network.priced(np.where(is_soft, limits.price, HARD)), run, start)

@@ -8,8 +8,9 @@ from scipy.optimize import linprog
 from pp_cdf._core.flows.slopes import Slopes
 from pp_cdf._core.flows.solver import OutageFlows
 from pp_cdf._core.network.expressions import Quantity
+from pp_cdf._core.tolerances import LIMIT_EXCESS_AFTER_OUTAGE
 from pp_cdf._core.types import Array
-from pp_cdf._search.outages.screening import TOLERATED, StepAtDispatch, excess_after, near_margin
+from pp_cdf._search.outages.screening import StepAtDispatch, excess_after, near_margin
 
 _MOST_ROUNDS = 12
 _SETTLED = 1e-6  # the change of the moves' sum in a round, in typical flows
@@ -40,7 +41,7 @@ def _smallest(flows: OutageFlows, number: int, moves: Array, allowed: Array) -> 
         if not after.has_converged[0]:
             break
         over = excess_after(security, after)[:, 0] - allowed
-        if (over <= TOLERATED * size).all():
+        if (over <= LIMIT_EXCESS_AFTER_OUTAGE * size).all():
             best = moves
             if change < _SETTLED * scale:
                 break

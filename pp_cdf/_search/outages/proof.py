@@ -12,6 +12,7 @@ from pp_cdf._core.network.contingencies import Contingencies, stacked
 from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.limits import Limits
 from pp_cdf._core.network.network import Network
+from pp_cdf._core.tolerances import WIDENING_MARGIN
 from pp_cdf._core.types import Array
 from pp_cdf._search.caps import disprove
 from pp_cdf._search.continuous import relax
@@ -21,7 +22,7 @@ from pp_cdf._search.outages.rows import Watched, slopes_by_case
 from pp_cdf._search.outages.secured import Secured
 from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run
 from pp_cdf._search.soft import as_wide_as
-from pp_cdf._search.violations import MARGIN, violations_at
+from pp_cdf._search.violations import violations_at
 
 #: A relaxation states outages of up to this many buses in all.
 BOUND_BUSES = 10_000
@@ -81,7 +82,7 @@ def _widened(secured: Secured) -> Contingencies:
     contingencies, broken = secured.contingencies, secured.screening.broken
     room = np.zeros(len(contingencies.limits))
     np.maximum.at(
-        room, broken.limit, broken.excess + MARGIN * contingencies.limit_size[broken.limit]
+        room, broken.limit, broken.excess + WIDENING_MARGIN * contingencies.limit_size[broken.limit]
     )
     steps = []
     for step, security in enumerate(contingencies.steps):

@@ -15,12 +15,10 @@ from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point, excess
 from pp_cdf._core.network.security import Security
 from pp_cdf._core.network.table import Table, column, is_among
+from pp_cdf._core.tolerances import LIMIT_EXCESS_AFTER_OUTAGE, LIMIT_EXCESS_IF_CONIC
 from pp_cdf._core.types import Array
 from pp_cdf._search.run import Run
 
-#: Relative excess that is no more than the tolerance of an OPF and a power flow together, and that
-#: of a conic solver.
-TOLERATED, TOLERATED_IF_CONIC = 2e-6, 1e-4
 #: A limit is near within this share of its size, or for a voltage or an angle this many pu or rad.
 _NEAR, _NEAR_VOLTAGE = 0.15, 0.015
 #: Of the outages of one batch that are near a limit and within it, only the nearest are listed.
@@ -171,10 +169,10 @@ def judged(step: StepAtDispatch, flows: Flows) -> Screening:
     limits, over, margin = security.checked[rows], over[rows], margin[rows, None]
     is_conic = np.isin(flows.numbers, list(step.known)) | step.base.is_active_only
     size = security.after.limit_size[limits, None]
-    is_over = over > np.where(is_conic, TOLERATED_IF_CONIC, TOLERATED) * size
+    is_over = over > np.where(is_conic, LIMIT_EXCESS_IF_CONIC, LIMIT_EXCESS_AFTER_OUTAGE) * size
     # Where an outage changes nothing, the base case has the limit already.
     change = over - excess(security.after, step.base)[limits, None]
-    is_near = ~is_over & (over > -margin) & (np.abs(change) > TOLERATED * size)
+    is_near = ~is_over & (over > -margin) & (np.abs(change) > LIMIT_EXCESS_AFTER_OUTAGE * size)
     if over.shape[1] > _LISTED_PER_LIMIT:
         by_distance = np.argpartition(np.where(is_near, -over, np.inf), _LISTED_PER_LIMIT, axis=1)
         np.put_along_axis(is_near, by_distance[:, _LISTED_PER_LIMIT:], False, axis=1)

@@ -9,9 +9,9 @@ import numpy as np
 from pp_cdf._core.network.contingencies import Contingencies
 from pp_cdf._core.network.limits import HARD, Limits
 from pp_cdf._core.network.network import Network
+from pp_cdf._core.tolerances import LIMIT_EXCESS, LIMIT_EXCESS_IF_CONIC
 from pp_cdf._core.types import Array
-from pp_cdf._search.checks import WITHIN
-from pp_cdf._search.outages.screening import TOLERATED_IF_CONIC, Dispatch, Screening
+from pp_cdf._search.outages.screening import Dispatch, Screening
 from pp_cdf._search.run import Answer
 from pp_cdf._search.soft import soft_prices
 from pp_cdf._search.violations import violations_at
@@ -33,7 +33,7 @@ class Secured:
     def violations(self, model: str) -> tuple[Limits, Array]:
         """The limits that are broken in any case, each with its label, and by how much."""
         stated = violations_at(
-            self.stated, tolerance=10 * WITHIN if model == "ac" else TOLERATED_IF_CONIC
+            self.stated, tolerance=10 * LIMIT_EXCESS if model == "ac" else LIMIT_EXCESS_IF_CONIC
         )
         is_base = stated.limits.step < len(self.contingencies.steps)
         is_unscreened = is_base | (stated.limits.column == "corrective")

@@ -8,12 +8,12 @@ import numpy as np
 from pp_cdf._core.clock import Clock
 from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.network import Network
-from pp_cdf._core.network.point import STIFF, Point, excess, with_ac_flows
+from pp_cdf._core.network.point import Point, excess, with_ac_flows
 from pp_cdf._core.network.power_flow import FixedPointFlow
 from pp_cdf._core.network.switching import CLOSED, Switching
 from pp_cdf._core.network.table import is_among, sum_by
+from pp_cdf._core.tolerances import LIMIT_EXCESS, STIFF_IMPEDANCE
 from pp_cdf._core.types import Array
-from pp_cdf._search.checks import WITHIN
 from pp_cdf._search.switching.choices import completed, loops
 
 #: How many branches of a loop are tried, from the least loaded up.
@@ -65,7 +65,7 @@ def _rating(
     if point is None:
         return (np.inf, np.inf), np.zeros(len(network.branches))
     limits, over = network.limits, excess(network, point)
-    is_broken = is_among(limits.quantity, _OF_GRID) & (over > WITHIN * network.limit_size)
+    is_broken = is_among(limits.quantity, _OF_GRID) & (over > LIMIT_EXCESS * network.limit_size)
     violation = (over / network.limit_size)[is_broken & ~limits.soft].sum()
     paying = is_broken & limits.soft
     merit = network.objective_value(point.values) + limits[paying].penalty(over[paying])
@@ -74,7 +74,7 @@ def _rating(
 
 def power_flow(network: Network, dispatch: Point) -> Point | None:
     """Close enough to compare choices: loads are at nominal voltage, and couplers less stiff."""
-    branches, least = network.branches, 10 * STIFF / network.power_scale
+    branches, least = network.branches, 10 * STIFF_IMPEDANCE / network.power_scale
     z, z_to = (np.where(np.abs(z) < least, least, z) for z in (branches.z, branches.z_to))
     network = network.in_same_scales(branches=replace(branches, z=z, z_to=z_to))
     injection = sum_by(network.units.bus, dispatch.injection, len(network.buses)) - network.demand

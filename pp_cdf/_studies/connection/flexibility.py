@@ -30,7 +30,7 @@ from pp_cdf._search.run import Answer
 from pp_cdf._solvers.gurobi_licence import session
 from pp_cdf._studies.connection.extremes import extreme, refuse
 from pp_cdf._studies.opf.request import Request, read_request
-from pp_cdf._studies.series.steps import essentials
+from pp_cdf._studies.over_time.steps import essentials
 
 _COLUMNS = {"ext_grid": ("p_mw", "q_mvar"), "trafo": ("p_hv_mw", "q_hv_mvar")}
 _AXES = np.array([1, 1j, -1, -1j])

@@ -24,8 +24,8 @@ from pp_cdf._studies.connection.extremes import refuse
 from pp_cdf._studies.connection.plants import Hosting, with_plants
 from pp_cdf._studies.connection.waves import in_waves
 from pp_cdf._studies.opf.request import read_request
-from pp_cdf._studies.series.profiles import Profiles, read_profiles
-from pp_cdf._studies.series.steps import essentials
+from pp_cdf._studies.over_time.profiles import Profiles, read_profiles
+from pp_cdf._studies.over_time.steps import essentials
 
 _COLUMNS = ["p_mw", "upper_bound_mw", "table", "element", "column"]
 _BUSES_PER_TASK = 16

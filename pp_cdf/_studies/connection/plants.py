@@ -24,8 +24,8 @@ from pp_cdf._search.unconstrained import unconstrained_flow
 from pp_cdf._studies.connection.extremes import Extreme, extreme
 from pp_cdf._studies.connection.walking import has_stepping_controllers, share_reached
 from pp_cdf._studies.opf.request import Request
-from pp_cdf._studies.series.profiles import Profiles
-from pp_cdf._studies.series.steps import StepProblems, at_step
+from pp_cdf._studies.over_time.profiles import Profiles
+from pp_cdf._studies.over_time.steps import StepProblems, at_step
 
 #: What is reported is this much less than the optimum, which meets its limit only to a tolerance.
 SAFETY = 1e-6

@@ -13,11 +13,12 @@ from pp_cdf._core.flows.solver import Flows, OutageFlows
 from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.point import Point
 from pp_cdf._core.network.security import Outage, Security
+from pp_cdf._core.tolerances import LIMIT_EXCESS_AFTER_OUTAGE
 from pp_cdf._core.types import Array
 from pp_cdf._pandapower.read.outages import Cases, read_security
 from pp_cdf._pandapower.read.problem import Problem
 from pp_cdf._pandapower.write.report import violation_table
-from pp_cdf._search.outages.screening import TOLERATED, excess_after
+from pp_cdf._search.outages.screening import excess_after
 from pp_cdf._search.run import Answer
 
 #: The power rises in this many equal steps, and the first that breaks a limit is halved so often.
@@ -90,7 +91,7 @@ class _Walk:
         if not flows.has_converged.all():
             return dict.fromkeys(("table", "element", "column")) | {"outage": None}
         over = excess_after(security, flows) / security.after.limit_size[security.checked, None]
-        if over.max(initial=0) <= TOLERATED:
+        if over.max(initial=0) <= LIMIT_EXCESS_AFTER_OUTAGE:
             return {}
         limit, case = np.unravel_index(np.argmax(over), over.shape)
         row = violation_table(

@@ -12,6 +12,7 @@ from pp_cdf._core.network.contingencies import Contingencies
 from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.limits import HARD, Limits
 from pp_cdf._core.network.network import Network
+from pp_cdf._core.tolerances import WIDENING_MARGIN
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.approximations import as_approximated
 from pp_cdf._pandapower.read.outages import Failure, read_security
@@ -26,7 +27,6 @@ from pp_cdf._search.outages.screening import StepAtDispatch
 from pp_cdf._search.outages.secured import Rounds, Secured, prices_of
 from pp_cdf._search.outages.stacking import MOST_BUSES, StackedRounds, Unsolved
 from pp_cdf._search.run import Answer, Stalled
-from pp_cdf._search.violations import MARGIN
 from pp_cdf._solvers.gurobi_licence import Unavailable, session
 from pp_cdf._studies.opf.outcome import solve
 from pp_cdf._studies.opf.request import Request
@@ -211,7 +211,7 @@ def _raise_if_insecure(
         return
     is_relative = np.isin(hard.quantity, (Quantity.VM, Quantity.ANGLE))
     size = np.abs(hard.bound).clip(min=1e-3 * contingencies.network.power_scale)
-    needed = study.table(hard, excess + MARGIN * np.where(is_relative, 1, size))
+    needed = study.table(hard, excess + WIDENING_MARGIN * np.where(is_relative, 1, size))
     advice = f"With these limits widened, there is one:\n{describe(needed)}"
     cases = pd.unique(np.r_[secured.binding, secured.screening.insecure])
     # With exact rows, limits give way only once a solver has proven that they must.

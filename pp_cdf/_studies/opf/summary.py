@@ -12,6 +12,7 @@ from pp_cdf._core.network.limits import VM_CEILING
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import excess, mismatch
 from pp_cdf._core.result import OPFResult
+from pp_cdf._core.tolerances import LIMIT_EXCESS
 from pp_cdf._core.warnings import inexact_note, warn
 from pp_cdf._formulations.objective import objective_scale
 from pp_cdf._pandapower.read.problem import Problem
@@ -19,7 +20,7 @@ from pp_cdf._pandapower.tables import Tables
 from pp_cdf._pandapower.write.columns import Columns
 from pp_cdf._pandapower.write.oversights import oversights
 from pp_cdf._pandapower.write.report import binding_table, violation_table
-from pp_cdf._search.checks import VM_FLOOR, WITHIN, is_exact, on_ceiling, on_floor
+from pp_cdf._search.checks import VM_FLOOR, is_exact, on_ceiling, on_floor
 from pp_cdf._search.gap import tolerance
 from pp_cdf._search.run import Answer, Run
 from pp_cdf._search.soundness import proven_bound
@@ -72,7 +73,7 @@ def violated_limits(
     answer: Answer, tables: Tables, run: Run, steps: pd.Index | None = None
 ) -> pd.DataFrame:
     """The limits that an answer exceeds by more than its solver's tolerance."""
-    broken = violations_at(answer, tolerance=WITHIN if run.model == "ac" else 1e-4)
+    broken = violations_at(answer, tolerance=LIMIT_EXCESS if run.model == "ac" else 1e-4)
     return violation_table(tables, broken.limits, broken.excess, steps)
 
 

@@ -19,23 +19,23 @@ from pp_cdf._pandapower.read.fixed import at_set_points
 from pp_cdf._pandapower.read.problem import read_problem
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._powermodels.read.models import as_stated_by, model_named
-from pp_cdf._studies.multiperiod.rolling import Windows
-from pp_cdf._studies.multiperiod.run import solve_profiles
 from pp_cdf._studies.opf.outcome import solve
 from pp_cdf._studies.opf.request import Request, read_request
 from pp_cdf._studies.opf.runopp import Solved, converted, dispatched, solve_into
 from pp_cdf._studies.opf.summary import summarise
+from pp_cdf._studies.over_time.multiperiod import solve_profiles
+from pp_cdf._studies.over_time.profiles import read_profiles
+from pp_cdf._studies.over_time.rolling import Windows
+from pp_cdf._studies.over_time.timeseries import solve_steps
 from pp_cdf._studies.runpm import objectives
 from pp_cdf._studies.runpm.callback import edited_case, in_problem_rows
 from pp_cdf._studies.runpm.keywords import runpm_keywords
-from pp_cdf._studies.runpm.over_time import (
+from pp_cdf._studies.runpm.time_steps import (
     as_decisions,
     solved_copies,
     with_available_power,
     with_held_power,
 )
-from pp_cdf._studies.series.profiles import read_profiles
-from pp_cdf._studies.timeseries.run import solve_steps
 
 Callback = Callable[..., Any] | None
 

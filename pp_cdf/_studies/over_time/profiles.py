@@ -11,9 +11,9 @@ from pp_cdf._core.errors import Fault, InvalidNet
 from pp_cdf._core.types import Array
 from pp_cdf._pandapower.schema import OPTIONAL_COLUMNS, SCHEMAS
 from pp_cdf._pandapower.tables import Tables
-from pp_cdf._studies.series.calendar import BadStep, calendar_part, joined_steps
-from pp_cdf._studies.series.controllers import Frames, controller_frames, note_unread_controllers
-from pp_cdf._studies.series.local_time import repeat_advice, repeated_hour_resolved
+from pp_cdf._studies.over_time.calendar import BadStep, calendar_part, joined_steps
+from pp_cdf._studies.over_time.controllers import Frames, controller_frames, note_unread_controllers
+from pp_cdf._studies.over_time.local_time import repeat_advice, repeated_hour_resolved
 
 _VARIABLE_TABLES = (*SCHEMAS, "poly_cost")
 

@@ -11,9 +11,9 @@ from typing import Any
 from pp_cdf._core.executors import Pool, check_executor, failure_of
 from pp_cdf._solvers.gurobi_licence import session
 from pp_cdf._solvers.options import BadOption
-from pp_cdf._studies.series.profiles import Profiles
-from pp_cdf._studies.series.recording import Step
-from pp_cdf._studies.timeseries.job import Job
+from pp_cdf._studies.over_time.job import Job
+from pp_cdf._studies.over_time.profiles import Profiles
+from pp_cdf._studies.over_time.recording import Step
 
 _LARGEST_CHUNK = 32
 _JOBS_KEPT = 4

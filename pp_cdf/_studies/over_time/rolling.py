@@ -22,21 +22,21 @@ from pp_cdf._pandapower.write.columns import result_columns
 from pp_cdf._pandapower.write.oversights import oversights
 from pp_cdf._search.run import Answer
 from pp_cdf._search.violations import violations_at
-from pp_cdf._studies.multiperiod.charge import (
+from pp_cdf._studies.opf.outcome import solve
+from pp_cdf._studies.opf.request import Request
+from pp_cdf._studies.opf.secure import secure_dispatch
+from pp_cdf._studies.opf.summary import figures, search_notes, unstated_limit_notes, violated_limits
+from pp_cdf._studies.over_time.charge import (
     final_state_notes,
     overdrawn_notes,
     state_after,
     with_charge,
 )
-from pp_cdf._studies.multiperiod.coupling import Before, coupled
-from pp_cdf._studies.multiperiod.energy import Ahead, gain_range
-from pp_cdf._studies.opf.outcome import solve
-from pp_cdf._studies.opf.request import Request
-from pp_cdf._studies.opf.secure import secure_dispatch
-from pp_cdf._studies.opf.summary import figures, search_notes, unstated_limit_notes, violated_limits
-from pp_cdf._studies.series.profiles import Profiles
-from pp_cdf._studies.series.recording import Step, pick
-from pp_cdf._studies.series.steps import StepProblems, at_step
+from pp_cdf._studies.over_time.coupling import Before, coupled
+from pp_cdf._studies.over_time.energy import Ahead, gain_range
+from pp_cdf._studies.over_time.profiles import Profiles
+from pp_cdf._studies.over_time.recording import Step, pick
+from pp_cdf._studies.over_time.steps import StepProblems, at_step
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,14 @@ from pp_cdf._core.series_result import SeriesResult
 from pp_cdf._core.types import Net
 from pp_cdf._core.warnings import warn
 from pp_cdf._pandapower.tables import Tables
-from pp_cdf._studies.multiperiod.charge import with_charge
-from pp_cdf._studies.multiperiod.coupling import initial_state
-from pp_cdf._studies.multiperiod.rolling import Windows, roll
 from pp_cdf._studies.opf.request import Request, read_request
-from pp_cdf._studies.series.local_time import first_uneven_step
-from pp_cdf._studies.series.profiles import Profiles, read_profiles
-from pp_cdf._studies.series.recording import Keep, Recorder, blank_results, collect, kept_keys
-from pp_cdf._studies.series.steps import StepProblems
+from pp_cdf._studies.over_time.charge import with_charge
+from pp_cdf._studies.over_time.coupling import initial_state
+from pp_cdf._studies.over_time.local_time import first_uneven_step
+from pp_cdf._studies.over_time.profiles import Profiles, read_profiles
+from pp_cdf._studies.over_time.recording import Keep, Recorder, blank_results, collect, kept_keys
+from pp_cdf._studies.over_time.rolling import Windows, roll
+from pp_cdf._studies.over_time.steps import StepProblems
 
 
 def run_multiperiod(

@@ -5,7 +5,7 @@ import numpy as np
 from pp_cdf._pandapower.options import ProblemOptions
 from pp_cdf._pandapower.read.validation import controllable
 from pp_cdf._pandapower.tables import Tables
-from pp_cdf._studies.series.profiles import Profiles
+from pp_cdf._studies.over_time.profiles import Profiles
 
 _SWITCHABLE = ("sgen", "load", "storage")
 #: Set points, which only hold for an element that is not controllable, and what bounds them else.

@@ -15,9 +15,9 @@ import pandapower.networks
 from pp_cdf._core.errors import InvalidNet
 from pp_cdf._core.files import read_text
 from pp_cdf._core.types import Net
-from pp_cdf._pandapower.json_net import holds_net, to_net
+from pp_cdf._pandapower.formats.json_net import holds_net, to_net
+from pp_cdf._pandapower.formats.workbook import check_archive, read_workbook
 from pp_cdf._pandapower.versions import UnfitPandapower
-from pp_cdf._pandapower.workbook import check_archive, read_workbook
 
 _SUFFIXES = (".json", ".xlsx", ".m", ".mat", ".raw")
 

@@ -19,8 +19,8 @@ from pp_cdf._pandapower.read.problem import (
 from pp_cdf._pandapower.read.validation import check_tables
 from pp_cdf._pandapower.schema import BRANCH_TABLES, DEVICE_TABLES, SCHEMAS, UNIT_SIGNS, UNSUPPORTED
 from pp_cdf._pandapower.tables import Tables
-from pp_cdf._studies.series.idle import idle_profile_notes
-from pp_cdf._studies.series.profiles import Profile, Profiles
+from pp_cdf._studies.over_time.idle import idle_profile_notes
+from pp_cdf._studies.over_time.profiles import Profile, Profiles
 
 _READ = (
     *SCHEMAS,

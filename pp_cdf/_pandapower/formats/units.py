@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from pp_cdf._pandapower.sheet_cells import Worksheet
+from pp_cdf._pandapower.formats.sheet_cells import Worksheet
 
 LABEL_WITH_UNIT = re.compile(r"([^(\[]*)[(\[]([^)\]]*)[)\]]")
 _UNIT = re.compile(r"[kmg]?(?:w|wh|var|va|v|a|ohm|m)|[num]?[fs]|pu|percent|degree|rad|mi|ft")

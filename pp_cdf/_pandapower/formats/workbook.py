@@ -13,11 +13,11 @@ from pp_cdf._core import files
 from pp_cdf._core.errors import InvalidNet
 from pp_cdf._core.types import Net
 from pp_cdf._core.warnings import warn
-from pp_cdf._pandapower.cells import kind_of, standard_dtypes
+from pp_cdf._pandapower.formats.cells import kind_of, standard_dtypes
+from pp_cdf._pandapower.formats.sheet_cells import Worksheet
+from pp_cdf._pandapower.formats.worksheet import plain_name, read_table
 from pp_cdf._pandapower.private import empty_net, net_from_tables
 from pp_cdf._pandapower.schema import SCHEMAS
-from pp_cdf._pandapower.sheet_cells import Worksheet
-from pp_cdf._pandapower.worksheet import plain_name, read_table
 
 #: The sheets that are not tables of the net, with the columns by which their header is found.
 _SETTINGS = {

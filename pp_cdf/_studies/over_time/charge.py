@@ -7,8 +7,8 @@ import numpy as np
 from pp_cdf._core.types import Array
 from pp_cdf._pandapower.read.problem import Problem
 from pp_cdf._pandapower.write.columns import Columns
-from pp_cdf._studies.multiperiod.coupling import Before
-from pp_cdf._studies.multiperiod.energy import energy_gain
+from pp_cdf._studies.over_time.coupling import Before
+from pp_cdf._studies.over_time.energy import energy_gain
 
 
 def state_after(

@@ -13,7 +13,7 @@ from pp_cdf._pandapower.read.validation import controllable
 from pp_cdf._pandapower.schema import UNIT_SIGNS
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._pandapower.write.results import clear_results, write_results
-from pp_cdf._studies.series.profiles import Profiles
+from pp_cdf._studies.over_time.profiles import Profiles
 
 
 def as_decisions(storage: Any, charge_efficiency: float, discharge_efficiency: float) -> Any:

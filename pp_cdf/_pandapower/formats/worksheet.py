@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_cdf._pandapower.cells import Kind, is_value, kind_of, read_cell
-from pp_cdf._pandapower.sheet_cells import Worksheet
-from pp_cdf._pandapower.units import LABEL_WITH_UNIT, check_title, check_unit
+from pp_cdf._pandapower.formats.cells import Kind, is_value, kind_of, read_cell
+from pp_cdf._pandapower.formats.sheet_cells import Worksheet
+from pp_cdf._pandapower.formats.units import LABEL_WITH_UNIT, check_title, check_unit
 
 
 def plain_name(label: object) -> str:

@@ -14,7 +14,7 @@ from pp_cdf._core.types import Array
 from pp_cdf._pandapower.read.builder import stated_limits
 from pp_cdf._pandapower.read.problem import Problem
 from pp_cdf._pandapower.schema import UNIT_SIGNS
-from pp_cdf._studies.multiperiod.energy import Ahead, initial_energy, with_energy
+from pp_cdf._studies.over_time.energy import Ahead, initial_energy, with_energy
 
 RAMP = "max_ramp_mw_per_h"
 

@@ -16,9 +16,9 @@ from pp_cdf._studies.opf.outcome import solve
 from pp_cdf._studies.opf.request import Request
 from pp_cdf._studies.opf.secure import secure_dispatch
 from pp_cdf._studies.opf.summary import figures, search_notes, unstated_limit_notes, violated_limits
-from pp_cdf._studies.series.profiles import Profiles
-from pp_cdf._studies.series.recording import Step, pick
-from pp_cdf._studies.series.steps import StepProblems
+from pp_cdf._studies.over_time.profiles import Profiles
+from pp_cdf._studies.over_time.recording import Step, pick
+from pp_cdf._studies.over_time.steps import StepProblems
 
 _STATUS: dict[type, str] = {
     InvalidNet: "invalid",

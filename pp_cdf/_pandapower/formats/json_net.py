@@ -8,7 +8,7 @@ import pandapower
 
 from pp_cdf._core.errors import Fault, InvalidNet
 from pp_cdf._core.types import Net
-from pp_cdf._pandapower.cells import Kind, kind_of, read_cell
+from pp_cdf._pandapower.formats.cells import Kind, kind_of, read_cell
 
 #: A cell's element and column, and the list or dict that has it under a key.
 _Place = tuple[Any, str, Any, Any]

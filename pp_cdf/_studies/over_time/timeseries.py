@@ -12,11 +12,11 @@ from pp_cdf._core.warnings import warn
 from pp_cdf._pandapower.read.outages import read_security
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._studies.opf.request import Request, read_request
-from pp_cdf._studies.series.profiles import Profiles, read_profiles
-from pp_cdf._studies.series.recording import Keep, Recorder, blank_results, collect, kept_keys
-from pp_cdf._studies.series.steps import essentials
-from pp_cdf._studies.timeseries.job import Job
-from pp_cdf._studies.timeseries.parallel import spread
+from pp_cdf._studies.over_time.job import Job
+from pp_cdf._studies.over_time.parallel import spread
+from pp_cdf._studies.over_time.profiles import Profiles, read_profiles
+from pp_cdf._studies.over_time.recording import Keep, Recorder, blank_results, collect, kept_keys
+from pp_cdf._studies.over_time.steps import essentials
 
 
 def run_timeseries(

@@ -1,0 +1,1 @@
+"""pandapower's own files, JSON and workbooks, as people save and edit them."""

@@ -1,1 +1,0 @@
-"""Time steps that stored energy and ramps tie together."""

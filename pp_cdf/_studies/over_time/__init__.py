@@ -1,0 +1,1 @@
+"""Optimisation over time: profiles, independent steps, and steps that storage couples."""

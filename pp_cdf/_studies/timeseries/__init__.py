@@ -1,1 +1,0 @@
-"""Time steps that are solved one by one."""
