@@ -1,1 +1,6 @@
-"""The power flows after outages, and how they depend on the set points."""
+"""Power flows after many outages at once, and their slopes.
+
+In reading order: `equations` states them, `jacobian` differentiates them, and `solver` solves them
+from one factorisation. `slopes` and `factors` then say how a limit after an outage depends on the
+base case: exactly, or by distribution factors.
+"""

@@ -9,9 +9,8 @@ from pp_cdf._core.network.expressions import Expressions, Quantity
 from pp_cdf._core.network.limits import Limits
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point
+from pp_cdf._core.tolerances import ROUNDING
 from pp_cdf._core.types import Array
-
-_LEAST_MAGNITUDE = 1e-12  # keeps a division by a voltage or a flow finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +44,7 @@ class Readings:
                 return np.abs(self.flow[rows])
             case Quantity.CURRENT:
                 vm = self.vm[self.network.branches.end_bus[rows]]
-                return np.abs(self.flow[rows]) / vm.clip(min=_LEAST_MAGNITUDE)
+                return np.abs(self.flow[rows]) / vm.clip(min=ROUNDING)
             case Quantity.ANGLE:
                 return self.angle[rows]
             case Quantity.SHORTFALL:
@@ -98,7 +97,7 @@ class Readings:
                 return _radial(self.flow[rows, case], Quantity.FLOW_P, Quantity.FLOW_Q, rows)
             case Quantity.CURRENT:
                 bus = self.network.branches.end_bus[rows]
-                vm = self.vm[bus, case].clip(min=_LEAST_MAGNITUDE)
+                vm = self.vm[bus, case].clip(min=ROUNDING)
                 by_power = self._tangents(Quantity.APPARENT, rows, case)
                 by_voltage = Expressions.of(Quantity.VM, bus, -np.abs(self.flow[rows, case]) / vm)
                 return (by_power + by_voltage).scaled(1 / vm)
@@ -118,7 +117,7 @@ class Readings:
 
 
 def _radial(power: Array, active: Quantity, reactive: Quantity, rows: Array) -> Expressions:
-    direction = power / np.abs(power).clip(min=_LEAST_MAGNITUDE)
+    direction = power / np.abs(power).clip(min=ROUNDING)
     return Expressions.of(active, rows, direction.real) + Expressions.of(
         reactive, rows, direction.imag
     )

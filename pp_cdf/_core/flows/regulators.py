@@ -10,9 +10,8 @@ from pp_cdf._core.network.controls import SHUNT
 from pp_cdf._core.network.point import Point
 from pp_cdf._core.network.security import Security
 from pp_cdf._core.network.table import sum_by
+from pp_cdf._core.tolerances import LIMIT_EXCESS
 from pp_cdf._core.types import Array
-
-_AT_SET_POINT = 1e-7  # pu
 
 
 class Regulators:
@@ -82,8 +81,8 @@ class Regulators:
         """After a power flow: each group's new steps, and whether it now holds its set point."""
         leaders, controls = self.leaders, self.controls
         fewest, most = (self._steps_to(end) for end in (controls.lowest, controls.highest))
-        too_low = vm[leaders.bus] < leaders.vm_low[:, None] - _AT_SET_POINT
-        too_high = vm[leaders.bus] > leaders.vm_high[:, None] + _AT_SET_POINT
+        too_low = vm[leaders.bus] < leaders.vm_low[:, None] - LIMIT_EXCESS
+        too_high = vm[leaders.bus] > leaders.vm_high[:, None] + LIMIT_EXCESS
         raising = np.sign(leaders.raising_end - leaders.lowering_end)[:, None]
         wanted = (too_low * 1.0 - too_high) * raising * leaders.increment[:, None]
         stepped, is_whole = (steps + wanted).clip(fewest, most), leaders.is_whole[:, None]

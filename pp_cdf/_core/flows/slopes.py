@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pp_cdf._core.flows.equations import FlowEquations
+from pp_cdf._core.flows.jacobian import EquationsWithSlopes
 from pp_cdf._core.flows.solver import Flows
 from pp_cdf._core.network.expressions import Expressions, Quantity
 from pp_cdf._core.network.security import Security
@@ -23,7 +23,7 @@ def set_points(security: Security) -> Expressions:
 class Slopes:
     """Of some expressions, in the power flow after one outage."""
 
-    equations: FlowEquations
+    equations: EquationsWithSlopes
     flows: Flows
     column: int
     expressions: Expressions

@@ -13,15 +13,20 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pp_cdf._core.flows.equations import FlowEquations, Losses
+from pp_cdf._core.flows.equations import Losses
+from pp_cdf._core.flows.jacobian import EquationsWithSlopes
 from pp_cdf._core.flows.readings import Readings
 from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.point import Point
 from pp_cdf._core.network.security import Security
+from pp_cdf._core.tolerances import LOCAL_ACCURACY
 from pp_cdf._core.types import Array
 
-_TOLERANCE = 1e-8  # of a step: radians and pu
-_LONGEST_STEP, _DIVERGED, _COLLAPSED = 0.5, 2.0, 0.1  # two steps and a voltage, in those units
+#: In radians and pu: a Newton step is damped to the first length, and has diverged at the second.
+_LONGEST_STEP, _DIVERGED = 0.5, 2.0
+_COLLAPSED = 0.1  # a voltage, in pu
+#: An outage's update is singular in directions with less than this share of its largest gain.
+_SINGULAR = 1e-14
 _MOST_CONTROL_ROUNDS = 30  # as in pandapower
 _CHORD_STEPS, _NEWTON_STEPS = 25, 20
 _BATCH_CELLS, _LEAST_BATCH = 40_000, 16  # buses times outages, and outages
@@ -63,7 +68,7 @@ class OutageFlows:
     """At the set points of a base case."""
 
     def __init__(self, security: Security, base: Point) -> None:
-        self.security, self.equations = security, FlowEquations(security, base)
+        self.security, self.equations = security, EquationsWithSlopes(security, base)
 
     def batches(self, numbers: Array, moves: Mapping[int, Array]) -> Iterator[Flows]:
         """The flows after some outages, as many at a time as fit the processor's cache."""
@@ -158,7 +163,7 @@ class OutageFlows:
 
     @cached_property
     def base_slopes_by_state(self) -> sparse.csr_matrix:
-        """Those of all quantities."""
+        """The slopes of all quantities by the state, in the base case."""
         return self.equations.by_state(self.equations.start)
 
     @cached_property
@@ -195,7 +200,7 @@ class OutageFlows:
         unit_steps[is_modelled] = self._base_factors.solve(unit_steps[is_modelled].T).T
         columns = unit_steps[place.reshape(entries.shape)]
         local = np.take_along_axis(columns, entries[:, None, :], axis=2).transpose(0, 2, 1)
-        gain = np.linalg.pinv(np.eye(entries.shape[1]) - change @ local, rcond=1e-14) @ change
+        gain = np.linalg.pinv(np.eye(entries.shape[1]) - change @ local, rcond=_SINGULAR) @ change
         return entries, columns, gain.transpose(0, 2, 1) @ columns
 
     def _by_chords(self, losses: Losses, state: Array) -> tuple[Array, Array]:
@@ -208,7 +213,7 @@ class OutageFlows:
             step *= losses.applies.T
             state[:, going] -= step.T
             length = np.abs(step[:, : 2 * equations.bus_count]).max(axis=1)
-            has_converged[going] = (length < _TOLERANCE) | self._is_linear(losses)
+            has_converged[going] = (length < LOCAL_ACCURACY) | self._is_linear(losses)
             goes_on = ~has_converged[going] & (length < _DIVERGED)
             if not goes_on.any():
                 break
@@ -244,7 +249,7 @@ class OutageFlows:
             length = np.abs(step[: 2 * equations.bus_count]).max()
             is_damped = length > _LONGEST_STEP and not equations.base.is_active_only
             state = state - step * (_LONGEST_STEP / length if is_damped else 1)
-            if length < _TOLERANCE:
+            if length < LOCAL_ACCURACY:
                 return state, True
             if not equations.parts(state)[1].min() > _COLLAPSED:
                 break

@@ -8,7 +8,7 @@ from pp_cdf._core.network.graph import adjacency
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import wrapped
 from pp_cdf._core.network.table import sum_by
-from pp_cdf._core.tolerances import STIFF_IMPEDANCE
+from pp_cdf._core.tolerances import ROUNDING, STIFF_IMPEDANCE
 from pp_cdf._core.types import Array
 
 
@@ -18,7 +18,7 @@ def bus_angles(network: Network, difference: Array) -> Array:
     # A tree takes up the phase shifts, so that what is left to fit is small and cannot wrap.
     angle = angles_along_tree(network, difference)
     error = wrapped(difference - angle[branches.fr] + angle[branches.to])
-    if not free.any() or np.abs(error).max(initial=0) < 1e-14:
+    if not free.any() or np.abs(error).max(initial=0) < ROUNDING:
         return angle
     weight = 1 / np.maximum(np.abs(branches.z) * network.power_scale, STIFF_IMPEDANCE)
     ends, signed = np.r_[branches.fr, branches.to], np.r_[weight, -weight]

@@ -9,6 +9,7 @@ import numpy as np
 from pp_cdf._core.network.expressions import Expressions, Quantity
 from pp_cdf._core.network.limits import LOWER, UPPER, Limits
 from pp_cdf._core.network.network import Network
+from pp_cdf._core.network.outage_network import network_after
 from pp_cdf._core.network.point import Point
 from pp_cdf._core.network.security import Security
 from pp_cdf._core.network.stack import first_rows, stack, unstack
@@ -99,7 +100,7 @@ def stacked(network: Network, cases: Sequence[Case]) -> tuple[Network, list[Netw
     parts = [replace(network, objectives=())]
     for place, case in enumerate(cases, 1):
         # `stack` adds a part's place to the steps of its limits and loads.
-        part, step = case.security.case(case.outage), case.label - place
+        part, step = network_after(case.security, case.outage), case.label - place
         loads = replace(part.loads, step=part.loads.step + step)
         parts.append(replace(part, limits=part.limits.at_step(step), loads=loads))
     whole, firsts = stack(parts), first_rows(parts)

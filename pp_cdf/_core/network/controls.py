@@ -6,6 +6,7 @@ import numpy as np
 
 from pp_cdf._core.network.limits import LOWER, Limits
 from pp_cdf._core.network.table import Table, column
+from pp_cdf._core.tolerances import TINY
 from pp_cdf._core.types import Array
 
 FROM_TAP, TO_TAP, SHUNT = 0, 1, 2
@@ -47,12 +48,12 @@ class Controls(Table):
 
     @property
     def is_shifter(self) -> Array:
-        """Which shift the phase."""
+        """Which controls shift the phase."""
         return (self.kind != SHUNT) & ((self.gain.imag != 0) | (self.turn != 0) | (self.chord != 0))
 
     @property
     def is_regulated(self) -> Array:
-        """Which have a controller."""
+        """Which controls have a controller."""
         return self.bus >= 0
 
     @property
@@ -75,13 +76,13 @@ class Controls(Table):
         return steps * self.turn + 2 * np.arcsin(steps * self.chord / 2)
 
     def ratio(self, position: Array) -> Array:
-        """Its magnitude."""
+        """The magnitude of `winding`."""
         return np.abs(1 + self.gain * (position - self.position))
 
     @property
     def ratio_range(self) -> Array:
         """The least and the greatest ratio. A quadrature booster has the least in mid-range."""
-        least_at = self.position - self.gain.real / (np.abs(self.gain) ** 2).clip(min=1e-300)
+        least_at = self.position - self.gain.real / (np.abs(self.gain) ** 2).clip(min=TINY)
         places = (self.lowest, self.highest, least_at.clip(self.lowest, self.highest))
         ratios = np.array([self.ratio(place) for place in places])
         return np.array([ratios.min(axis=0), ratios.max(axis=0)])
@@ -92,7 +93,7 @@ class Controls(Table):
 
     @property
     def shift_range(self) -> Array:
-        """The least and the greatest of that."""
+        """The least and the greatest `shift` within the range."""
         return np.sort([self.shift(self.lowest), self.shift(self.highest)], axis=0)
 
     def position_at(self, shift: Array) -> Array:
@@ -114,7 +115,7 @@ class Controls(Table):
         return np.where(self.is_whole, np.round(position)[self.leader] + 0.0, np.nan)
 
     def reaches(self, end: Array) -> Array:
-        """Whose range holds one of their ends."""
+        """Which controls have a given end within their range."""
         return (self.lowest <= end) & (end <= self.highest)
 
     def with_bands(self, limits: Limits) -> Limits:

@@ -7,10 +7,8 @@ from itertools import combinations, pairwise
 import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
 
+from pp_cdf._core.tolerances import NEGLIGIBLE
 from pp_cdf._core.types import Array
-
-#: An edge of a hull has no anchor further outside it than this, in the curve's own size.
-_ON_EDGE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,13 +106,13 @@ def _edges(corners: Array) -> tuple[Array, Array]:
     along = corners[:, end] - corners[:, start]
     length = np.linalg.norm(along, axis=2, keepdims=True)
     # A set of one point has no edge, so it gets the two horizontal planes.
-    along = np.where(length > _ON_EDGE, along / length.clip(min=_ON_EDGE), [1.0, 0.0])
-    is_needed = (length[..., 0] > _ON_EDGE) | (length.max(axis=1) <= _ON_EDGE)
+    along = np.where(length > NEGLIGIBLE, along / length.clip(min=NEGLIGIBLE), [1.0, 0.0])
+    is_needed = (length[..., 0] > NEGLIGIBLE) | (length.max(axis=1) <= NEGLIGIBLE)
     found = []
     for side in (1, -1):
         normal = side * along[..., ::-1] * [-1, 1]
         outermost = np.einsum("sed,spd->sep", normal, corners).max(axis=2)
-        is_edge = outermost - np.sum(normal * corners[:, start], axis=2) <= _ON_EDGE
+        is_edge = outermost - np.sum(normal * corners[:, start], axis=2) <= NEGLIGIBLE
         found.append(np.c_[np.nonzero(is_edge & is_needed)[0], normal[is_edge & is_needed]])
     planes = np.concatenate(found)
     planes = planes[np.unique(planes.round(9) + 0.0, axis=0, return_index=True)[1]]

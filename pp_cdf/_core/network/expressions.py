@@ -9,7 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pp_cdf._core.network.table import Table, column, ranges, sum_by
+from pp_cdf._core.tolerances import NEGLIGIBLE
 from pp_cdf._core.types import Array
+
+#: A smaller price, in the user's money, is what a subtraction has left over.
+_PRICE_NOISE = 1e-13
+#: The relative error of a number that a file gives to four digits.
+_FOUR_DIGITS = 5e-4
 
 
 class Quantity(IntEnum):
@@ -159,13 +165,14 @@ class Lines(Table):
 
 def without_noise(prices: Array) -> Array:
     """Prices, with those set to zero that are only what a subtraction has left over."""
-    return np.where(np.abs(prices) < 1e-13, 0.0, prices)
+    return np.where(np.abs(prices) < _PRICE_NOISE, 0.0, prices)
 
 
 def is_convex(slopes: Array) -> bool:
     """Whether the slopes of a piecewise cost rise, but for rounding to four digits."""
     highest = np.maximum.accumulate(slopes)
-    return bool((highest - slopes <= 5e-4 * np.abs(highest) + 1e-9 * np.abs(slopes).max()).all())
+    allowed_fall = _FOUR_DIGITS * np.abs(highest) + NEGLIGIBLE * np.abs(slopes).max()
+    return bool((highest - slopes <= allowed_fall).all())
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from pp_cdf._core.tolerances import TINY
 from pp_cdf._core.types import Array
 
 
@@ -30,7 +31,7 @@ def components(count: int, fr: Array, to: Array) -> Array:
 def distances(count: int, fr: Array, to: Array, length: Array, sources: Array) -> Array:
     """The shortest path from each node to any source. Parallel edges add like impedances."""
     ends = (np.concatenate([fr, to]), np.concatenate([to, fr]))
-    graph = adjacency(count, *ends, np.tile(1 / length.clip(min=1e-30), 2))
+    graph = adjacency(count, *ends, np.tile(1 / length.clip(min=TINY), 2))
     graph.data = 1 / graph.data
     return np.asarray(csgraph.dijkstra(graph, indices=sources, min_only=True))
 
@@ -63,6 +64,6 @@ def path_lengths(
     found, sources = np.zeros(len(start)), np.unique(start)
     for chunk in np.array_split(sources, 1 + len(sources) * count // 10**7):
         if len(chunk):
-            own, table = np.isin(start, chunk), csgraph.dijkstra(graph, False, chunk)
-            found[own] = table[np.searchsorted(chunk, start[own]), end[own]]
+            in_chunk, table = np.isin(start, chunk), csgraph.dijkstra(graph, False, chunk)
+            found[in_chunk] = table[np.searchsorted(chunk, start[in_chunk]), end[in_chunk]]
     return found

@@ -13,6 +13,7 @@ from pp_cdf._core.network.laws import NO_LAWS, Laws
 from pp_cdf._core.network.limits import Limits
 from pp_cdf._core.network.table import Table, column, interleave, is_among, median, quantile, sum_by
 from pp_cdf._core.remembering import Remembering
+from pp_cdf._core.tolerances import NEGLIGIBLE, TINY
 from pp_cdf._core.types import Array
 
 #: A grid is nearly radial with up to this many cycles per branch.
@@ -20,6 +21,10 @@ FEW_CYCLES = 0.1
 #: In such a grid, a typical flow drops the voltage by this much, in pu, on its way from the slack.
 #: Next to the slack, it is at most that of this share of all buses.
 _TYPICAL_DROP, _TYPICAL_SHARE = 0.01, 0.1
+#: A grid without load still carries what this difference, in pu, drives round a cycle.
+_DRIVING_VOLTAGE = 1e-4
+#: A rating counts as no smaller than this share of a typical flow.
+LEAST_RATING = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,8 +180,8 @@ class Network(Remembering):
     def _capacities(self, quantity: Quantity, unlimited: float) -> Array:
         """The sizes of the limits of the units that are not at a slack, in rising order."""
         limits, is_free = self.limits, ~self.buses.is_slack[self.units.bus]
-        own = np.flatnonzero(limits.quantity == quantity)
-        sizes = np.abs(limits.bound[own[is_free[limits.row[own]]]])
+        of_quantity = np.flatnonzero(limits.quantity == quantity)
+        sizes = np.abs(limits.bound[of_quantity[is_free[limits.row[of_quantity]]]])
         if sizes.any():
             return np.sort(sizes[sizes > 0])
         return np.full(int(len(sizes) < 2 * np.count_nonzero(is_free)), unlimited)
@@ -186,7 +191,11 @@ class Network(Remembering):
         farthest = self.slack_impedance.max()
         has_cycle = len(self.branches) > len(self.buses) - np.count_nonzero(self.buses.is_slack)
         is_driven = np.count_nonzero(self.buses.is_slack) > 1 or (self.branches.tap != 1).any()
-        return 1e-4 / farthest if has_cycle and is_driven and farthest > 1e-9 else 0.0
+        return (
+            _DRIVING_VOLTAGE / farthest
+            if has_cycle and is_driven and farthest > NEGLIGIBLE
+            else 0.0
+        )
 
     @cached_property
     def flow_scale(self) -> Array:
@@ -198,7 +207,7 @@ class Network(Remembering):
         cycles = len(self.branches) - np.count_nonzero(~self.buses.is_slack)
         if cycles > max(FEW_CYCLES * len(self.branches), 1):
             return np.full(len(self.buses), self.power_scale)
-        carried = _TYPICAL_DROP / self.slack_impedance.clip(min=1e-30)
+        carried = _TYPICAL_DROP / self.slack_impedance.clip(min=TINY)
         whole_grid = _TYPICAL_SHARE * self.power_scale * len(self.buses)
         return np.maximum(self.power_scale, np.minimum(carried, whole_grid))
 
@@ -216,9 +225,9 @@ class Network(Remembering):
     def limit_size(self) -> Array:
         """For each limit, the magnitude against which its excess counts as large or small."""
         limits = self.limits
-        least = np.where(limits.quantity == Quantity.RATING, 1e-3, 1) * self.power_scale
+        least = np.where(limits.quantity == Quantity.RATING, LEAST_RATING, 1) * self.power_scale
         at_end = np.flatnonzero(is_among(limits.quantity, (Quantity.CURRENT, Quantity.APPARENT)))
-        least[at_end] = 1e-3 * self.bus_scale[self.branches.end_bus[limits.row[at_end]]]
+        least[at_end] = LEAST_RATING * self.bus_scale[self.branches.end_bus[limits.row[at_end]]]
         size = np.where(
             is_among(limits.quantity, (Quantity.VM, Quantity.ANGLE)),
             1.0,

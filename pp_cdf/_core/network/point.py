@@ -11,8 +11,13 @@ from pp_cdf._core.network.graph import components, on_cycles
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.table import interleave, sum_by
 from pp_cdf._core.remembering import Remembering
-from pp_cdf._core.tolerances import STIFF_IMPEDANCE
+from pp_cdf._core.tolerances import ROUNDING, STIFF_IMPEDANCE, TINY
 from pp_cdf._core.types import Array
+
+#: In a cycle of stiff branches, a zero impedance counts as this share of the least other one.
+_ZERO_IMPEDANCE_SHARE = 1e-6
+#: A bus's scale includes the power that would move its voltage by this, in pu.
+_NOTABLE_VOLTAGE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +68,9 @@ def ac_flows(network: Network, point: Point) -> Array:
     stiff = np.abs(branches.z) < least
     z = np.where(stiff, least, branches.z)
     with np.errstate(divide="ignore", invalid="ignore"):
-        own = np.where(stiff, np.conj(point.flow[::2] / v_fr) - branches.y_fr * v_fr, 0)
+        known_current = np.where(stiff, np.conj(point.flow[::2] / v_fr) - branches.y_fr * v_fr, 0)
         skew = np.where(branches.z == branches.z_to, 1, branches.z / branches.z_to)
-    series = own + (v_fr - v_to - branches.z * own) / z
+    series = known_current + (v_fr - v_to - branches.z * known_current) / z
     s_fr = v_fr * np.conj(branches.y_fr * v_fr + series)
     s_to = v_to * np.conj(branches.y_to * v_to - skew * series)
     return interleave(s_fr, s_to)
@@ -125,19 +130,19 @@ def _missing_circulation(network: Network, point: Point) -> Array | float:
     stiff = np.flatnonzero(np.abs(branches.z) < STIFF_IMPEDANCE / network.branch_scale)
     if len(stiff) < 2 or not (cyclic := on_cycles(branches.fr[stiff], branches.to[stiff])).any():
         return 0.0
-    own, voltage = branches[stiff[cyclic]], point.vm * np.exp(1j * point.va)
-    if not own.z.any() or not np.isfinite(voltage).all() or not voltage.all():
+    loop, voltage = branches[stiff[cyclic]], point.vm * np.exp(1j * point.va)
+    if not loop.z.any() or not np.isfinite(voltage).all() or not voltage.all():
         return 0.0
-    v_fr = voltage[own.fr] / own.tap
-    current = np.conj(point.flow[2 * stiff[cyclic]] / v_fr) - own.y_fr * v_fr
-    size = np.abs(own.z[own.z != 0]).min()
-    y = size / np.where(own.z == 0, 1e-6 * size, own.z)
-    driven = (v_fr - voltage[own.to] - own.z * current) * y / size
-    each, ends = np.tile(np.arange(len(own)), 2), np.r_[own.fr, own.to]
+    v_fr = voltage[loop.fr] / loop.tap
+    current = np.conj(point.flow[2 * stiff[cyclic]] / v_fr) - loop.y_fr * v_fr
+    size = np.abs(loop.z[loop.z != 0]).min()
+    y = size / np.where(loop.z == 0, _ZERO_IMPEDANCE_SHARE * size, loop.z)
+    driven = (v_fr - voltage[loop.to] - loop.z * current) * y / size
+    each, ends = np.tile(np.arange(len(loop)), 2), np.r_[loop.fr, loop.to]
     incidence = sparse.csr_matrix(
-        (np.repeat([1.0, -1.0], len(own)), (each, ends)), shape=(len(own), count)
+        (np.repeat([1.0, -1.0], len(loop)), (each, ends)), shape=(len(loop), count)
     )
-    first = np.unique(components(count, own.fr, own.to), return_index=True)[1]
+    first = np.unique(components(count, loop.fr, loop.to), return_index=True)[1]
     earthed = sparse.diags(np.isin(np.arange(count), first) * 1.0)
     laplacian = (incidence.T @ sparse.diags(y) @ incidence + earthed).tocsc()
     circulating = driven - y * (incidence @ spsolve(laplacian, incidence.T @ driven))
@@ -151,8 +156,8 @@ def relative_mismatch(network: Network, point: Point) -> Array:
     """
     count = len(network.buses)
     flowing = sum_by(network.branches.end_bus, np.abs(point.flow), count) + np.abs(network.demand)
-    own = flowing + 0.01 / network.slack_impedance.clip(min=1e-30)
-    return mismatch(network, point) / np.fmin(own, network.flow_scale)
+    scale = flowing + _NOTABLE_VOLTAGE / network.slack_impedance.clip(min=TINY)
+    return mismatch(network, point) / np.fmin(scale, network.flow_scale)
 
 
 def excess(network: Network, point: Point) -> Array:
@@ -162,7 +167,7 @@ def excess(network: Network, point: Point) -> Array:
         Quantity.VM: point.vm,
         Quantity.RATING: np.abs(point.injection),
         Quantity.APPARENT: apparent,
-        Quantity.CURRENT: apparent / np.maximum(point.vm[network.branches.end_bus], 1e-12),
+        Quantity.CURRENT: apparent / np.maximum(point.vm[network.branches.end_bus], ROUNDING),
         Quantity.EXPRESSION: network.expressions.value(point.values),
     }
     value = np.empty(len(limits))

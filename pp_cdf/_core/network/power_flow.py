@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pp_cdf._core.network.network import Branches, Network
+from pp_cdf._core.tolerances import ROUNDING
 from pp_cdf._core.types import Array
 
 _MOST_ITERATIONS = 40
@@ -47,7 +48,7 @@ class FixedPointFlow:
         )
         return network.branches.remembered(key, lambda: FixedPointFlow(network), only_latest=True)
 
-    def voltages(self, held: Array, injection: Array, tolerance: float = 1e-12) -> Array | None:
+    def voltages(self, held: Array, injection: Array, tolerance: float = ROUNDING) -> Array | None:
         """For the slacks' voltages, which are read from one for each bus, and each bus's power."""
         voltage, power = np.where(self.is_free, 0, held), injection[self.is_free]
         free = idle = self._factors.solve(-(self.admittance @ voltage)[self.is_free])

@@ -7,13 +7,11 @@ import numpy as np
 
 from pp_cdf._core.network.controls import Controls
 from pp_cdf._core.network.expressions import Expressions, Quantity
-from pp_cdf._core.network.limits import HARD
+from pp_cdf._core.network.limits import HARD, NO_LIMIT
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.table import Table, column
+from pp_cdf._core.tolerances import NEGLIGIBLE
 from pp_cdf._core.types import Array
-
-#: In typical flows: a unit's range counts as no narrower and no wider than this.
-_NARROWEST, _WIDEST = 1e-9, 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +45,12 @@ class Responses:
 
     @classmethod
     def keeping(cls, rules: Expressions, shares: Shares) -> "Responses":
-        """Some with rules."""
+        """Responses that keep some expressions at their values in the base case."""
         return cls(shares, rules, Aims.of(law=np.full(len(rules), -1)))
 
     @classmethod
     def aiming(cls, aims: Aims, shares: Shares) -> "Responses":
-        """Some with aims."""
+        """Responses that keep an angle, a law or a band."""
         return cls(shares, Expressions(constant=np.zeros(len(aims))), aims)
 
     @classmethod
@@ -114,6 +112,6 @@ def _shared_at_buses(network: Network, is_chosen: Array, power: Quantity) -> tup
     stated = network.limits.priced(np.full(len(network.limits), HARD))
     allowed = stated.hard_range(power, len(network.units))[units]
     width = (allowed.upper.value - allowed.lower.value) / network.power_scale
-    width = width.clip(_NARROWEST, _WIDEST)
+    width = width.clip(NEGLIGIBLE, NO_LIMIT)
     weight = width / np.bincount(response, width)[response]
     return buses, Shares.of(response=response, unit=units, weight=weight)

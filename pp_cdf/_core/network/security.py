@@ -7,12 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pp_cdf._core.network.controls import SHUNT
 from pp_cdf._core.network.expressions import Expressions, Quantity
 from pp_cdf._core.network.graph import bridges, components
-from pp_cdf._core.network.laws import Laws
 from pp_cdf._core.network.limits import IGNORED, Limits
-from pp_cdf._core.network.network import Branches, Network
+from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point
 from pp_cdf._core.network.responses import (
     Responses,
@@ -22,10 +20,6 @@ from pp_cdf._core.network.responses import (
 )
 from pp_cdf._core.network.table import interleave, is_among
 from pp_cdf._core.types import Array
-
-#: A limit on a voltage that is held at the base case's is this much wider after an outage, so that
-#: the base case's own has the whole shadow price.
-_ECHO = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +55,21 @@ class Rows:
         before = np.r_[0, np.cumsum(mask)]
         return before[first[quantity] + row] - before[first[quantity]]
 
+    def reading_any(self, expressions: Expressions) -> Array:
+        """Which expressions read some row that the mask keeps."""
+        terms = expressions.terms
+        return (
+            np.bincount(terms.expression, self.at(terms.quantity, terms.row), len(expressions)) > 0
+        )
+
+    def reading_only(self, expressions: Expressions) -> Array:
+        """Which expressions read no row that the mask drops."""
+        terms = expressions.terms
+        return (
+            np.bincount(terms.expression, ~self.at(terms.quantity, terms.row), len(expressions))
+            == 0
+        )
+
     def renumber(self, expressions: Expressions) -> Expressions:
         """Expressions that read only rows which the mask keeps, in those rows' numbers."""
         terms = expressions.terms
@@ -88,11 +97,6 @@ def _rows(buses: Array, branches: Array, p: Array, q: Array, network: Network) -
     return Rows(of | none, ends[:0])
 
 
-def _reads(expressions: Expressions, chosen: Array) -> Array:
-    """Which expressions have any of the chosen terms."""
-    return np.bincount(expressions.terms.expression, chosen, len(expressions)) > 0
-
-
 @dataclass(frozen=True, eq=False)
 class Reactions:
     """What devices add to a plain power flow."""
@@ -107,7 +111,7 @@ class Reactions:
 
     @classmethod
     def join(cls, parts: Sequence["Reactions"]) -> "Reactions":
-        """Those of several devices."""
+        """The reactions of several devices together."""
         parts = [cls(), *parts]
         return cls(
             Responses.join([part.responses for part in parts]),
@@ -133,7 +137,7 @@ class Security:
     position: Array | None = None
 
     def positions_at(self, base: Point) -> Array:
-        """Those from which the controllers start."""
+        """The positions from which the tap and shunt controllers start after an outage."""
         position = np.full(
             len(self.after.controls), np.nan if self.position is None else self.position
         )
@@ -180,10 +184,9 @@ class Security:
         branches, units = np.ones(len(network.branches), bool), np.ones(len(network.units), bool)
         branches[gone] = units[outage.units] = False
         fr, to = network.branches.fr, network.branches.to
-        island, twins = (
-            components(len(network.buses), fr[branches], to[branches]),
-            self.reactions.twins,
-        )
+        island = components(len(network.buses), fr[branches], to[branches])
+        twins = self.reactions.twins
+        # A converter that is lost on one side may have been the slack of the other.
         while True:
             buses = np.isin(island, island[network.units.bus[units & self.anchors]])
             units &= buses[network.units.bus]
@@ -225,7 +228,7 @@ class Security:
 
     @cached_property
     def checked_limits(self) -> Limits:
-        """Those limits themselves."""
+        """The limits that `checked` numbers."""
         return self.after.limits[self.checked]
 
     @cached_property
@@ -274,10 +277,8 @@ class Security:
     def holding(self, units: Array) -> tuple[Array, Array]:
         """The buses whose angle, and whose voltage, some live units hold."""
         at, count = self.base.units.bus, len(self.base.buses)
-        angle, voltage = (
-            np.bincount(at, units & own, count) > 0 for own in (self.anchors, self.regulating)
-        )
-        return angle, voltage
+        holds_angle, holds_voltage = units & self.anchors, units & self.regulating
+        return np.bincount(at, holds_angle, count) > 0, np.bincount(at, holds_voltage, count) > 0
 
     @cached_property
     def changing(self) -> Rows:
@@ -287,112 +288,42 @@ class Security:
         follows_p = np.isin(np.arange(len(p)), equations.row[equations.quantity == Quantity.Q]) & p
         buses, branches = (np.ones(len(table), bool) for table in (network.buses, network.branches))
         rows = _rows(buses, branches, p, self.responding(Quantity.Q) | follows_p, network)
-        expressions, equations_read = (
-            _reads(own, rows.at(own.terms.quantity, own.terms.row))
-            for own in (network.expressions, network.equations)
+        expressions, equations_read = map(
+            rows.reading_any, (network.expressions, network.equations)
         )
         limits = network.limits
         expressions[limits.row[limits.kind == "constraint"]] = False  # those are the base case's
         return Rows(rows.of | {Quantity.EXPRESSION: expressions}, equations_read)
 
     def rows(self, number: int) -> Rows:
-        """The rows of an outage's own network."""
+        """The rows of the base case that are left after one outage."""
         buses, branches, units = (mask[:, 0] for mask in self.live(np.array([number])))
         network = self.after
         rows = _rows(buses, branches, units, units, network)
-        kept, needed = [], np.zeros(len(network.breakpoints), bool)
-        for own, wanted in (
-            (network.expressions, self.changing.of[Quantity.EXPRESSION]),
-            (network.equations, self.changing.equations),
-        ):
-            terms = own.terms
-            kept.append(wanted & ~_reads(own, ~rows.at(terms.quantity, terms.row)))
-            needed[
-                terms.row[kept[-1][terms.expression] & (terms.quantity == Quantity.SHORTFALL)]
-            ] = True
-        return Rows(rows.of | {Quantity.EXPRESSION: kept[0], Quantity.SHORTFALL: needed}, kept[1])
+        expressions = self.changing.of[Quantity.EXPRESSION] & rows.reading_only(network.expressions)
+        equations = self.changing.equations & rows.reading_only(network.equations)
+        left = [network.expressions.among(expressions), network.equations.among(equations)]
+        terms = Expressions.join(left).terms
+        shortfalls = np.zeros(len(network.breakpoints), bool)
+        shortfalls[terms.row[terms.quantity == Quantity.SHORTFALL]] = True
+        return Rows(
+            rows.of | {Quantity.EXPRESSION: expressions, Quantity.SHORTFALL: shortfalls}, equations
+        )
 
     @cached_property
     def _is_restated(self) -> Array:
         return self.changing.at(self.after.limits.quantity, self.after.limits.row)
 
-    def case(self, number: int) -> Network:
-        """The network after an outage, without an objective."""
-        rows = self.rows(number)
-        network, units = _with_circuits_left(self.after, self.outages[number]), rows.of[Quantity.P]
-        buses, (angle, held) = rows.of[Quantity.VM], self.holding(units)
-        node = np.cumsum(buses) - 1
-
-        limits, is_vm = network.limits, network.limits.quantity == Quantity.VM
-        echoes = np.zeros(len(limits), bool)
-        echoes[is_vm] = (held & ~self.has_set_voltage)[limits.row[is_vm]]
-        limits = replace(limits, bound=limits.bound + _ECHO * limits.side * echoes)
-        limits = limits[self.checked[~self.lapsing_limits[:, [number]].toarray()[:, 0]]]
-        branches, own_units = network.branches[rows.of[Quantity.ANGLE]], network.units[units]
-        loads, breakpoints = (
-            network.loads[buses[network.loads.bus]],
-            network.breakpoints[rows.of[Quantity.SHORTFALL]],
-        )
-        controls = network.controls
-        kind = np.where(controls.kind == SHUNT, Quantity.VM, Quantity.ANGLE)
-        is_left = rows.at(kind, controls.row)
-        # Free taps relax the controllers, so one that has lost its bus may go.
-        controls = replace(
-            controls,
-            row=rows.renumbered(kind, controls.row),
-            bus=np.where(controls.is_regulated & buses[controls.bus], node[controls.bus], -1),
-        ).among(is_left)
-        return Network(
-            buses=replace(
-                network.buses, angle=np.where(angle, network.buses.angle, np.nan), is_slack=angle
-            )[buses],
-            branches=replace(branches, fr=node[branches.fr], to=node[branches.to]),
-            units=replace(own_units, bus=node[own_units.bus]),
-            loads=replace(loads, bus=node[loads.bus]),
-            limits=replace(limits, row=rows.renumbered(limits.quantity, limits.row)),
-            expressions=rows.renumber(network.expressions.among(rows.of[Quantity.EXPRESSION])),
-            equations=rows.renumber(network.equations.among(rows.equations)),
-            breakpoints=replace(breakpoints, unit=(np.cumsum(units) - 1)[breakpoints.unit]),
-            controls=controls,
-            laws=_laws_among(network.laws, rows, node),
-        )
-
     @cached_property
     def has_set_voltage(self) -> Array:
         """The buses whose voltage has one value, before and after."""
-        ranges = (
-            own.limits.hard_range(Quantity.VM, len(own.buses)) for own in (self.base, self.after)
+        count = len(self.base.buses)
+        before = self.base.limits.hard_range(Quantity.VM, count)
+        after = self.after.limits.hard_range(Quantity.VM, count)
+        ends = np.array(
+            [before.lower.value, before.upper.value, after.lower.value, after.upper.value]
         )
-        ends = np.array([side.value for own in ranges for side in (own.lower, own.upper)])
         return np.asarray((ends == ends[0]).all(axis=0))
-
-
-def _laws_among(laws: Laws, rows: Rows, node: Array) -> Laws:
-    """Those that read nothing that is lost, in the rows that are left."""
-    lapses = [
-        _reads(part, ~rows.at(part.terms.quantity, part.terms.row)) for part in laws.expressions
-    ]
-    left = laws.among(~np.any(lapses, axis=0))
-    return left.renumbered(rows.renumber, node[left.bus])
-
-
-def _with_circuits_left(network: Network, outage: Outage) -> Network:
-    """A branch that loses some of its circuits has less admittance, and a lower rating."""
-    if not outage.left.any():
-        return network
-    share, branches, limits = np.ones(len(network.branches)), network.branches, network.limits
-    share[outage.branches] = np.where(outage.left > 0, outage.left, 1)
-    thinned: Branches = replace(
-        branches,
-        z=branches.z / share,
-        z_to=branches.z_to / share,
-        y_fr=branches.y_fr * share,
-        y_to=branches.y_to * share,
-    )
-    factor, is_rating = np.ones(len(limits)), limits.kind == "loading"
-    factor[is_rating] = share[limits.row[is_rating] // 2]
-    limits = replace(limits, bound=limits.bound * factor, scale=limits.scale / factor)
-    return replace(network, branches=thinned, limits=limits)
 
 
 def restricted(point: Point, rows: Rows) -> Point:
@@ -409,7 +340,7 @@ def restricted(point: Point, rows: Rows) -> Point:
 
 
 def extended(point: Point, rows: Rows) -> Point:
-    """The reverse. What the outage has cut off is at zero, and at 1 pu."""
+    """The reverse of `restricted`. What the outage has cut off is at zero, and at 1 pu."""
 
     def spread(values: Array, quantity: Quantity) -> Array:
         whole = np.full(len(rows.of[quantity]), quantity in (Quantity.VM, Quantity.W), float)

@@ -106,7 +106,7 @@ def unstack(
     for step in range(len(networks)):
         rows = [slice(*ends) for ends in firsts[step : step + 2].T]
         buses = rows[Quantity.VM]
-        own = Point(
+        of_step = Point(
             vm=point.vm[buses],
             va=point.va[buses],
             values={quantity: values[rows[quantity]] for quantity, values in point.values.items()},
@@ -115,7 +115,7 @@ def unstack(
             current_squared=point.current_squared[rows[Quantity.CURRENT]],
             is_active_only=point.is_active_only,
         )
-        yield own, positions[step]
+        yield of_step, positions[step]
 
 
 def stack_points(points: Sequence[Point]) -> Point:

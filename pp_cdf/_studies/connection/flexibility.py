@@ -15,6 +15,7 @@ from pp_cdf._core.network.expressions import Expressions, Objective
 from pp_cdf._core.network.point import Point
 from pp_cdf._core.progress import shows_progress
 from pp_cdf._core.result import FlexibilityArea
+from pp_cdf._core.tolerances import CONIC_ACCURACY, NEGLIGIBLE
 from pp_cdf._core.types import Array, Net
 from pp_cdf._core.warnings import warn
 from pp_cdf._pandapower.read.builder import NetworkBuilder
@@ -30,10 +31,14 @@ from pp_cdf._search.run import Answer
 from pp_cdf._solvers.gurobi_licence import session
 from pp_cdf._studies.connection.extremes import extreme, refuse
 from pp_cdf._studies.opf.request import Request, read_request
+from pp_cdf._studies.opf.summary import stored_options
 from pp_cdf._studies.over_time.steps import essentials
 
 _COLUMNS = {"ext_grid": ("p_mw", "q_mvar"), "trafo": ("p_hv_mw", "q_hv_mvar")}
 _AXES = np.array([1, 1j, -1, -1j])
+#: An edge gets no further direction if it is shorter than this share of the area's size, or turns
+#: by fewer radians; nor if it can hide less than the second share of the size squared.
+_LEAST_EDGE, _LEAST_AREA = 1e-3, 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +60,8 @@ class _Connection:
 
     def power(self, builder: NetworkBuilder) -> list[Expressions]:
         """P and Q, summed over the elements."""
-        own = (
-            result_expressions(builder, self.table, self.elements, c) for c in _COLUMNS[self.table]
-        )
-        return [part.sum_by(0 * self.elements, 1) for part in own]
+        columns = _COLUMNS[self.table]
+        return [result_expressions(builder, self.table, self.elements, c).total() for c in columns]
 
     def furthest(self, start: Point | None, origin: complex, direction: complex) -> _Corner:
         """The power flow that goes furthest from an origin in a direction."""
@@ -82,12 +85,10 @@ class _Connection:
 
 
 def _set_points(problem: Problem, answer: Answer) -> dict[tuple[str, str], pd.Series]:
-    solved, options = copy.copy(problem.tables.net), problem.options
-    summary = {
-        "model": "ac",
-        "voltage_depend_loads": bool(options.power_flow.voltage_depend_loads),
-        "slack_angles": str(options.slack_angles),
-    }
+    solved, summary = (
+        copy.copy(problem.tables.net),
+        {"model": "ac"} | stored_options(problem.options),
+    )
     write_results(solved, result_columns(problem, answer.point, answer.position), 0.0, summary)
     return {
         (table, column): pd.Series(values, solved[table].index)[where]
@@ -127,10 +128,8 @@ def flexibility_area(
         raise ValueError("name the connection point with either ext_grid or trafo")
     if not isinstance(directions, int | np.integer) or directions < 4 or target_gap is None:
         raise ValueError("directions must be a whole number from 4 up, and target_gap a number")
-    tables, (table, labels) = (
-        Tables(net),
-        ("trafo", trafo) if ext_grid is None else ("ext_grid", ext_grid),
-    )
+    tables = Tables(net)
+    table, labels = ("trafo", trafo) if ext_grid is None else ("ext_grid", ext_grid)
     request = read_request(net, kwargs | {"target_gap": target_gap, "executor": executor})
     elements = np.flatnonzero(picked(tables[table], np.atleast_1d(np.asarray(labels)), table))
     problem = read_problem(tables, replace(request.options, objective="none"))
@@ -140,12 +139,23 @@ def flexibility_area(
     warn(request.notes + tables.notes)
     request = replace(request, run=replace(request.run, executor=None))
     connection = _Connection(essentials(net, request.options), request, table, elements)
+    return _explore(connection, directions, problem.network.power_scale, executor, progress)
 
+
+def _explore(
+    connection: _Connection,
+    directions: int,
+    power_scale: float,
+    executor: Any,
+    progress: bool | None,
+) -> FlexibilityArea:
+    """Go along the axes, and then towards the edges that may hide the most area."""
+    request = connection.request
     rough = replace(connection, request=replace(request, run=replace(request.run, target_gap=None)))
     first = [rough.furthest(None, 0j, axis) for axis in _AXES]
     ends = [corner.power for corner in first]
     centre, size = complex(np.mean(ends)), np.abs(np.subtract.outer(ends, ends)).max()
-    if size < 1e-6 * problem.network.power_scale:
+    if size < CONIC_ACCURACY * power_scale:
         raise InvalidNet("nothing that is controllable changes the power at the connection point")
     found: dict[complex, _Corner] = {}
     asked, task = list(_AXES), partial(_towards, connection, centre, size)
@@ -168,12 +178,12 @@ def _area(corners: list[_Corner], outer: Array, size: float) -> FlexibilityArea:
         return pd.DataFrame({"p_mw": power.real, "q_mvar": power.imag})
 
     power = np.array([corner.power for corner in corners])
-    order = _in_order(power, size)
+    order = _in_order(power, CONIC_ACCURACY * size)
     dispatch = {
         key: pd.DataFrame([corners[k].set_points.get(key, pd.Series()) for k in order])
         for key in dict.fromkeys(key for corner in corners for key in corner.set_points)
     }
-    outer = outer[_in_order(outer, 1e-3 * size)]
+    outer = outer[_in_order(outer, NEGLIGIBLE * size)]
     return FlexibilityArea(as_table(power[order]), as_table(outer), dispatch)
 
 
@@ -181,7 +191,11 @@ def _area(corners: list[_Corner], outer: Array, size: float) -> FlexibilityArea:
 def _towards(
     connection: _Connection, centre: complex, size: float, task: tuple[Point, complex]
 ) -> _Corner:
-    """Measured from a little behind the centre, the distance is never so small that its gap is."""
+    """The corner in a direction.
+
+    Distances count from a little behind the centre, since a relative gap on a distance near zero
+    could never be closed.
+    """
     behind = size / 20
     corner = connection.furthest(task[0], centre - behind * task[1], task[1])
     return replace(corner, reach=corner.reach - behind)
@@ -194,12 +208,12 @@ def _widest(found: dict[complex, _Corner], size: float) -> list[complex]:
         edge = found[second].power - found[first].power
         normal = -1j * edge / (abs(edge) or 1)
         left, right = np.angle(normal / first), np.angle(second / normal)
-        if abs(edge) > 1e-3 * size and min(left, right) > 1e-3 and left + right < np.pi:
+        if min(abs(edge) / size, left, right) > _LEAST_EDGE and left + right < np.pi:
             hidden[normal] = abs(edge) ** 2 / (1 / np.tan(left) + 1 / np.tan(right))
     return [
         normal
         for normal in sorted(hidden, key=hidden.__getitem__, reverse=True)
-        if hidden[normal] > 1e-5 * size**2
+        if hidden[normal] > _LEAST_AREA * size**2
     ]
 
 
@@ -223,8 +237,8 @@ def _within(reach: dict[complex, float]) -> Array:
     return corners
 
 
-def _in_order(corners: Array, size: float) -> Array:
+def _in_order(corners: Array, least_distance: float) -> Array:
     """The positions of the corners: anticlockwise, and each once."""
     order = np.argsort(np.angle(corners - corners.mean()))
-    is_new = np.abs(corners[order] - np.roll(corners[order], 1)) > 1e-6 * size
+    is_new = np.abs(corners[order] - np.roll(corners[order], 1)) > least_distance
     return order[is_new] if is_new.any() else order[:1]

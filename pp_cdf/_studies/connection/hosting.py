@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from pp_cdf._core.errors import InvalidNet, SolverFailed
 from pp_cdf._core.progress import shows_progress
+from pp_cdf._core.tolerances import CONIC_ACCURACY
 from pp_cdf._core.types import Array, Net
 from pp_cdf._core.warnings import warn
 from pp_cdf._pandapower.read.fixed import without_decisions
@@ -21,7 +22,7 @@ from pp_cdf._pandapower.tables import Tables
 from pp_cdf._solvers.gurobi_licence import session
 from pp_cdf._studies.connection.by_flows import rows_by_flows
 from pp_cdf._studies.connection.extremes import refuse
-from pp_cdf._studies.connection.plants import Hosting, with_plants
+from pp_cdf._studies.connection.plants import SAFETY, Hosting, with_plants
 from pp_cdf._studies.connection.waves import in_waves
 from pp_cdf._studies.opf.request import read_request
 from pp_cdf._studies.over_time.profiles import Profiles, read_profiles
@@ -29,6 +30,7 @@ from pp_cdf._studies.over_time.steps import essentials
 
 _COLUMNS = ["p_mw", "upper_bound_mw", "table", "element", "column"]
 _BUSES_PER_TASK = 16
+_BUSES_NAMED = 8  # in a warning
 
 
 @session()
@@ -75,34 +77,22 @@ def hosting_capacity(
         SolverFailed: no bus was solved.
     """
     refuse(kwargs, "hosting_capacity")
-    if kind not in ("sgen", "load"):
-        raise ValueError(f"kind must be 'sgen' or 'load', not {kind!r}")
-    if not (isinstance(power_factor, Real) and 0 < abs(float(power_factor)) <= 1):
-        raise ValueError(f"power_factor must be between -1 and 1, and not 0, not {power_factor!r}")
-    for name, flag in (("simultaneous", simultaneous), ("controllable", controllable)):
-        if flag not in (True, False, None):
-            raise ValueError(f"{name} must be True or False, not {flag!r}")
+    _check_arguments(kind, power_factor, simultaneous=simultaneous, controllable=controllable)
     tables, simultaneous = Tables(net), bool(simultaneous)
     request = read_request(net, kwargs | {"target_gap": target_gap, "executor": executor})
     check_net(tables)
     chosen = _positions(tables, buses)
     if simultaneous and buses is None:  # what is connected at a slack passes no branch
         node = checked_grid(tables, request.options).node_of_bus
-        chosen = _positions(
-            tables, tables["bus"].index[chosen[~np.isin(node[chosen], node[slack_buses(tables)])]]
-        )
-    steps = (
-        Profiles(pd.RangeIndex(1), ())
-        if profiles is None
-        else read_profiles(tables, profiles, None)
-    )
+        chosen = chosen[~np.isin(node[chosen], node[slack_buses(tables)])]
+        if not len(chosen):
+            raise ValueError("buses names no bus")
+    steps = Profiles(pd.RangeIndex(1), ())
+    if profiles is not None:
+        steps = read_profiles(tables, profiles, None)
     count = len(chosen) if simultaneous else 1
-    work = with_plants(
-        essentials(net if controllable else without_decisions(net), request.options),
-        kind,
-        count,
-        power_factor,
-    )
+    present = essentials(net if controllable else without_decisions(net), request.options)
+    work = with_plants(present, kind, count, power_factor)
     job = Hosting(work, steps, request, kind, count)
     warn(request.notes + tables.notes + job.source.tables.notes)
     is_live = np.all([problem.grid.node_of_bus[chosen] >= 0 for problem, _ in job.steps], axis=0)
@@ -123,17 +113,25 @@ def hosting_capacity(
     return table
 
 
+def _check_arguments(kind: str, power_factor: float, **flags: Any) -> None:
+    if kind not in ("sgen", "load"):
+        raise ValueError(f"kind must be 'sgen' or 'load', not {kind!r}")
+    if not (isinstance(power_factor, Real) and 0 < abs(float(power_factor)) <= 1):
+        raise ValueError(f"power_factor must be between -1 and 1, and not 0, not {power_factor!r}")
+    for name, flag in flags.items():
+        if flag not in (True, False, None):
+            raise ValueError(f"{name} must be True or False, not {flag!r}")
+
+
 def _positions(tables: Tables, buses: Any) -> Array:
-    """In the order given, each once."""
+    """The positions of the buses that the user names, in that order and each once."""
     sheet = tables["bus"]
-    labels = (
-        sheet.index[in_service(sheet)]
-        if buses is None
-        else [buses]
-        if isinstance(buses, Real)
-        else buses
-    )
-    labels = labels if isinstance(labels, str) or not np.iterable(labels) else list(labels)
+    if buses is None:
+        labels: Any = sheet.index[in_service(sheet)]
+    elif isinstance(buses, Real):
+        labels = [buses]
+    else:
+        labels = list(buses) if np.iterable(buses) and not isinstance(buses, str) else buses
     if not picked(sheet, labels, "buses").any() and not tables.faults:
         raise ValueError("buses names no bus")
     tables.raise_faults()
@@ -184,9 +182,11 @@ def _notes(table: pd.DataFrame, is_live: Array, target: float | None) -> list[st
         & table["table"].isna(),
     }
     if target is not None:
-        kinds["has an upper bound beyond target_gap"] = bound > power * (1 + target + 1e-5) + 1e-6
-    return [
-        f"bus {', '.join(map(str, table.index[own][:8]))}{', ...' * int(own.sum() > 8)} {text}"
-        for text, own in kinds.items()
-        if own.any()
-    ]
+        allowed = power * (1 + target + 10 * SAFETY) + CONIC_ACCURACY
+        kinds["has an upper bound beyond target_gap"] = bound > allowed
+    return [f"{_named(table.index[where])} {text}" for text, where in kinds.items() if where.any()]
+
+
+def _named(buses: pd.Index) -> str:
+    more = ", ..." if len(buses) > _BUSES_NAMED else ""
+    return f"bus {', '.join(map(str, buses[:_BUSES_NAMED]))}{more}"

@@ -97,50 +97,62 @@ class Hosting:
 
     def rows(self, buses: Array) -> list[dict[str, Any]]:
         """The result for some buses that are connected together, by position."""
-        most, worst, found = np.full(len(buses), np.nan), 0, None
-        order = list(range(len(self.steps)))
-        if len(buses) > 1 < len(order):  # the step with the least room shares it out
-            order.sort(
-                key=lambda step: -self._solved(step, buses, most, self._unproven).answer.merit
-            )
-        for step in order:
-            if found is None or not self._fits(step, buses, most):
-                own = self._solved(
-                    step, buses, most, self._unproven if len(order) > 1 else self.request
-                )
-                power = self._power(step, buses, own.answer.point)
-                if found is None or np.nansum(power) < np.nansum(most) * (1 - 10 * SAFETY):
-                    worst, found = step, own
-                most = np.fmin(most, power)
-        assert found is not None
-        if len(order) > 1 and self.request.run.target_gap is not None:
-            bound = self._solved(worst, buses, most * np.nan, self.request).answer.lower_bound
-            found = replace(found, answer=replace(found.answer, lower_bound=bound))
-        limits = list(self._limits(worst, buses, found))
-        for step in order if has_stepping_controllers(self.steps[0][0]) else ():
-            reached, limit = self._walked(step, buses, most)
-            if limit:
-                most, worst = reached * most, step
-                limits = [{key: limit[key] for key in named} for named in limits]
-        whole = np.nansum(most)
-        spare = (
-            max(-found.answer.lower_bound - whole, 0)
-            if self.request.run.target_gap is not None
-            else np.inf
-        )
-        share = most / whole if whole > 0 and np.isfinite(spare) else 0 * most + 1 / len(most)
+        order = self._order_of_steps(buses)
+        power, worst, optimum = self._least_over_steps(buses, order)
+        bound = self._upper_bound(buses, worst, optimum)
+        limits = list(self._limits(worst, buses, optimum))
+        if has_stepping_controllers(self.steps[0][0]):
+            for step in order:
+                reached, limit = self._walked(step, buses, power)
+                if limit:
+                    power, worst = reached * power, step
+                    limits = [{key: limit[key] for key in named} for named in limits]
         when = {"step": self.profiles.steps[worst]} if self.profiles.parts else {}
         return [
-            {"p_mw": p * (1 - SAFETY), "upper_bound_mw": p + spare * part} | limit | when
-            for p, part, limit in zip(most, share, limits, strict=True)
+            {"p_mw": p * (1 - SAFETY), "upper_bound_mw": upper} | limit | when
+            for p, upper, limit in zip(power, _shared_out(bound, power), limits, strict=True)
         ]
+
+    def _order_of_steps(self, buses: Array) -> list[int]:
+        """Among several buses, the step with the least room comes first and shares it out."""
+        order, unlimited = list(range(len(self.steps))), np.full(len(buses), np.nan)
+        if len(buses) > 1 and len(order) > 1:
+            order.sort(
+                key=lambda step: -self._solved(step, buses, unlimited, self._unproven).answer.merit
+            )
+        return order
+
+    def _least_over_steps(self, buses: Array, order: list[int]) -> tuple[Array, int, Extreme]:
+        """The powers that fit every step, the step that limits them, and its optimum."""
+        request = self._unproven if len(order) > 1 else self.request
+        worst = order[0]
+        optimum = self._solved(worst, buses, np.full(len(buses), np.nan), request)
+        least = self._power(worst, buses, optimum.answer.point)
+        for step in order[1:]:
+            if self._fits(step, buses, least):
+                continue
+            of_step = self._solved(step, buses, least, request)
+            power = self._power(step, buses, of_step.answer.point)
+            if np.nansum(power) < np.nansum(least) * (1 - 10 * SAFETY):
+                worst, optimum = step, of_step
+            least = np.fmin(least, power)
+        return least, worst, optimum
+
+    def _upper_bound(self, buses: Array, worst: int, optimum: Extreme) -> float:
+        """No larger sum fits the worst step."""
+        if self.request.run.target_gap is None:
+            return np.inf
+        if len(self.steps) > 1:
+            optimum = self._solved(worst, buses, np.full(len(buses), np.nan), self.request)
+        return -optimum.answer.lower_bound
 
     def _problem(self, step: int, buses: Array, most: Array) -> Problem:
         problem = self.steps[step][0]
         sheet, labels = problem.tables[self.kind], problem.tables["bus"].index[buses]
-        own = {"bus": labels, "in_service": np.ones(len(buses)), "max_p_mw": most}
+        of_new_units = {"bus": labels, "in_service": np.ones(len(buses)), "max_p_mw": most}
         columns = {
-            name: np.r_[sheet.numbers(name)[: -self.count], values] for name, values in own.items()
+            name: np.r_[sheet.numbers(name)[: -self.count], values]
+            for name, values in of_new_units.items()
         }
         return build_problem(
             problem.tables.changed({self.kind: columns}), problem.grid, problem.options
@@ -166,7 +178,7 @@ class Hosting:
         return share_reached(problem, answer, units[units >= 0], self.request.cases)
 
     def _fits(self, step: int, buses: Array, most: Array) -> bool:
-        """A quick way to tell, if nothing else is to be chosen."""
+        """Whether a power flow shows that some powers fit. False if there is more to choose."""
         network = self._problem(step, buses, most * (1 - SAFETY)).network
         flow = None if self.request.cases else unconstrained_flow(network)
         return flow is not None and is_feasible(network, flow)
@@ -199,6 +211,14 @@ class Hosting:
             nearest = np.argmin([_distances(problem, row)[buses] for row in rows], axis=0)
         keys = ("table", "element", "column", *(["outage"] if self.request.cases else []))
         return ({key: rows[k][key] if rows else None for key in keys} for k in nearest)
+
+
+def _shared_out(bound: float, power: Array) -> Array:
+    """Each bus's power, plus its share of what a bound on the sum leaves."""
+    total = np.nansum(power)
+    spare = max(bound - total, 0)
+    share = power / total if total > 0 and np.isfinite(spare) else 1 / len(power)
+    return power + spare * share
 
 
 def _distances(problem: Problem, limit: dict[Any, Any]) -> Array:

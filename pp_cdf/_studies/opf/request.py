@@ -21,7 +21,7 @@ from pp_cdf._pandapower.read.validation import refuse_devices
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._search.run import Run
 from pp_cdf._solvers.local import check_options
-from pp_cdf._solvers.options import choose_solver
+from pp_cdf._solvers.options import SolverChoice, choose_solver
 
 _PROBLEM_KEYWORDS = (
     "flow_limit",
@@ -60,12 +60,12 @@ class Request:
     cases: Cases | None
 
     def refuse_outages(self, study: str) -> None:
-        """For a study that cannot take them."""
+        """Raise ValueError if outages were asked of a study that cannot take them."""
         if self.cases:
             raise ValueError(f"nminus1_cases cannot be combined with {study}")
 
     def refuse_devices(self, tables: Tables, study: str) -> None:
-        """For a study that cannot take them."""
+        """Raise if a study that cannot take controllers or devices has been given any."""
         if self.options.run_control or self.options.power_flow.distributed_slack:
             raise ValueError(f"run_control and distributed_slack cannot be combined with {study}")
         refuse_devices(tables, study)
@@ -77,26 +77,39 @@ class Request:
 
 def read_request(net: Net, keywords: Mapping[str, Any]) -> Request:
     """Check the keywords and start the clock."""
-    model, limit = keywords.get("model", "ac"), keywords.get("time_limit")
-    tightening = keywords.get("tighten", True)
-    is_stand_in = isinstance(tightening, Tightening)  # those for `runpm` have further models
-    if model not in MODELS and not is_stand_in:
-        raise ValueError(f"model must be one of {', '.join(MODELS)}, not {model!r}")
-    if limit is not None and not _is_positive(limit):
-        raise ValueError(f"time_limit must be a positive number of seconds, not {limit!r}")
-    target: Any = keywords.get("target_gap")
-    executor = keywords.get("executor")
-    if target is not None and (
-        isinstance(target, bool) or not (isinstance(target, Real) and 0 <= float(target) < 1)
-    ):
-        raise ValueError(
-            f"target_gap must be a share from 0 to below 1 (0.001 is 0.1 %), not {target!r}"
-        )
+    run = _read_run(keywords)
     soft_limits = _checked_soft_limits(keywords.get("soft_limits") or False)
-    known = _PROBLEM_KEYWORDS + _RUN_KEYWORDS
-    own = {name: keywords[name] for name in _PROBLEM_KEYWORDS if name in keywords}
-    others = {name: value for name, value in keywords.items() if name not in known}
-    options, notes = read_options(own, others, net.get("user_pf_options") or {}, known)
+    options, notes = _read_problem_options(net, keywords, run.model)
+    cases = Cases.of(keywords.get("nminus1_cases"), keywords.get("corrective"))
+    if cases and run.model in APPROXIMATIONS and run.model != "dc":
+        raise ValueError(f"nminus1_cases is not offered in the {run.model} model")
+    return Request(options, run, soft_limits, notes, cases)
+
+
+def _read_run(keywords: Mapping[str, Any]) -> Run:
+    """The keywords that say how to solve."""
+    model, tightening = keywords.get("model", "ac"), keywords.get("tighten", True)
+    # The stand-ins for `runpm` pass a `Tightening`, and have further models.
+    if not isinstance(tightening, Tightening):
+        if model not in MODELS:
+            raise ValueError(f"model must be one of {', '.join(MODELS)}, not {model!r}")
+        tightening = Tightening() if tightening else UNTIGHTENED
+    time_limit = _checked_time_limit(keywords.get("time_limit"))
+    target_gap = _checked_target_gap(keywords.get("target_gap"))
+    solvers, verbose = _read_solvers(keywords, model), bool(keywords.get("verbose"))
+    return Run(
+        model=model,
+        tightening=tightening,
+        solvers=solvers,
+        clock=Clock(time_limit),
+        verbose=verbose,
+        target_gap=target_gap,
+        executor=keywords.get("executor"),
+        progress=shows_progress(keywords.get("progress", False)) and not verbose,
+    )
+
+
+def _read_solvers(keywords: Mapping[str, Any], model: str) -> SolverChoice:
     solvers = choose_solver(
         keywords.get("solver"),
         keywords.get("solver_options"),
@@ -104,36 +117,44 @@ def read_request(net: Net, keywords: Mapping[str, Any]) -> Request:
         local=model not in CONVEX,
     )
     check_options(solvers.ipopt)
-    if model in ACTIVE_POWER:
-        notes += _check_active_power(model, options)
-        options = replace(options, movable_taps="shifters")
-    options, device_notes = _with_devices(net, model, options, keywords.get("run_control"))
-    notes += device_notes
-    if not is_stand_in:
-        tightening = Tightening() if tightening else UNTIGHTENED
-    clock = Clock(None if limit is None else float(limit))
-    if executor is not None:
+    if (executor := keywords.get("executor")) is not None:
         check_executor(executor)
         if solvers.gurobi_env is not None:
             raise ValueError(
                 "a gurobipy.Env cannot be sent to workers; pass its settings as a dict"
             )
-    verbose = bool(keywords.get("verbose"))
-    progress = shows_progress(keywords.get("progress", False))
-    run = Run(
-        model,
-        tightening,
-        solvers,
-        clock,
-        verbose,
-        None if target is None else float(target),
-        executor,
-        progress and not verbose,
-    )
-    cases = Cases.of(keywords.get("nminus1_cases"), keywords.get("corrective"))
-    if cases and model in APPROXIMATIONS and model != "dc":
-        raise ValueError(f"nminus1_cases is not offered in the {model} model")
-    return Request(options, run, soft_limits, notes, cases)
+    return solvers
+
+
+def _checked_time_limit(given: Any) -> float | None:
+    if given is not None and not _is_positive(given):
+        raise ValueError(f"time_limit must be a positive number of seconds, not {given!r}")
+    return None if given is None else float(given)
+
+
+def _checked_target_gap(given: Any) -> float | None:
+    if given is None:
+        return None
+    if isinstance(given, bool) or not (isinstance(given, Real) and 0 <= float(given) < 1):
+        raise ValueError(
+            f"target_gap must be a share from 0 to below 1 (0.001 is 0.1 %), not {given!r}"
+        )
+    return float(given)
+
+
+def _read_problem_options(
+    net: Net, keywords: Mapping[str, Any], model: str
+) -> tuple[ProblemOptions, list[str]]:
+    """The keywords that say which problem to solve, and warnings about them."""
+    known = _PROBLEM_KEYWORDS + _RUN_KEYWORDS
+    ours = {name: keywords[name] for name in _PROBLEM_KEYWORDS if name in keywords}
+    others = {name: value for name, value in keywords.items() if name not in known}
+    options, notes = read_options(ours, others, net.get("user_pf_options") or {}, known)
+    if model in ACTIVE_POWER:
+        notes += _check_active_power(model, options)
+        options = replace(options, movable_taps="shifters")
+    options, device_notes = _with_devices(net, model, options, keywords.get("run_control"))
+    return options, notes + device_notes
 
 
 def _with_devices(

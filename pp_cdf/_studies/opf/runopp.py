@@ -18,7 +18,7 @@ from pp_cdf._search.run import Answer
 from pp_cdf._studies.opf.outcome import solve
 from pp_cdf._studies.opf.request import Request, read_request
 from pp_cdf._studies.opf.secure import secure_dispatch
-from pp_cdf._studies.opf.summary import dispatch_cost, summarise, warn_about
+from pp_cdf._studies.opf.summary import dispatch_cost, stored_options, summarise, warn_about
 
 
 def runopp(
@@ -127,36 +127,31 @@ def solve_into(
         request = read_request(net, keywords)
         warn(request.notes)
         solved, clock = (study or dispatched)(tables, request), request.run.clock
-        problem, answer, result = solved.problem, solved.answer, solved.result
-        if problem.tables is not tables:
-            warn(problem.tables.notes)
+        if solved.problem.tables is not tables:
+            warn(solved.problem.tables.notes)
         with clock.stage("results"):
-            columns = result_columns(problem, answer.point, answer.position)
-            summary = {name: getattr(result, name) for name in FIGURES}
-            summary["flow_limit"] = request.options.flow_limit
-            summary["voltage_depend_loads"] = bool(request.options.power_flow.voltage_depend_loads)
-            summary["slack_angles"] = str(request.options.slack_angles)
-            if request.options.run_control:
-                summary["run_control"] = True
-            if request.options.power_flow.distributed_slack:
-                summary["distributed_slack"] = True
-            write_results(
-                net,
-                columns,
-                dispatch_cost(problem, answer, result.cost),
-                summary | {"time_s": clock.elapsed},
-            )
-            for name, further in solved.columns.items():
-                net[f"res_{name}"] = net[f"res_{name}"].assign(**further)
-            net.update({f"res_{name}": frame for name, frame in solved.tables.items()})
+            columns = _write(net, solved, request)
     except BaseException:
         clear_results(net)
         raise
-    result.timings["total"] = clock.elapsed
-    warn_about(result, answer, problem, columns, request)
+    solved.result.timings["total"] = clock.elapsed
+    warn_about(solved.result, solved.answer, solved.problem, columns, request)
     if request.run.verbose:
-        print(result)
-    return result
+        print(solved.result)
+    return solved.result
+
+
+def _write(net: Net, solved: Solved, request: Request) -> dict[str, Columns]:
+    """Fill the net's result tables, and return their usual columns."""
+    problem, answer, result = solved.problem, solved.answer, solved.result
+    columns = result_columns(problem, answer.point, answer.position)
+    summary = {name: getattr(result, name) for name in FIGURES} | stored_options(request.options)
+    summary["time_s"] = request.run.clock.elapsed
+    write_results(net, columns, dispatch_cost(problem, answer, result.cost), summary)
+    for name, further in solved.columns.items():
+        net[f"res_{name}"] = net[f"res_{name}"].assign(**further)
+    net.update({f"res_{name}": frame for name, frame in solved.tables.items()})
+    return columns
 
 
 def converted(tables: Tables, request: Request) -> Problem:
@@ -175,20 +170,25 @@ def dispatched(tables: Tables, request: Request) -> Solved:
     """The plain OPF, or the one that is secure against the request's outages."""
     problem = converted(tables, request)
     if request.cases:
-        found = secure_dispatch(problem.network, [problem], request, survives_interrupt=True)
-        warn(found.notes)
-        with request.run.clock.stage("results"):
-            (after, moves), result = found.results(), summarise(found.answer, problem, request.run)
-            result = replace(
-                result,
-                binding=found.binding(),
-                violations=found.violations,
-                penalty=float(found.penalties().sum()),
-            )
-        further = {"nminus1": after.cases} | (
-            {"corrective": moves} if request.cases.corrective else {}
-        )
-        return Solved(problem, found.answer, result, after.columns, further)
+        return _secured(problem, request)
     answer = solve(problem.network, [problem], request)
     with request.run.clock.stage("results"):
         return Solved(problem, answer, summarise(answer, problem, request.run))
+
+
+def _secured(problem: Problem, request: Request) -> Solved:
+    assert request.cases is not None
+    secure = secure_dispatch(problem.network, [problem], request, survives_interrupt=True)
+    warn(secure.notes)
+    with request.run.clock.stage("results"):
+        after_outages, moves = secure.results()
+        result = replace(
+            summarise(secure.answer, problem, request.run),
+            binding=secure.binding(),
+            violations=secure.violations,
+            penalty=float(secure.penalties().sum()),
+        )
+    tables = {"nminus1": after_outages.cases}
+    if request.cases.corrective:
+        tables["corrective"] = moves
+    return Solved(problem, secure.answer, result, after_outages.columns, tables)

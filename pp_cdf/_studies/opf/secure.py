@@ -11,7 +11,7 @@ from pp_cdf._core.errors import OPFInfeasible, SolverFailed
 from pp_cdf._core.network.contingencies import Contingencies
 from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.limits import HARD, Limits
-from pp_cdf._core.network.network import Network
+from pp_cdf._core.network.network import LEAST_RATING, Network
 from pp_cdf._core.tolerances import WIDENING_MARGIN
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.approximations import as_approximated
@@ -55,7 +55,8 @@ class Study:
             raise ValueError('tap and shunt controllers after outages need model="ac"')
         for problem in problems:
             security, failing = read_security(problem, request.cases)
-            base, after = (as_approximated(own, model) for own in (security.base, security.after))
+            base = as_approximated(security.base, model)
+            after = as_approximated(security.after, model)
             securities.append(replace(security, base=base, after=after))
             failures += failing
         whole = securities[0].base if steps is None else as_approximated(network, model)
@@ -79,7 +80,7 @@ class Study:
         return np.r_[np.arange(len(self.problems)), of_cases]
 
     def table(self, limits: Limits, excess: Array) -> pd.DataFrame:
-        """Some violations."""
+        """A table of violations in the user's terms."""
         return violation_table(self.problems[0].tables, limits, excess, self.labels)
 
     def named(self, cases: Array) -> str:
@@ -101,7 +102,7 @@ class SecureDispatch:
 
     @property
     def violations(self) -> pd.DataFrame:
-        """Of the base cases and the outages."""
+        """The limits that are broken, in the base cases and after outages."""
         return self.study.table(self.broken, self.excess)
 
     def penalties(self, unjudged: str | None = None) -> Array:
@@ -117,7 +118,7 @@ class SecureDispatch:
         return not len(self.broken) and not len(self.secured.screening.without_flow)
 
     def binding(self) -> pd.DataFrame:
-        """Of the base cases and the outages."""
+        """The limits that hold the dispatch back, in the base cases and after outages."""
         return binding_limits(self.secured.stated, self.study.problems[0].tables, self.study.labels)
 
     def results(self) -> tuple[OutageResults, pd.DataFrame]:
@@ -178,7 +179,7 @@ def secure_dispatch(
 
 
 def _rounds(study: Study, request: Request) -> Rounds:
-    """They start from the answer without outages."""
+    """The method that suits the model and the controls, started from the answer without outages."""
     contingencies, run = study.contingencies, request.run
     first = solve(contingencies.network, study.problems, _plain(request), study.labels, True)
     plain_rounds = LinearisedRounds if run.model in ("ac", "dc") else StackedRounds
@@ -203,14 +204,14 @@ def _explained(study: Study, network: Network, request: Request) -> SolverFailed
 def _raise_if_insecure(
     study: Study, secured: Secured, hard: Limits, excess: Array, request: Request
 ) -> None:
-    """Unless the user's soft limits allow it."""
+    """Raise the error that names the hard limits which the best dispatch still breaks."""
     contingencies, without_flow = study.contingencies, secured.screening.without_flow
     if len(without_flow) and not request.soft_limits:
         raise _explained(study, with_cases(contingencies, without_flow[:1]), request)
     if not len(hard):
         return
     is_relative = np.isin(hard.quantity, (Quantity.VM, Quantity.ANGLE))
-    size = np.abs(hard.bound).clip(min=1e-3 * contingencies.network.power_scale)
+    size = np.abs(hard.bound).clip(min=LEAST_RATING * contingencies.network.power_scale)
     needed = study.table(hard, excess + WIDENING_MARGIN * np.where(is_relative, 1, size))
     advice = f"With these limits widened, there is one:\n{describe(needed)}"
     cases = pd.unique(np.r_[secured.binding, secured.screening.insecure])

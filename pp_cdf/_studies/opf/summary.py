@@ -12,9 +12,10 @@ from pp_cdf._core.network.limits import VM_CEILING
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import excess, mismatch
 from pp_cdf._core.result import OPFResult
-from pp_cdf._core.tolerances import LIMIT_EXCESS
+from pp_cdf._core.tolerances import LIMIT_EXCESS, LIMIT_EXCESS_IF_CONIC, LOCAL_ACCURACY
 from pp_cdf._core.warnings import inexact_note, warn
 from pp_cdf._formulations.objective import objective_scale
+from pp_cdf._pandapower.options import ProblemOptions
 from pp_cdf._pandapower.read.problem import Problem
 from pp_cdf._pandapower.tables import Tables
 from pp_cdf._pandapower.write.columns import Columns
@@ -27,8 +28,9 @@ from pp_cdf._search.soundness import proven_bound
 from pp_cdf._search.violations import violations_at
 from pp_cdf._studies.opf.request import Request
 
-#: An interior point method leaves each unit short of its limit by this share of a typical cost.
-_NOISE_PER_UNIT = 1e-8
+#: A limit binds if its price times its size is above the first share of a typical cost and it is
+#: reached. Above the second share it binds in any case.
+_LEAST_WORTH, _CLEAR_WORTH = 1e-7, 1e-3
 
 
 def figures(answer: Answer, run: Run) -> dict[str, Any]:
@@ -49,7 +51,8 @@ def figures(answer: Answer, run: Run) -> dict[str, Any]:
 
 def relative_gap(cost: float, bound: float, network: Network) -> float:
     """`(cost - bound) / |cost|`, unless both are zero but for the solver's tolerance."""
-    noise = _NOISE_PER_UNIT * len(network.units) * min(objective_scale(network), 1)
+    # An interior point method leaves each unit a little short of its limit.
+    noise = LOCAL_ACCURACY * len(network.units) * min(objective_scale(network), 1)
     if max(abs(cost), abs(bound)) <= noise:
         return 0.0
     return (cost - bound) / abs(cost) if cost else np.inf
@@ -73,7 +76,9 @@ def violated_limits(
     answer: Answer, tables: Tables, run: Run, steps: pd.Index | None = None
 ) -> pd.DataFrame:
     """The limits that an answer exceeds by more than its solver's tolerance."""
-    broken = violations_at(answer, tolerance=LIMIT_EXCESS if run.model == "ac" else 1e-4)
+    broken = violations_at(
+        answer, tolerance=LIMIT_EXCESS if run.model == "ac" else LIMIT_EXCESS_IF_CONIC
+    )
     return violation_table(tables, broken.limits, broken.excess, steps)
 
 
@@ -83,8 +88,23 @@ def binding_limits(answer: Answer, tables: Tables, steps: pd.Index | None = None
     size = network.limit_size
     # At an interior-point solution, of a limit's price and its distance one is nearly zero.
     worth, distance = point.shadow * size / objective_scale(network), -excess(network, point) / size
-    active = (worth > 1e-7) & ((worth > distance) & (distance < 1e-4) | (worth > 1e-3))
+    is_reached = (worth > distance) & (distance < LIMIT_EXCESS_IF_CONIC)
+    active = (worth > _LEAST_WORTH) & (is_reached | (worth > _CLEAR_WORTH))
     return binding_table(tables, network.limits[active], point.shadow[active], steps)
+
+
+def stored_options(options: ProblemOptions) -> dict[str, Any]:
+    """The options that `res_opf` keeps, since `apply_setpoints` depends on them."""
+    stored = {
+        "flow_limit": options.flow_limit,
+        "voltage_depend_loads": bool(options.power_flow.voltage_depend_loads),
+        "slack_angles": str(options.slack_angles),
+    }
+    if options.run_control:
+        stored["run_control"] = True
+    if options.power_flow.distributed_slack:
+        stored["distributed_slack"] = True
+    return stored
 
 
 def dispatch_cost(problem: Problem, answer: Answer, objective: float) -> float:

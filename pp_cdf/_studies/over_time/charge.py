@@ -4,11 +4,15 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from pp_cdf._core.tolerances import CONIC_ACCURACY
 from pp_cdf._core.types import Array
 from pp_cdf._pandapower.read.problem import Problem
 from pp_cdf._pandapower.write.columns import Columns
 from pp_cdf._studies.over_time.coupling import Before
 from pp_cdf._studies.over_time.energy import energy_gain
+
+#: A storage has reached its final state of charge within this many per cent.
+_FINAL_STATE_ERROR = 0.01
 
 
 def state_after(
@@ -30,7 +34,7 @@ def overdrawn_notes(problem: Problem, energy: Array) -> list[str]:
     storage = problem.tables["storage"]
     lowest, capacity = storage.numbers("min_e_mwh", 0.0), storage.numbers("max_e_mwh")
     outside = (problem.dispatch.of["storage"] < 0) & (
-        np.abs(energy - np.clip(energy, lowest, capacity)) > 1e-6 * capacity
+        np.abs(energy - np.clip(energy, lowest, capacity)) > CONIC_ACCURACY * capacity
     )
     if not outside.any():
         return []
@@ -45,7 +49,9 @@ def final_state_notes(problem: Problem, energy: Array) -> list[str]:
     storage = problem.tables["storage"]
     with np.errstate(divide="ignore", invalid="ignore"):
         percent = 100 * energy / storage.numbers("max_e_mwh")
-    missed = np.flatnonzero(np.abs(percent - storage.numbers("final_soc_percent")) > 1e-2)
+    missed = np.flatnonzero(
+        np.abs(percent - storage.numbers("final_soc_percent")) > _FINAL_STATE_ERROR
+    )
     return [
         f"storage {storage.index[element]} ends at {percent[element]:.4g} % and not at its "
         "final_soc_percent, which only holds for a controllable storage in service"
@@ -59,9 +65,8 @@ def with_charge(results: dict[str, Columns], problem: Problem, energy: Array) ->
         storage = problem.tables["storage"]
         capacity = storage.numbers("max_e_mwh")
         within = np.clip(energy, storage.numbers("min_e_mwh", 0.0), capacity)
-        energy = np.where(
-            np.abs(within - energy) <= 1e-6 * capacity, within, energy
-        )  # rounding only
+        is_solver_error = np.abs(within - energy) <= CONIC_ACCURACY * capacity
+        energy = np.where(is_solver_error, within, energy)
         with np.errstate(divide="ignore", invalid="ignore"):
             results["storage"] |= {"e_mwh": energy, "soc_percent": 100 * (energy / capacity)}
     return results

@@ -124,13 +124,13 @@ def _energy_balance(
     # A unit's P is discharge less charge, and its shortfall below 0 is the charge.
     running = np.flatnonzero(unit >= 0)
     lossy = np.flatnonzero((unit >= 0) & (charging * discharging < 1))
-    breakpoints, own_row = breakpoints.including(Breakpoints.of(unit=unit[lossy]))
+    breakpoints, breakpoint_row = breakpoints.including(Breakpoints.of(unit=unit[lossy]))
     earlier = Expressions.of(Quantity.ENERGY, store[:-count], -1.0).sum_by(store[count:], size)
     drawn = Expressions.of(Quantity.P, unit[running], hours / discharging[running]).sum_by(
         running, size
     )
     lost = Expressions.of(
-        Quantity.SHORTFALL, own_row, (hours * (1 / discharging - charging))[lossy]
+        Quantity.SHORTFALL, breakpoint_row, (hours * (1 / discharging - charging))[lossy]
     )
     balance = (
         Expressions.of(Quantity.ENERGY, store) + earlier + drawn + lost.sum_by(lossy, size) + -given

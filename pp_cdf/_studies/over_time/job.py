@@ -64,17 +64,17 @@ class Job:
         secure = secure_dispatch(problem.network, [problem], request) if request.cases else None
         answer = secure.answer if secure else solve(problem.network, [problem], request)
         results = result_columns(problem, answer.point, answer.position)
-        notes = self.problems.own_notes(problem) + search_notes(answer, request.run)
+        notes = self.problems.further_notes(problem) + search_notes(answer, request.run)
         notes += oversights(problem, results)
-        violations, own = None, figures(answer, request.run)
+        violations, step_figures = None, figures(answer, request.run)
         if secure:
-            violations, own["penalty"] = secure.violations, secure.penalties().sum()
+            violations, step_figures["penalty"] = secure.violations, secure.penalties().sum()
             notes += [note.removesuffix("; see res_nminus1") for note in secure.notes]
         elif request.soft_limits or request.run.model != "ac":
             violations = violated_limits(answer, problem.tables, request.run)
             notes += unstated_limit_notes(violations, request)
         values = pick(results, self.keys)
-        return Step("solved", "", own, values, violations, notes)
+        return Step("solved", "", step_figures, values, violations, notes)
 
 
 def _ended(error: Exception) -> Step:

@@ -17,7 +17,8 @@ from pp_cdf._studies.over_time.recording import Step
 
 _LARGEST_CHUNK = 32
 _JOBS_KEPT = 4
-#: In a worker: the jobs that it has been sent, by token.
+#: In a worker process: the jobs that it has been sent, by token. An executor gives a task no other
+#: place to keep a converted net for the next task.
 _jobs: dict[str, Job] = {}
 _jobs_lock = threading.Lock()
 

@@ -91,7 +91,7 @@ def roll(
         for step, problem in enumerate(problems[:kept]):
             results = result_columns(problem, *points[step])
             before = state_after(before, problem, results, hours)
-            notes = source.own_notes(problem) + of_window
+            notes = source.further_notes(problem) + of_window
             notes += oversights(problem, results, follows_energy=True)
             notes += overdrawn_notes(problem, before.energy)
             if first + step == len(profiles) - 1 and not request.soft_limits:
@@ -109,12 +109,12 @@ def roll(
 def _look_ahead(tables: Tables, profiles: Profiles, hours: float) -> Callable[[int], Ahead]:
     """What lies ahead of a window that ends before a given row."""
     parts = tuple(part for part in profiles.parts if part.table in ("storage", "bus"))
-    own = replace(profiles, parts=parts)
-    last = own.laid_over(tables, len(profiles) - 1)["storage"]
+    of_storages = replace(profiles, parts=parts)
+    last = of_storages.laid_over(tables, len(profiles) - 1)["storage"]
     gains = np.zeros((len(profiles) + 1, 2, len(last)))
     if "final_soc_percent" in last:
         for row in range(len(profiles)):
-            gains[row] = gain_range(own.laid_over(tables, row), hours)
+            gains[row] = gain_range(of_storages.laid_over(tables, row), hours)
     from_row = np.cumsum(gains[::-1], axis=0)[::-1]
     return lambda row: Ahead(last, *from_row[row])
 

@@ -94,7 +94,7 @@ class StepProblems:
             except InvalidNet as error:
                 yield error
 
-    def own_notes(self, problem: Problem) -> list[str]:
+    def further_notes(self, problem: Problem) -> list[str]:
         """A step's warnings, apart from those that the first step has given."""
         return [note for note in problem.tables.notes if note not in self.tables.notes]
 

@@ -79,8 +79,8 @@ def _with_origins(network: Network, problem: Problem, unit: Array, branch: Array
             quantity, max(row.max(initial=0), original.row.max(initial=0)) + 1
         )
         for side, bound in ((LOWER, tightest.lower), (UPPER, tightest.upper)):
-            own = (limits.quantity == quantity) & (limits.side == side)
-            owner[own] = bound.owner[row[limits.row[own]]]
+            is_alike = (limits.quantity == quantity) & (limits.side == side)
+            owner[is_alike] = bound.owner[row[limits.row[is_alike]]]
     known, source = limits[owner >= 0], original[owner[owner >= 0]]
     moved = np.where(known.quantity == Quantity.ANGLE, 0, known.bound - source.bound)
     named = replace(

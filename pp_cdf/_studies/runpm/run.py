@@ -38,6 +38,8 @@ from pp_cdf._studies.runpm.time_steps import (
 )
 
 Callback = Callable[..., Any] | None
+#: pandapower's default for a storage's losses is this small or smaller, and stands for none.
+_NO_LOSS = 1e-6
 
 
 def _run(net: Net, pm_model: str, callback: Callback, given: Mapping[str, Any]) -> OPFResult:
@@ -202,7 +204,7 @@ def runpm_storage_opf(
     its available power, and ``net.res_ts_opt`` maps each step, as a string, to a solved net.
     """
     for name in ("standby_loss", "p_loss", "q_loss"):
-        if abs(kwargs.pop(name, 0)) > 1e-6:
+        if abs(kwargs.pop(name, 0)) > _NO_LOSS:
             raise ValueError(f"{name} is not supported")
     net.pop("res_ts_opt", None)
     work = copy.copy(net)

@@ -51,8 +51,8 @@ def with_available_power(tables: Tables, profiles: Profiles) -> Profiles:
 
 def with_held_power(profiles: Profiles) -> Profiles:
     """Let the `p_mw` profile of each sgen be both its limits."""
-    own = [part for part in profiles.parts if (part.table, part.column) == ("sgen", "p_mw")]
-    held = (replace(part, column=f"{end}_p_mw") for part in own for end in ("min", "max"))
+    powers = [part for part in profiles.parts if (part.table, part.column) == ("sgen", "p_mw")]
+    held = (replace(part, column=f"{end}_p_mw") for part in powers for end in ("min", "max"))
     return replace(profiles, parts=(*held, *profiles.parts))
 
 
