@@ -18,8 +18,8 @@ def test_the_set_points_of_each_corner_hold_with_the_controllers():
     control.ContinuousTapControl(net, 0, 1.02, tol=1e-8)
     control.DERController(net, 0, q_model=QModelConstQ(-0.2))
     area = pp_cdf.flexibility_area(net, ext_grid=0, directions=4, run_control=True, progress=False)
-    assert len(area.inner) > 2
-    for corner, power in area.inner.iterrows():
+    assert len(area.points) > 2
+    for corner, power in area.points.iterrows():
         applied = copy.deepcopy(net)
         for (table, column), values in area.dispatch.items():
             applied[table][column] = applied[table][column].astype(float)

@@ -114,7 +114,7 @@ class EquationsWithSlopes(FlowEquations):
         vm, slopes = self.parts(state)[1], self.flow_slopes(state)
         order, matrix, constant = self._pattern
         values = np.concatenate([2 * vm, slopes.real.ravel(), slopes.imag.ravel(), constant])
-        matrix = sparse.csrsparse_matrix(
+        matrix = sparse.csr_matrix(
             (values[order], matrix.indices, matrix.indptr), matrix.shape
         )
         return matrix + self._by_tap_steps(state, slopes) if self.regulators else matrix
@@ -169,7 +169,7 @@ class EquationsWithSlopes(FlowEquations):
         order = np.argsort(rows, kind="stable")
         starts = np.searchsorted(rows[order], np.arange(self.quantity_count + 1))
         shape = (self.quantity_count, len(self.start))
-        matrix = sparse.csrsparse_matrix((np.ones(len(rows)), columns[order], starts), shape)
+        matrix = sparse.csr_matrix((np.ones(len(rows)), columns[order], starts), shape)
         return order, matrix, np.concatenate([part[2] for part in constant])
 
     def local_entries(self, branch: Array) -> Array:
@@ -194,7 +194,7 @@ class EquationsWithSlopes(FlowEquations):
         """The factors of one case's Jacobian. Raises RuntimeError if it is singular."""
         applies, outer = losses.applies[:, 0], self.by_quantities(state, losses)
         kept = applies.repeat(np.diff(outer.indptr)) * self.remaining(losses)[outer.indices]
-        outer = sparse.csrsparse_matrix(
+        outer = sparse.csr_matrix(
             (outer.data * kept, outer.indices, outer.indptr), outer.shape
         )
         jacobian = outer @ (self.by_state(state) if by_state is None else by_state)
