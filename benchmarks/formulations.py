@@ -1,6 +1,6 @@
 """SOC-E against CDF-E on PGLib: python benchmarks/formulations.py
 
-Rewrites the tables and the plot of docs/comparison.rst.
+Rewrites the tables and the plot of docs/reference/comparison.rst.
 """
 
 import argparse
@@ -21,7 +21,7 @@ from pp_cdf._search.continuous import relax
 from pp_cdf._search.run import NoAnswer, Run
 from pp_cdf._solvers.options import SolverChoice
 
-OUTPUT = Path(__file__).parent.parent / "docs" / "comparison"
+OUTPUT = Path(__file__).parent.parent / "docs" / "reference" / "comparison"
 MODELS = {"cdf": "CDF-E", "soc": "SOC-E"}
 
 
