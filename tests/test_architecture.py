@@ -81,7 +81,7 @@ def test_one_file_holds_every_private_pandapower_call():
 def test_the_public_names_are_those_in_the_reference():
     documented = re.findall(
         r"^\.\. auto\w+:: pp_cdf\.([\w.]+)",
-        (Path(__file__).parent.parent / "docs" / "api.rst").read_text(),
+        (Path(__file__).parent.parent / "docs/reference/api.rst").read_text(),
         re.MULTILINE,
     )
     public = [
@@ -95,3 +95,13 @@ def test_the_public_names_are_those_in_the_reference():
     assert sorted(documented) == sorted(public)
     assert all(callable(getattr(pp_cdf, name)) for name in pp_cdf.__all__)
     assert {path.stem for path in ROOT.glob("[a-z]*.py")} == {"plot", "powermodels"}
+
+
+def test_no_tolerance_stands_bare_in_a_function_and_nothing_is_called_own():
+    for path in ROOT.rglob("*.py"):
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        functions = (node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef))
+        for node in (node for function in functions for node in ast.walk(function)):
+            is_number = isinstance(node, ast.Constant) and isinstance(node.value, float)
+            assert not (is_number and 0 < node.value < 1e-3), f"{path}:{node.lineno}"
+            assert getattr(node, "id", getattr(node, "arg", "")) != "own", f"{path}:{node.lineno}"
