@@ -14,6 +14,7 @@ from pp_cdf._pandapower.read.controllers import class_of
 
 #: Points along each bent piece. With these, a polyline is within a millionth of the curve.
 _POINTS_IN_W, _POINTS_IN_PHI = 65, 513
+#: Each bent piece is cut into this many parts, whose ends are the anchors of the curve.
 _ANCHORS_PER_PIECE = 4
 Points = tuple[float, ...]
 
@@ -30,7 +31,7 @@ class Form(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Characteristic:
-    """One Q model. A constant may have a number for each plant."""
+    """One Q model. The `number` of a constant model may be an array, with a q for each plant."""
 
     form: Form
     curve: Curve | None = None
@@ -38,7 +39,7 @@ class Characteristic:
 
 
 def characteristic_of(model: Any) -> Characteristic:
-    """Raises ValueError, with the reason, for a model that cannot be stated."""
+    """The curve of a `q_model`. Raises ValueError, with the reason, if it is not modelled."""
     match class_of(model):
         case "QModelConstQ":
             return Characteristic(Form.CONSTANT, number=np.array(model.q_pu, float))
@@ -49,18 +50,18 @@ def characteristic_of(model: Any) -> Characteristic:
         case "QModelCosphiPQ" if model.cosphi != 0:
             return _proportional(float(model.q_setpoint_pu / abs(model.cosphi)))
         case "QModelQVCurve":
-            curve = _plain(model.qv_curve, "QVCurve")
+            curve = _of_exact_class(model.qv_curve, "QVCurve")
             return _q_of_voltage(*_points(curve.vm_points_pu, curve.q_points_pu))
         case "QModelCosphiVCurve":
-            curve = _plain(model.cosphi_v_curve, "CosphiVCurve")
+            curve = _of_exact_class(model.cosphi_v_curve, "CosphiVCurve")
             return _cos_phi_of_voltage(*_points(curve.vm_points_pu, curve.cosphi_points))
         case "QModelCosphiPCurve":
-            curve = _plain(model.cosphi_p_curve, "CosphiPCurve")
+            curve = _of_exact_class(model.cosphi_p_curve, "CosphiPCurve")
             return _cos_phi_of_power(*_points(curve.p_points_pu, curve.cosphi_points))
     raise ValueError(f"its q_model {class_of(model)} is not modelled")
 
 
-def _plain(curve: Any, name: str) -> Any:
+def _of_exact_class(curve: Any, name: str) -> Any:
     if class_of(curve) != name:
         raise ValueError(f"its curve {class_of(curve)} is not modelled")
     return curve
@@ -115,21 +116,22 @@ def _cos_phi_of_power(p: Points, cos_phi: Points) -> Characteristic:
 
 
 def _tan_phi(x: Points, cos_phi: Points) -> tuple[Array, Array, Array]:
-    """Points on a curve whose cos φ is straight, through 1 between the signs; and its corners.
+    """Points (x, tan φ) of a curve that is straight in cos φ, and which points are corners.
 
-    There tan φ leaves zero as a square root, so the points crowd towards it.
+    Where φ changes sign, cos φ passes through 1 and tan φ leaves zero like a square root. The
+    points therefore crowd towards φ = 0.
     """
     if not all(0 < abs(value) <= 1 for value in cos_phi):
         raise ValueError("its cos phi must be between -1 and 1, and not 0")
     angle = np.sign(cos_phi) * np.arccos(np.abs(cos_phi))
     xs, angles, corners = [x[0]], [angle[0]], [0]
-    for (x_a, a), (x_b, b) in pairwise(zip(x, angle, strict=True)):
-        stops = [a, 0.0, b] if a * b < 0 else [a, b]
+    for (x_a, phi_a), (x_b, phi_b) in pairwise(zip(x, angle, strict=True)):
+        stops = [phi_a, 0.0, phi_b] if phi_a * phi_b < 0 else [phi_a, phi_b]
         for first, last in pairwise(stops):
             roots = np.sign([first, last]) * np.sqrt(np.abs([first, last]))
-            root = np.linspace(roots[0], roots[1], 2 if a == b else _POINTS_IN_PHI)[1:]
+            root = np.linspace(roots[0], roots[1], 2 if phi_a == phi_b else _POINTS_IN_PHI)[1:]
             phi = root * np.abs(root)
-            share = 1.0 if a == b else (_fall(phi) - _fall(a)) / (_fall(b) - _fall(a))
+            share = 1.0 if phi_a == phi_b else _share_of_the_way(phi, phi_a, phi_b)
             xs += np.atleast_1d(x_a + share * (x_b - x_a)).tolist()
             angles += phi.tolist()
         corners.append(len(xs) - 1)
@@ -142,9 +144,10 @@ def _anchors(corners: Array) -> Array:
     return np.union1d(corners, between)
 
 
-def _fall(phi: Any) -> Any:
-    """`1 - cos φ` with the sign of φ, which is what pandapower interpolates."""
-    return np.sign(phi) * 2 * np.sin(phi / 2) ** 2
+def _share_of_the_way(phi: Array, first: float, last: float) -> Array:
+    """How far some angles lie between two, in `sign(φ) (1 - cos φ)` as pandapower interpolates."""
+    at, start, end = (np.sign(a) * 2 * np.sin(a / 2) ** 2 for a in (phi, first, last))
+    return np.asarray((at - start) / (end - start))
 
 
 def _with_flat_ends(w: Array, y: Array, corners: Array, anchors: Array) -> Curve:

@@ -20,7 +20,6 @@ from pp_cdf._pandapower.devices.device import (
     Device,
     Measured,
     expression_rows,
-    hold_at_zero,
     inner_nodes,
     with_branches,
     with_inner_nodes,
@@ -33,53 +32,52 @@ from pp_cdf._pandapower.read.validation import in_service, refuse_references
 from pp_cdf._pandapower.tables import Tables
 
 _MODES = {"control_mode_ac": ("vm_pu", "q_mvar"), "control_mode_dc": ("vm_pu", "p_mw")}
+_SET_POINTS = {"vsc": "control_value_ac", "vsc_dc": "control_value_dc"}
 
 
 class DcGrid(Device):
+    """All DC buses, lines and converters. The units "vsc" and "vsc_dc" are the two sides."""
+
     def is_in(self, tables: Tables, options: ProblemOptions) -> bool:
         return any(len(tables[name]) for name in ("bus_dc", "vsc", "line_dc"))
 
     def extend(self, tables: Tables, grid: Grid) -> Grid:
         _check(tables)
         vsc, line, bus = tables["vsc"], tables["line_dc"], tables["bus_dc"]
-        at, ends = vsc.positions("bus_dc", bus), _line_ends(tables)
+        dc_bus, ends = vsc.positions("bus_dc", bus), _line_ends(tables)
         is_closed = in_service(line) & in_service(bus)[ends].all(axis=1)
-        runs = (grid.nodes(tables, "vsc") >= 0) & in_service(bus)[at]
-        holds = runs & (vsc.texts("control_mode_dc") == "vm_pu")
+        runs = (grid.nodes(tables, "vsc") >= 0) & in_service(bus)[dc_bus]
+        holds_voltage = runs & (vsc.texts("control_mode_dc") == "vm_pu")
         island = components(len(bus), *ends[is_closed].T)
-        is_supplied = np.isin(island, island[at[holds]])
+        is_supplied = np.isin(island, island[dc_bus[holds_voltage]])
         vsc.fault(
-            runs & ~is_supplied[at], "control_mode_dc", "no converter holds this DC grid's vm_pu"
+            runs & ~is_supplied[dc_bus],
+            "control_mode_dc",
+            "no converter holds this DC grid's vm_pu",
         )
         tables.raise_faults()
 
         kv = bus.numbers("vn_kv")
         grid, node = with_nodes(grid, kv, is_supplied)
-        ohm = (
-            line.numbers("r_ohm_per_km") * line.numbers("length_km") / line.numbers("parallel", 1.0)
-        )
         line_nodes = np.where(is_closed[:, None], node[ends], -1)
-        grid = with_branches(grid, "line_dc", line_nodes, ohm / kv[ends[:, 0]] ** 2)
+        grid = with_branches(grid, "line_dc", line_nodes, _line_ohm(line) / kv[ends[:, 0]] ** 2)
+        ac_node, dc_node = np.where(runs, [grid.nodes(tables, "vsc"), node[dc_bus]], -1)
         z_ohm = vsc.numbers("r_ohm") + 1j * vsc.numbers("x_ohm")
-        grid = with_inner_nodes(grid, "vsc", np.where(runs, grid.nodes(tables, "vsc"), -1), z_ohm)
-        dc_side = (
-            np.where(runs, node[at], -1),
-            vsc.numbers("r_dc_ohm"),
-            vsc.numbers("pl_dc_mw", 0.0),
-        )
-        grid = with_inner_nodes(grid, "vsc_dc", *dc_side)
+        grid = with_inner_nodes(grid, "vsc", ac_node, z_ohm)
+        r_ohm, no_load_loss = vsc.numbers("r_dc_ohm"), vsc.numbers("pl_dc_mw", 0.0)
+        grid = with_inner_nodes(grid, "vsc_dc", dc_node, r_ohm, no_load_loss)
         buses = Placement(np.zeros((0, len(bus)), int), node[None, :, None], kv[None, :, None])
         return replace(
             grid,
             placements=grid.placements | {"bus_dc": buses},
-            references=np.r_[grid.references, inner_nodes(grid, "vsc_dc")[holds]],
+            references=np.r_[grid.references, inner_nodes(grid, "vsc_dc")[holds_voltage]],
         )
 
     def unit_nodes(self, tables: Tables, grid: Grid) -> dict[str, Array]:
         return {name: inner_nodes(grid, name) for name in ("vsc", "vsc_dc")}
 
     def state(self, builder: NetworkBuilder) -> None:
-        units, line = builder.dispatch.of, builder.tables["line_dc"]
+        units = builder.dispatch.of
         twins = np.array([units["vsc"], units["vsc_dc"]])[:, units["vsc"] >= 0]
         lossless = Expressions.of(Quantity.P, twins[0]) + Expressions.of(Quantity.P, twins[1])
         builder.equations.append(lossless)
@@ -92,17 +90,7 @@ class DcGrid(Device):
 
         node = builder.grid.placements["bus_dc"].node[0, :, 0]
         builder.add_range(builder.tables["bus_dc"], "vm_pu", Quantity.VM, node, "voltage")
-        branch = builder.grid.placements["line_dc"].branch[0]
-        is_rated = (branch >= 0) & (line.numbers("max_loading_percent") > 0)
-        line.fault(is_rated & ~(line.numbers("max_i_ka") > 0), "max_i_ka", "must be positive")
-        with np.errstate(divide="ignore", invalid="ignore"):
-            scale = 100 / (_rated_ka(line) * builder.grid.placements["line_dc"].base_kv[0, :, 0])
-        rows = np.where(is_rated, 2 * branch, -1)
-        builder.limits.append(
-            stated_limits(
-                line, "max_loading_percent", Quantity.CURRENT, rows, UPPER, "loading", scale
-            )
-        )
+        _add_loading_limits(builder)
 
     def results(self, measured: Measured) -> dict[str, dict[str, Array]]:
         tables, placements, vm = measured.tables, measured.grid.placements, measured.vm
@@ -119,10 +107,10 @@ class DcGrid(Device):
             "vm_internal_dc_pu": vm[inner_dc],
             "vm_dc_pu": vm[outer_dc],
         }
-        at = tables["vsc"].positions("bus_dc", tables["bus_dc"])
+        dc_bus = tables["vsc"].positions("bus_dc", tables["bus_dc"])
         buses = {
             "vm_pu": vm[placements["bus_dc"].node[0, :, 0]],
-            "p_mw": np.bincount(at, drawn_dc.real, len(tables["bus_dc"])) + 0.0,
+            "p_mw": np.bincount(dc_bus, drawn_dc.real, len(tables["bus_dc"])) + 0.0,
         }
         return {
             "vsc": converters,
@@ -134,6 +122,10 @@ class DcGrid(Device):
 def _line_ends(tables: Tables) -> Array:
     line, bus = tables["line_dc"], tables["bus_dc"]
     return np.column_stack([line.positions(f"{end}_bus_dc", bus) for end in ("from", "to")])
+
+
+def _line_ohm(line: Sheet) -> Array:
+    return line.numbers("r_ohm_per_km") * line.numbers("length_km") / line.numbers("parallel", 1.0)
 
 
 def _rated_ka(line: Sheet) -> Array:
@@ -156,12 +148,23 @@ def _check(tables: Tables) -> None:
     )
 
 
+def _add_loading_limits(builder: NetworkBuilder) -> None:
+    """A DC line has the same current at both ends, so only its from end is limited."""
+    line, placement = builder.tables["line_dc"], builder.grid.placements["line_dc"]
+    column, branch = "max_loading_percent", placement.branch[0]
+    is_rated = (branch >= 0) & (line.numbers(column) > 0)
+    line.fault(is_rated & ~(line.numbers("max_i_ka") > 0), "max_i_ka", "must be positive")
+    with np.errstate(divide="ignore", invalid="ignore"):
+        scale = 100 / (_rated_ka(line) * placement.base_kv[0, :, 0])
+    rows = np.where(is_rated, 2 * branch, -1)
+    builder.limits.append(
+        stated_limits(line, column, Quantity.CURRENT, rows, UPPER, "loading", scale)
+    )
+
+
 def _held_flow(builder: NetworkBuilder, side: str, chosen: Array, flow: Quantity) -> Expressions:
     """Hold what some converters draw from the bus on one side."""
-    vsc, column = (
-        builder.tables["vsc"],
-        "control_value_dc" if side == "vsc_dc" else "control_value_ac",
-    )
+    vsc, column = builder.tables["vsc"], _SET_POINTS[side]
     drawn = Expressions.of(flow, 2 * builder.grid.placements[side].branch[0, chosen])
     rows = expression_rows(builder, drawn, chosen)
     builder.add_set_point(vsc, column, Quantity.EXPRESSION, rows, vsc.numbers(column))
@@ -170,10 +173,7 @@ def _held_flow(builder: NetworkBuilder, side: str, chosen: Array, flow: Quantity
 
 def _held_voltage(builder: NetworkBuilder, side: str, chosen: Array) -> Array:
     """Hold the voltage of some converters' buses on one side, and return those nodes."""
-    vsc, column = (
-        builder.tables["vsc"],
-        "control_value_dc" if side == "vsc_dc" else "control_value_ac",
-    )
+    vsc, column = builder.tables["vsc"], _SET_POINTS[side]
     node, vm = builder.grid.placements[side].node[0, :, 0], vsc.numbers(column)
     vsc.fault(chosen & ~(vm > 0), column, "must be a positive voltage")
     builder.add_set_point(vsc, column, Quantity.VM, np.where(chosen, node, -1), vm)
@@ -181,6 +181,7 @@ def _held_voltage(builder: NetworkBuilder, side: str, chosen: Array) -> Array:
 
 
 def _ac_side(builder: NetworkBuilder) -> Reactions:
+    """Hold each converter's AC voltage or Q, and return how it does so after an outage."""
     unit, mode = builder.dispatch.of["vsc"], builder.tables["vsc"].texts("control_mode_ac")
     by_vm, by_q = ((unit >= 0) & (mode == name) for name in _MODES["control_mode_ac"])
     drawn = _held_flow(builder, "vsc", by_q, Quantity.FLOW_Q)
@@ -192,10 +193,13 @@ def _ac_side(builder: NetworkBuilder) -> Reactions:
 
 
 def _dc_side(builder: NetworkBuilder) -> Reactions:
-    """Between resistances it is Q that holds an angle, and it stays zero by itself."""
+    """Hold each converter's DC voltage or P, and return how it does so after an outage.
+
+    In a grid of resistances the angles follow Q. So the slack's Q holds its angle, and stays zero.
+    """
     unit, mode = builder.dispatch.of["vsc_dc"], builder.tables["vsc"].texts("control_mode_dc")
     by_vm, by_p = ((unit >= 0) & (mode == name) for name in _MODES["control_mode_dc"])
-    hold_at_zero(builder, Quantity.Q, unit[by_p])
+    builder.hold_at_zero(Quantity.Q, unit[by_p])
     drawn = _held_flow(builder, "vsc_dc", by_p, Quantity.FLOW_P)
     voltages = Expressions.of(Quantity.VM, _held_voltage(builder, "vsc_dc", by_vm))
     angles = Aims.of(angle_bus=inner_nodes(builder.grid, "vsc_dc")[by_vm])

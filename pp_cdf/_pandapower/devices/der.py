@@ -19,39 +19,39 @@ from pp_cdf._pandapower.devices.plants import active_power, reactive_power, reac
 from pp_cdf._pandapower.options import ProblemOptions
 from pp_cdf._pandapower.read.builder import NetworkBuilder
 from pp_cdf._pandapower.read.controllers import DER_CONTROLLER, elements_of, of_class, refuse
+from pp_cdf._pandapower.read.validation import scaled
 from pp_cdf._pandapower.tables import Tables
+
+#: All plants with a constant q share this one, and their numbers are kept beside it.
+_CONSTANT = Characteristic(Form.CONSTANT)
 
 
 class DerControl(Device):
+    """The sgens whose Q a `DERController` sets. Its curve overrides their Q limits."""
+
     def is_in(self, tables: Tables, options: ProblemOptions) -> bool:
         return options.run_control and bool(of_class(tables, DER_CONTROLLER))
 
     def state(self, builder: NetworkBuilder) -> None:
-        sgen = builder.tables["sgen"]
         plants, constant = _plants_by_characteristic(builder)
-        is_controlled = np.isin(
-            np.arange(len(sgen)), [k for sgens in plants.values() for k in sgens]
-        )
+        is_controlled = np.zeros(len(constant), bool)
+        for sgens in plants.values():
+            is_controlled[sgens] = True
         _check_plants(builder, is_controlled)
         builder.drop_limits("sgen", ("min_q_mvar", "max_q_mvar"), is_controlled)
         for characteristic, sgens in plants.items():
             _add_characteristic(builder, characteristic, np.array(sgens, int), constant)
 
 
-_CONSTANT = Characteristic(Form.CONSTANT)
-
-
 def _plants_by_characteristic(
     builder: NetworkBuilder,
 ) -> tuple[dict[Characteristic, list[int]], Array]:
-    """The live plants, and each sgen's q if that is a constant."""
+    """The supplied sgens that follow each characteristic, and each sgen's q if it is constant."""
     tables, units = builder.tables, reactive_units(builder)
     plants, constant = defaultdict[Characteristic, list[int]](list), np.zeros(len(units))
     for row, controller in of_class(tables, DER_CONTROLLER).items():
-        if (
-            controller.pqv_area is not None
-            or np.isfinite(np.array(controller.saturate_sn_mva, float)).any()
-        ):
+        saturates = np.isfinite(np.array(controller.saturate_sn_mva, float)).any()
+        if saturates or controller.pqv_area is not None:
             refuse(tables, row, "a DERController's pqv_area and saturate_sn_mva are not modelled")
         if getattr(controller, "data_source", None) is not None:
             named = tables["controller"].named(np.array([row]))
@@ -89,20 +89,23 @@ def _add_characteristic(
 ) -> None:
     """`Q = scaling sn_mva q`, with `p = P / (scaling sn_mva)`."""
     sgen, form, curve = builder.tables["sgen"], characteristic.form, characteristic.curve
-    rating = (sgen.numbers("sn_mva") * sgen.numbers("scaling", 1.0))[sgens]
+    rating = scaled(sgen, "sn_mva")[sgens]
     power, q = active_power(builder, sgens), reactive_power(builder, sgens)
     is_free = builder.dispatch.of["sgen"][sgens] >= 0
     may_draw = is_free & ~(sgen.numbers("min_p_mw")[sgens] >= 0)
     p = power.scaled(np.divide(1, rating, out=np.zeros(len(sgens)), where=rating != 0))
     node = builder.grid.nodes(builder.tables, "sgen")[sgens]
     factor, inputs = Expressions(constant=rating), Expressions.of(Quantity.W, node)
-    linear = Expressions(constant=0 * rating)  # Q, where it needs no law
+    linear = Expressions(constant=0 * rating)  # the Q of the plants that need no law
     if curve is None:
-        is_law, linear = np.zeros(len(sgens), bool), linear + rating * constant[sgens]
-    elif form is Form.PROPORTIONAL:
-        is_law, linear, inputs = may_draw, power * characteristic.number, p
+        is_law = np.zeros(len(sgens), bool)
+        linear += rating * constant[sgens]
+    elif form is Form.PROPORTIONAL:  # the curve bends only where P turns negative
+        is_law, inputs = may_draw, p
+        linear = power * characteristic.number
     elif form is Form.OF_POWER:
-        is_law, linear, inputs = is_free, linear + rating * curve.function(p.constant), p
+        is_law, inputs = is_free, p
+        linear += rating * curve.function(p.constant)
     elif form is Form.OF_VOLTAGE:
         is_law = rating != 0
     else:

@@ -4,7 +4,7 @@ import numpy as np
 
 from pp_cdf._core.network.expressions import Expressions, Quantity
 from pp_cdf._core.types import Array
-from pp_cdf._pandapower.devices.device import Device, hold_at_zero
+from pp_cdf._pandapower.devices.device import Device
 from pp_cdf._pandapower.options import ProblemOptions
 from pp_cdf._pandapower.read.builder import NetworkBuilder
 from pp_cdf._pandapower.read.controllers import controlled_sgens
@@ -16,7 +16,7 @@ from pp_cdf._pandapower.tables import Tables
 
 
 class ControlledPlants(Device):
-    """One that is not controllable stays a fixed feed-in, with a unit for the change of its Q."""
+    """A controlled sgen that is not controllable keeps its P, and gets a unit that adds Q."""
 
     def is_in(self, tables: Tables, options: ProblemOptions) -> bool:
         return options.run_control and bool(len(tables["controller"]))
@@ -26,23 +26,23 @@ class ControlledPlants(Device):
         return {ADDED_Q: np.where(needs_unit, grid.nodes(tables, "sgen"), -1)}
 
     def state(self, builder: NetworkBuilder) -> None:
-        hold_at_zero(builder, Quantity.P, builder.dispatch.of[ADDED_Q])
+        builder.hold_at_zero(Quantity.P, builder.dispatch.of[ADDED_Q])
 
 
 def reactive_units(builder: NetworkBuilder) -> Array:
-    """Per sgen, the unit that has its Q or the change of that; -1 for none."""
+    """Per sgen, the unit that gives its Q or adds to its fixed Q; -1 for none."""
     return np.maximum(builder.dispatch.of["sgen"], builder.dispatch.of[ADDED_Q])
 
 
 def reactive_power(builder: NetworkBuilder, sgens: Array) -> Expressions:
-    """What some controlled sgens inject."""
+    """The Q that some controlled sgens inject."""
     fixed = nominal_power(builder.tables["sgen"]).imag
     fixed = np.where(builder.dispatch.of["sgen"] >= 0, 0, fixed)
     return Expressions.of(Quantity.Q, reactive_units(builder)[sgens]) + fixed[sgens]
 
 
 def active_power(builder: NetworkBuilder, sgens: Array) -> Expressions:
-    """What some sgens inject. It has no term where it is not a decision."""
+    """The P that some sgens inject. It is a constant for those that are not controllable."""
     unit = builder.dispatch.of["sgen"][sgens]
     free = np.flatnonzero(unit >= 0)
     fixed = np.where(unit >= 0, 0, nominal_power(builder.tables["sgen"]).real[sgens].clip(min=0))

@@ -13,12 +13,12 @@ from pp_cdf._core.network.responses import Aims, Responses, Shares
 from pp_cdf._core.network.security import Reactions
 from pp_cdf._core.sheet import Sheet
 from pp_cdf._core.types import Array
-from pp_cdf._pandapower.devices.device import Device
+from pp_cdf._pandapower.devices.device import Device, in_proportion
 from pp_cdf._pandapower.options import ProblemOptions
 from pp_cdf._pandapower.read.builder import NetworkBuilder
 from pp_cdf._pandapower.read.limits import HELD
 from pp_cdf._pandapower.read.slacks import slack_nodes
-from pp_cdf._pandapower.read.validation import controllable, in_service
+from pp_cdf._pandapower.read.validation import controllable, in_service, scaled, supplied_in_results
 from pp_cdf._pandapower.tables import Tables
 
 _SHARING = ("ext_grid", "gen")
@@ -30,25 +30,27 @@ def slack_weights(sheet: Sheet) -> Array:
 
 
 def given_set_points(sheet: Sheet) -> Array:
-    """NaN where the set point is a decision."""
+    """The set point of each ext_grid or gen in MW; NaN where it is a decision."""
     if sheet.name == "ext_grid":
         return np.zeros(len(sheet))
     is_free = controllable(sheet) & (HELD not in sheet)
-    return np.where(is_free, np.nan, sheet.numbers("p_mw") * sheet.numbers("scaling", 1.0))
+    return np.where(is_free, np.nan, scaled(sheet, "p_mw"))
 
 
 def imbalance_of_results(tables: Tables) -> float:
     """The imbalance per unit of weight. It is zero if every unit with a weight is a decision."""
     for name in _SHARING:
-        sheet, weight = tables[name], slack_weights(tables[name])
-        is_supplied = ~np.isnan(tables.result("bus", "vm_pu")[tables.bus_of(name)])
-        given = given_set_points(sheet)
-        for k in np.flatnonzero(in_service(sheet) & is_supplied & (weight != 0) & ~np.isnan(given)):
-            return float((tables.result(name, "p_mw")[k] - given[k]) / weight[k])
+        weight, given = slack_weights(tables[name]), given_set_points(tables[name])
+        shows_it = supplied_in_results(tables, name) & (weight != 0) & ~np.isnan(given)
+        if shows_it.any():
+            first = np.argmax(shows_it)
+            return float((tables.result(name, "p_mw")[first] - given[first]) / weight[first])
     return 0.0
 
 
 class SharedSlack(Device):
+    """The ext_grids and gens, with `distributed_slack=True`."""
+
     def is_in(self, tables: Tables, options: ProblemOptions) -> bool:
         return bool(options.power_flow.distributed_slack)
 
@@ -66,19 +68,20 @@ class SharedSlack(Device):
 
         held = np.flatnonzero(~np.isnan(given))
         share = Expressions.of(Quantity.P, held) + -given[held]
-        if weight[held].any():
-            heaviest = int(np.argmax(weight[held]))
-            of_heaviest = share.take(np.full(len(held), heaviest))
-            share += of_heaviest.scaled(-weight[held] / weight[held[heaviest]])
-            share = share.among(np.arange(len(held)) != heaviest)
-        builder.equations.append(share)
+        builder.equations.append(
+            in_proportion(share, weight[held]) if weight[held].any() else share
+        )
+        builder.reactions.append(_sharing_after_outage(builder, weight))
 
-        reference, sharing = slack_nodes(tables, builder.grid).min(), np.flatnonzero(weight)
-        shares = Shares.of(unit=sharing, response=0, weight=weight[sharing] / weight.sum())
-        responses = Responses.aiming(Aims.of(angle_bus=[reference]), shares)
-        sources = np.concatenate([builder.dispatch.chosen(name)[1] for name in _SHARING])
-        anchors = sources[builder.dispatch.units.bus[sources] == reference]
-        builder.reactions.append(Reactions(responses, anchors, slack_weights=weight))
+
+def _sharing_after_outage(builder: NetworkBuilder, weight: Array) -> Reactions:
+    """All units with a weight move together to keep the angle of the first slack."""
+    reference, sharing = slack_nodes(builder.tables, builder.grid).min(), np.flatnonzero(weight)
+    shares = Shares.of(unit=sharing, response=0, weight=weight[sharing] / weight.sum())
+    responses = Responses.aiming(Aims.of(angle_bus=[reference]), shares)
+    sources = np.concatenate([builder.dispatch.chosen(name)[1] for name in _SHARING])
+    anchors = sources[builder.dispatch.units.bus[sources] == reference]
+    return Reactions(responses, anchors, slack_weights=weight)
 
 
 def _check(builder: NetworkBuilder, weight: Array) -> None:

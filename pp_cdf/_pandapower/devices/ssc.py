@@ -9,13 +9,7 @@ from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.responses import holding_remote_voltages
 from pp_cdf._core.network.security import Reactions
 from pp_cdf._core.types import Array
-from pp_cdf._pandapower.devices.device import (
-    Device,
-    Measured,
-    hold_at_zero,
-    inner_nodes,
-    with_inner_nodes,
-)
+from pp_cdf._pandapower.devices.device import Device, Measured, inner_nodes, with_inner_nodes
 from pp_cdf._pandapower.options import ProblemOptions
 from pp_cdf._pandapower.read.builder import NetworkBuilder
 from pp_cdf._pandapower.read.grid import Grid
@@ -23,6 +17,8 @@ from pp_cdf._pandapower.tables import Tables
 
 
 class Ssc(Device):
+    """The table `ssc`. Each holds the voltage of its bus, or if not controllable its inner one."""
+
     def is_in(self, tables: Tables, options: ProblemOptions) -> bool:
         return bool(len(tables["ssc"]))
 
@@ -36,8 +32,9 @@ class Ssc(Device):
     def state(self, builder: NetworkBuilder) -> None:
         sheet, unit = builder.tables["ssc"], builder.dispatch.of["ssc"]
         regulates = sheet.flags("controllable", True)
-        held = np.where(regulates, *builder.grid.placements["ssc"].node[0].T)
-        hold_at_zero(builder, Quantity.P, unit)
+        outer, inner = builder.grid.placements["ssc"].node[0].T
+        held = np.where(regulates, outer, inner)
+        builder.hold_at_zero(Quantity.P, unit)
         for column, chosen in (("set_vm_pu", regulates), ("vm_internal_pu", ~regulates)):
             vm = sheet.numbers(column)
             sheet.fault(chosen & (unit >= 0) & ~(vm > 0), column, "must be positive")

@@ -11,7 +11,7 @@ from pp_cdf._core.network.expressions import Expressions, Quantity
 from pp_cdf._core.network.limits import LOWER, SET_POINT, UPPER, Limits
 from pp_cdf._core.network.responses import Responses, Shares
 from pp_cdf._core.network.security import Reactions
-from pp_cdf._pandapower.devices.device import Device
+from pp_cdf._pandapower.devices.device import Device, in_proportion
 from pp_cdf._pandapower.devices.plants import reactive_power, reactive_units
 from pp_cdf._pandapower.options import ProblemOptions
 from pp_cdf._pandapower.read.builder import NetworkBuilder
@@ -21,6 +21,8 @@ from pp_cdf._pandapower.tables import Tables
 
 
 class StationControl(Device):
+    """The sgens whose Q a `BinarySearchControl` sets."""
+
     def is_in(self, tables: Tables, options: ProblemOptions) -> bool:
         return options.run_control and bool(of_class(tables, STATION_CONTROLLER))
 
@@ -43,13 +45,12 @@ def _add_station(builder: NetworkBuilder, row: int, controller: Any) -> None:
     is_live = reactive_units(builder)[sgens] >= 0
     sgens, parts = sgens[is_live], (parts * sgen.numbers("scaling", 1.0)[sgens])[is_live]
     measured, q = _measured(builder, row, controller), reactive_power(builder, sgens)
-    if not len(measured.terms) or not parts.any():  # as in pandapower, it idles and Q stays
+    if not len(measured.terms) or not parts.any():
+        # As in pandapower, a controller without an input or an output leaves Q as it is.
         stated = (sgen.numbers("q_mvar", 0.0) * sgen.numbers("scaling", 1.0))[sgens]
         builder.equations.append(q + -stated)
         return
-    largest = int(np.argmax(parts))
-    in_parts = q + q.take(np.full(len(sgens), largest)).scaled(-parts / parts[largest])
-    builder.equations.append(in_parts.among(np.arange(len(sgens)) != largest))
+    builder.equations.append(in_proportion(q, parts))
     _hold(builder, row, measured, float(controller.set_point))
     shares = Shares.of(
         unit=reactive_units(builder)[sgens], response=0, weight=1j * parts / parts.sum()
@@ -57,12 +58,17 @@ def _add_station(builder: NetworkBuilder, row: int, controller: Any) -> None:
     builder.reactions.append(Reactions(Responses.keeping(measured, shares)))
 
 
-def _measured(builder: NetworkBuilder, row: int, controller: Any) -> Expressions:
-    """The one expression that it holds. It has no term if all that it reads is out of service."""
-    tables, grid, name = builder.tables, builder.grid, controller.input_element.removeprefix("res_")
-    by_flag = "V_ctrl" if getattr(controller, "voltage_ctrl", False) else "Q_ctrl"  # before 3.3
+def _control_mode(controller: Any) -> Any:
+    """pandapower has it as a text or an enum, and before version 3.3 as the flag `voltage_ctrl`."""
+    by_flag = "V_ctrl" if getattr(controller, "voltage_ctrl", False) else "Q_ctrl"
     mode = getattr(controller, "control_modus", by_flag)
-    mode = getattr(mode, "value", mode)
+    return getattr(mode, "value", mode)
+
+
+def _measured(builder: NetworkBuilder, row: int, controller: Any) -> Expressions:
+    """The voltage or sum of Q that a controller holds; no term if its inputs are out of service."""
+    tables, grid, name = builder.tables, builder.grid, controller.input_element.removeprefix("res_")
+    mode = _control_mode(controller)
     if (mode, name) != ("V_ctrl", "bus") and (mode != "Q_ctrl" or name not in TERMINALS):
         raise ValueError(f"{mode} on {controller.input_element} is not modelled")
     elements = elements_of(tables, row, tables[name], controller.input_element_index)

@@ -10,7 +10,7 @@ from pp_cdf._core.network.expressions import Expressions, Quantity
 from pp_cdf._core.network.responses import Responses, each_alone, holding_remote_voltages
 from pp_cdf._core.network.security import Reactions
 from pp_cdf._core.types import Array
-from pp_cdf._pandapower.devices.device import Device, Measured, hold_at_zero
+from pp_cdf._pandapower.devices.device import Device, Measured
 from pp_cdf._pandapower.options import ProblemOptions
 from pp_cdf._pandapower.read.builder import NetworkBuilder
 from pp_cdf._pandapower.read.grid import Grid
@@ -19,6 +19,8 @@ from pp_cdf._pandapower.tables import Tables
 
 
 class Svc(Device):
+    """The table `svc`. Each is a unit that gives only Q."""
+
     def is_in(self, tables: Tables, options: ProblemOptions) -> bool:
         return bool(len(tables["svc"]))
 
@@ -31,7 +33,7 @@ class Svc(Device):
         kv_squared, vm = builder.grid.base_kv[node] ** 2, sheet.numbers("set_vm_pu")
         holds, is_fixed = (unit >= 0) & thyristors.regulates, (unit >= 0) & ~thyristors.regulates
         sheet.fault(holds & ~(vm > 0), "set_vm_pu", "must be positive")
-        hold_at_zero(builder, Quantity.P, unit)
+        builder.hold_at_zero(Quantity.P, unit)
         builder.add_set_point(sheet, "set_vm_pu", Quantity.VM, np.where(holds, node, -1), vm)
         builder.limits += thyristors.limits(
             Quantity.Q, np.where(holds, unit, -1), -kv_squared * vm**2
@@ -52,9 +54,12 @@ class Svc(Device):
         drawn = 0.0 - measured.injection[measured.dispatch.of["svc"]].imag
         susceptance = drawn / (measured.vm[node] * measured.grid.base_kv[node]) ** 2
         with np.errstate(divide="ignore"):
-            columns = {
-                ANGLE: Thyristors(sheet).reported_angle(susceptance),
-                "x_ohm": 1 / susceptance,
-            }
-        voltages = {"vm_pu": measured.vm[node], "va_degree": measured.va[node]}
-        return {"svc": columns | {"q_mvar": drawn} | voltages}
+            x_ohm = 1 / susceptance
+        columns = {
+            ANGLE: Thyristors(sheet).reported_angle(susceptance),
+            "x_ohm": x_ohm,
+            "q_mvar": drawn,
+            "vm_pu": measured.vm[node],
+            "va_degree": measured.va[node],
+        }
+        return {"svc": columns}

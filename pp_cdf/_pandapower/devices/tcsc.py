@@ -20,6 +20,8 @@ from pp_cdf._pandapower.tables import Tables
 
 
 class Tcsc(Device):
+    """The table `tcsc`. The units "tcsc" and "tcsc_to" lie at the from and to ends."""
+
     def is_in(self, tables: Tables, options: ProblemOptions) -> bool:
         return bool(len(tables["tcsc"]))
 
@@ -51,7 +53,8 @@ class Tcsc(Device):
         rows = expression_rows(builder, p_to, holds)
         builder.add_set_point(sheet, "set_p_to_mw", Quantity.EXPRESSION, rows, wanted)
 
-        size = np.abs(wanted).clip(min=1.0)  # a limit on an expression is met as a power is
+        # Limits on expressions are checked in MW, so k is scaled to the size of the flow.
+        size = np.abs(wanted).clip(min=1.0)
         rows = expression_rows(builder, k.scaled(size[holds]), holds)
         gain = size / fixed_susceptance(sheet)
         builder.limits += Thyristors(sheet).limits(Quantity.EXPRESSION, rows, gain, -size)
@@ -76,8 +79,6 @@ class Tcsc(Device):
             "i_ka": np.abs(s_from) / (np.sqrt(3) * measured.vm[fr] * grid.base_kv[fr]),
         }
         for label, node in (("from", fr), ("to", to)):
-            columns |= {
-                f"vm_{label}_pu": measured.vm[node],
-                f"va_{label}_degree": measured.va[node],
-            }
+            columns[f"vm_{label}_pu"] = measured.vm[node]
+            columns[f"va_{label}_degree"] = measured.va[node]
         return {"tcsc": columns}

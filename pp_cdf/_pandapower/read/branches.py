@@ -14,7 +14,11 @@ from pp_cdf._pandapower.read.thyristors import ANGLE, Thyristors
 from pp_cdf._pandapower.schema import SCHEMAS, TERMINALS
 from pp_cdf._pandapower.tables import Tables
 
-_NEAR_RESONANCE = 0.1  # of the capacitor's susceptance
+_MICRO, _NANO = 1e-6, 1e-9
+#: Per kelvin: pandapower's temperature coefficient for a line that states none.
+_DEFAULT_ALPHA = 4e-3
+#: Share of its capacitor's susceptance: a tcsc with less is too near resonance to be a branch.
+_NEAR_RESONANCE = 0.1
 _TAP_NUMBERS = ("pos", "neutral", "min", "max", "step_percent", "step_degree")
 _CHARACTERISTICS = ("id_characteristic", "step", "voltage_ratio", "angle_deg")
 
@@ -22,7 +26,7 @@ _CHARACTERISTICS = ("id_characteristic", "step", "voltage_ratio", "angle_deg")
 def live_branches(
     tables: Tables, name: str, ends: Array, live: Array, base_kv: Array, options: PowerFlowOptions
 ) -> Branches:
-    """A table's live branches, winding by winding. Only their elements' numbers are read."""
+    """A table's live branches, winding by winding. Other elements may hold any numbers."""
     sheet, used = tables[name], np.asarray(live.any(axis=0))
     fr, to = ends.reshape(-1, 2).T
     with np.errstate(all="ignore"):
@@ -42,7 +46,9 @@ def live_branches(
 
 def warming(line: Sheet) -> Array:
     """The factor by which each line's temperature raises its resistance."""
-    return 1 + line.numbers("alpha", 4e-3) * (line.numbers("temperature_degree_celsius") - 20)
+    return 1 + line.numbers("alpha", _DEFAULT_ALPHA) * (
+        line.numbers("temperature_degree_celsius") - 20
+    )
 
 
 def _lines(tables: Tables, used: Array, ohm: Array, options: PowerFlowOptions) -> dict[str, Array]:
@@ -53,8 +59,8 @@ def _lines(tables: Tables, used: Array, ohm: Array, options: PowerFlowOptions) -
         require_finite(line, ("temperature_degree_celsius",), used)
         tables.raise_faults()
         r = r * warming(line)
-    b = 2e-9 * np.pi * float(tables.net.get("f_hz", 50.0)) * line.numbers("c_nf_per_km")
-    y = (1e-6 * line.numbers("g_us_per_km", 0.0) + 1j * b) * ohm * km * parallel / 2
+    b = 2 * _NANO * np.pi * float(tables.net.get("f_hz", 50.0)) * line.numbers("c_nf_per_km")
+    y = (_MICRO * line.numbers("g_us_per_km", 0.0) + 1j * b) * ohm * km * parallel / 2
     return {
         "z": (r + 1j * line.numbers("x_ohm_per_km")) * km / ohm / parallel,
         "y_fr": y,
@@ -82,7 +88,7 @@ def _switches(tables: Tables, _: Array, ohm: Array, options: PowerFlowOptions) -
 
 
 def fixed_susceptance(tcsc: Sheet) -> Array:
-    """At each one's angle. One that regulates from near resonance has its capacitor's instead."""
+    """Each tcsc's susceptance at its angle; near resonance, a regulating one has its capacitor's."""
     thyristors, capacitor = Thyristors(tcsc), 1 / tcsc.numbers("x_cvar_ohm")
     present = thyristors.susceptance(tcsc.numbers(ANGLE))
     is_resonant = np.abs(present) < _NEAR_RESONANCE * np.abs(capacitor)
@@ -115,7 +121,7 @@ def star_shunts(tables: Tables, base_kv: Array) -> Array:
 def _transformers(
     tables: Tables, sheet: Sheet, used: Array, ends: Array, kv: Array, options: PowerFlowOptions
 ) -> dict[str, Array]:
-    """Their many kinds of tap changer are left to pandapower."""
+    """pandapower converts transformers, since it has many kinds of tap changer."""
     schema = SCHEMAS[sheet.name]
     columns = {column: sheet.numbers(column) for column in schema.required + schema.positive}
     columns |= {column: sheet.numbers(column, value) for column, value in schema.defaults.items()}
@@ -130,12 +136,12 @@ def _transformers(
         listed = [c for c in table.frame if c in _CHARACTERISTICS or str(c).startswith("vk")]
         frames[table.name] = pd.DataFrame({column: table.numbers(column) for column in listed})
     try:
-        found = private.transformer_branches(sheet.name, frames, kv, options)
+        converted = private.transformer_branches(sheet.name, frames, kv, options)
     except UserWarning as refusal:  # pandapower raises these as errors
         sheet.fault(used, "", f"pandapower cannot convert one of these: {refusal}")
         sheet.raise_faults()
-    filled = {name: np.ones(ends.shape[:2], complex) for name in found}
-    for name, values in found.items():
+    filled = {name: np.ones(ends.shape[:2], complex) for name in converted}
+    for name, values in converted.items():
         filled[name][:, used] = values.reshape(len(ends), -1)
     return {name: values.ravel() for name, values in filled.items()}
 
@@ -146,7 +152,7 @@ def _tap_columns(sheet: Sheet) -> dict[str, Array]:
         "id_characteristic_table": sheet.numbers("id_characteristic_table"),
     }
     for tap in ("tap", "tap2") if "tap2_pos" in sheet else ("tap",):
-        columns |= {f"{tap}_{part}": sheet.numbers(f"{tap}_{part}") for part in _TAP_NUMBERS}
+        columns |= {f"{tap}_{name}": sheet.numbers(f"{tap}_{name}") for name in _TAP_NUMBERS}
         columns[f"{tap}_side"] = sheet.texts(f"{tap}_side")
         columns[f"{tap}_changer_type"] = tap_kinds(sheet, tap)
     if sheet.name == "trafo3w":
@@ -164,7 +170,7 @@ def tap_kinds(sheet: Sheet, tap: str = "tap") -> Array:
 
 
 def follows_splines(sheet: Sheet) -> Array:
-    """Whose impedance follows `net.characteristic`, as before pandapower 3 had tables for that."""
+    """Which transformers take their impedance from `net.characteristic`, as before version 3."""
     return sheet.flags("tap_dependent_impedance", False) & ("tap_dependency_table" not in sheet)
 
 

@@ -29,11 +29,11 @@ def stated_limits(
 ) -> Limits:
     """The limits in a column, for elements with a row. The column holds `scale * quantity`."""
     if stated is None and column not in sheet:
-        return _NONE
+        return Limits.of()
     stated = sheet.numbers(column) if stated is None else stated
     element = np.flatnonzero((rows >= 0) & (np.abs(stated) < NO_LIMIT) & (np.asarray(scale) != 0))
     if not len(element):
-        return _NONE
+        return Limits.of()
     scale = scale[element] if isinstance(scale, np.ndarray) else scale
     return Limits.of(
         row=rows[element],
@@ -47,9 +47,6 @@ def stated_limits(
         stated=stated[element],
         scale=scale,
     )
-
-
-_NONE = Limits.of()
 
 
 @dataclass(eq=False)
@@ -85,16 +82,19 @@ class NetworkBuilder:
         self, sheet: Sheet, column: str, quantity: Quantity, rows: Array, value: Array
     ) -> None:
         """Hold a quantity at `value`, which is in proportion to a column."""
-        if (rows >= 0).any():
-            stated, rows = sheet.numbers(column, 0.0), np.where(np.isnan(value), -1, rows)
-            scale = np.divide(
-                stated, value, out=np.ones(len(sheet)), where=(value != 0) & (stated != 0)
-            )
-            for side in (LOWER, UPPER):
-                limits = stated_limits(
-                    sheet, column, quantity, rows, side, SET_POINT, scale, stated
-                )
-                self.limits.append(replace(limits, bound=value[limits.element]))
+        if not (rows >= 0).any():
+            return
+        stated, rows = sheet.numbers(column, 0.0), np.where(np.isnan(value), -1, rows)
+        has_ratio = (value != 0) & (stated != 0)
+        scale = np.divide(stated, value, out=np.ones(len(sheet)), where=has_ratio)
+        for side in (LOWER, UPPER):
+            limits = stated_limits(sheet, column, quantity, rows, side, SET_POINT, scale, stated)
+            self.limits.append(replace(limits, bound=value[limits.element]))
+
+    def hold_at_zero(self, power: Quantity, units: Array) -> None:
+        """Let some units give no P, or no Q. Entries of -1 are skipped."""
+        for side in (LOWER, UPPER):
+            self.limits.append(Limits.of(row=units[units >= 0], quantity=power, side=side, bound=0))
 
     def add_expressions(self, expressions: Expressions) -> Array:
         """Add expressions for limits to refer to, and return their rows."""
@@ -114,7 +114,7 @@ class NetworkBuilder:
         return np.arange(self.setting_count - count, self.setting_count)
 
     def drop_limits(self, table: str, columns: tuple[str, ...], is_chosen: Array) -> None:
-        """Take back some elements' limits in some columns, which a device overrides."""
+        """Remove the limits in some columns, for the elements where a device overrides them."""
         limits = Limits.join(self.limits)
         of_table = np.flatnonzero(limits.table == table)
         is_dropped = is_chosen[limits.element[of_table]] & np.isin(limits.column[of_table], columns)

@@ -18,24 +18,14 @@ from pp_cdf._pandapower.schema import TERMINALS, UNIT_SIGNS
 _TABLE = "constraints"
 
 
-def _columns(terminal: str) -> dict[str, bool]:
-    """The P and Q columns of a terminal, with whether each is the reactive one."""
-    return {f"p{terminal}_mw": False, f"q{terminal}_mvar": True}
-
-
 def _linear_columns(table: str) -> dict[str, tuple[int, bool]]:
-    """The result columns of a table that are linear in the decisions: terminal, and if reactive."""
-    if table in UNIT_SIGNS:
-        labels = [""]
-    else:
-        labels = [
-            f"_{label}" for label, _, _ in TERMINALS.get("line" if table == "dcline" else table, ())
-        ]
-    return {
-        name: (k, reactive)
-        for k, label in enumerate(labels)
-        for name, reactive in _columns(label).items()
-    }
+    """For each result column that is linear in the decisions: its terminal, and whether it is Q."""
+    terminals = TERMINALS.get("line" if table == "dcline" else table, ())
+    labels = [""] if table in UNIT_SIGNS else [f"_{label}" for label, _, _ in terminals]
+    columns = {}
+    for terminal, label in enumerate(labels):
+        columns |= {f"p{label}_mw": (terminal, False), f"q{label}_mvar": (terminal, True)}
+    return columns
 
 
 def result_expressions(
@@ -88,33 +78,33 @@ def add_constraints(builder: NetworkBuilder) -> None:
 
 
 def _expression(builder: NetworkBuilder, constraint: Any) -> Expressions:
-    """Raises ValueError(column, problem)."""
+    """The sum of a constraint's terms. Raises ValueError(column, problem)."""
     if not isinstance(constraint, Mapping) or not constraint.get("terms"):
         raise ValueError("terms", "a constraint is a dict with 'terms', and 'min' or 'max'")
     for key in constraint.keys() - {"name", "terms", "min", "max"}:
         raise ValueError(str(key), "is not one of name, terms, min, max")
     terms = constraint["terms"]
     total = Expressions(constant=np.zeros(1))
-    for address, factor in (
-        terms.items() if isinstance(terms, Mapping) else ((term, 1.0) for term in terms)
-    ):
-        if not isinstance(address, tuple | list) or len(address) != 3:
-            raise ValueError("terms", f"{address!r} is not (table, index, result column)")
-        table, label, column = str(address[0]).removeprefix("res_"), address[1], str(address[2])
-        if column not in _linear_columns(table):
-            offered = (
-                ", ".join(_linear_columns(table))
-                or f"none; the tables are {', '.join([*UNIT_SIGNS, 'dcline', *TERMINALS])}"
-            )
-            raise ValueError(
-                "terms", f"{table} has no column {column!r} to constrain; it offers {offered}"
-            )
-        element = builder.tables[table].find(
-            np.array([label if isinstance(label, Real) else np.nan], dtype=float)
-        )
-        if element[0] < 0:
-            raise ValueError("terms", f"{table} {label} does not exist")
+    pairs = terms.items() if isinstance(terms, Mapping) else ((term, 1.0) for term in terms)
+    for address, factor in pairs:
+        term = _term(builder, address)
         if not isinstance(factor, Real) or not np.isfinite(float(factor)):
             raise ValueError("terms", f"the factor of {address!r} is not a finite number")
-        total = total + result_expressions(builder, table, element, column) * float(factor)
+        total = total + term * float(factor)
     return total
+
+
+def _term(builder: NetworkBuilder, address: Any) -> Expressions:
+    if not isinstance(address, tuple | list) or len(address) != 3:
+        raise ValueError("terms", f"{address!r} is not (table, index, result column)")
+    table, label, column = str(address[0]).removeprefix("res_"), address[1], str(address[2])
+    if column not in _linear_columns(table):
+        known_tables = ", ".join([*UNIT_SIGNS, "dcline", *TERMINALS])
+        offered = ", ".join(_linear_columns(table)) or f"none; the tables are {known_tables}"
+        problem = f"{table} has no column {column!r} to constrain; it offers {offered}"
+        raise ValueError("terms", problem)
+    index = label if isinstance(label, Real) else np.nan
+    element = builder.tables[table].find(np.array([index], dtype=float))
+    if element[0] < 0:
+        raise ValueError("terms", f"{table} {label} does not exist")
+    return result_expressions(builder, table, element, column)

@@ -12,23 +12,23 @@ TAP_CONTROLLERS = ("ContinuousTapControl", "DiscreteTapControl")
 SHUNT_CONTROLLER, DER_CONTROLLER = "DiscreteShuntController", "DERController"
 STATION_CONTROLLER = "BinarySearchControl"
 _MODELLED = (*TAP_CONTROLLERS, SHUNT_CONTROLLER, DER_CONTROLLER, STATION_CONTROLLER)
-_NAMED = 3  # classes in a warning
+_CLASSES_SHOWN = 3
 
 
 def class_of(thing: Any) -> str:
-    """The name of pandapower's class. Any other, which may have its own law, gets its module."""
+    """The class's name. A user's class may have another law, so its module is put in front."""
     kind = type(thing)
     is_pandapowers = kind.__module__.startswith("pandapower.")
     return kind.__name__ if is_pandapowers else f"{kind.__module__}.{kind.__name__}"
 
 
 def is_constant(controller: Any) -> bool:
-    """Whether it is a source of profiles."""
+    """Whether a controller is a `ConstControl` or a subclass, and so a source of profiles."""
     return "ConstControl" in (kind.__name__ for kind in type(controller).__mro__)
 
 
 def reacting(tables: Tables) -> dict[int, Any]:
-    """By position, the controllers in service, but for plain sources of profiles."""
+    """The controllers in service by position, except those that are exactly `ConstControl`."""
     sheet = tables["controller"]
     if not len(sheet):
         return {}
@@ -38,17 +38,22 @@ def reacting(tables: Tables) -> dict[int, Any]:
 
 
 def of_class(tables: Tables, *names: str) -> dict[int, Any]:
-    """Those of exactly these classes."""
-    return {row: found for row, found in reacting(tables).items() if class_of(found) in names}
+    """The controllers in service of exactly these classes, by position."""
+    controllers = reacting(tables).items()
+    return {row: controller for row, controller in controllers if class_of(controller) in names}
 
 
 def ignored_controller_notes(tables: Tables) -> list[str]:
-    """For a call without the keyword."""
-    ignored = {row: found for row, found in reacting(tables).items() if not is_constant(found)}
+    """The warning for a net with controllers, in a call without `run_control`."""
+    ignored = {
+        row: control for row, control in reacting(tables).items() if not is_constant(control)
+    }
     if not ignored:
         return []
-    classes = list(dict.fromkeys(type(found).__name__ for found in ignored.values()))
-    named = ", ".join(classes[:_NAMED]) + ", ..." * (len(classes) > _NAMED)
+    classes = list(dict.fromkeys(type(control).__name__ for control in ignored.values()))
+    if len(classes) > _CLASSES_SHOWN:
+        classes[_CLASSES_SHOWN:] = ["..."]
+    named = ", ".join(classes)
     return [
         f"{tables['controller'].named(np.array(list(ignored)))} ({named}) is not run. Pass "
         "run_control=True for a result that holds with the controllers, or run_control=False"
@@ -94,10 +99,8 @@ def controlled_sgens(tables: Tables) -> Array:
             refuse(tables, row, f"{class_of(controller)} is modelled for sgens, not for a {table}")
         elif getattr(controller, "q_model", True) is not None:
             elements = elements_of(tables, row, sgen, labels)
-            if (owner[elements] >= 0).any():
-                refuse(
-                    tables, row, f"{sgen.named(elements[owner[elements] >= 0])} has two controllers"
-                )
+            if len(taken := elements[owner[elements] >= 0]):
+                refuse(tables, row, f"{sgen.named(taken)} has two controllers")
             owner[elements] = row
     tables.raise_faults()
     return owner

@@ -8,6 +8,7 @@ import numpy as np
 from pp_cdf._core.errors import Fault
 from pp_cdf._core.network.controls import FROM_TAP, SHUNT, TO_TAP, Controls
 from pp_cdf._core.sheet import Sheet
+from pp_cdf._core.tolerances import ROUNDING
 from pp_cdf._core.types import Array
 from pp_cdf._pandapower.read.branches import follows_splines, tap_kinds
 from pp_cdf._pandapower.read.builder import NetworkBuilder
@@ -15,14 +16,16 @@ from pp_cdf._pandapower.read.demand import step_power
 from pp_cdf._pandapower.read.regulators import (
     Regulated,
     band_limits,
+    moving_together,
     regulated_elements,
-    together,
     with_controllers,
 )
 from pp_cdf._pandapower.schema import TERMINALS
 
 POSITION_COLUMNS = {"trafo": "tap_pos", "trafo3w": "tap_pos", "shunt": "step"}
-_IN_PHASE = 1e-12  # the sine of a step's angle that is 0 or 180 degrees
+_MODELLED_TYPES = {"Ratio", "Symmetrical", "Ideal"}
+#: Why elements cannot be controls: a mask of the elements, the column at fault, and the problem.
+_Obstacles = list[tuple[Array, str, str]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +45,8 @@ def build_controls(builder: NetworkBuilder) -> ControlledElements:
         return ControlledElements()
     candidates = {name: _taps(builder, tables[name]) for name in ("trafo", "trafo3w")}
     candidates["shunt"] = _shunts(builder)
-    chosen = _chosen_taps(builder, candidates, taps) | _chosen_shunts(
-        builder, candidates, shunt_steps
-    )
+    chosen = _chosen_taps(builder, candidates, taps)
+    chosen |= _chosen_shunts(builder, candidates["shunt"], shunt_steps)
     elements, parts = {}, []
     for name, candidate in candidates.items():
         moved, with_bands = _regulated(builder, candidate, regulated[regulated.table == name])
@@ -52,30 +54,27 @@ def build_controls(builder: NetworkBuilder) -> ControlledElements:
         if name in chosen or len(moved):
             elements[name] = np.r_[free, moved]
             parts += [candidate.controls[free], with_bands]
-    controls = together(Controls.join(parts))
+    controls = moving_together(Controls.join(parts))
     node = builder.grid.node_of_bus[regulated.bus]
     bands = band_limits(regulated[node >= 0], node[node >= 0])
     builder.limits.append(controls.with_bands(bands))
     return ControlledElements(controls, elements)
 
 
-Reasons = list[tuple[Array, str, str]]
-
-
 @dataclass(frozen=True, eq=False)
 class _Candidates:
-    """A control for each element of a table, and why some cannot be one."""
+    """A control for each element of a table, and why some of them cannot be used."""
 
     sheet: Sheet
     controls: Controls
     is_live: Array
-    by_default: Array  # those that `True` asks for
-    reasons: Reasons  # which elements, the column at fault, and the problem
+    by_default: Array  # the elements that `taps=True` or `shunt_steps=True` asks for
+    obstacles: _Obstacles
 
-    def sifted(self, asked: Array, refused: list[Fault]) -> Array:
-        """The positions of the asked-for elements that have a choice, and no reason against it."""
+    def movable(self, asked: Array, refused: list[Fault]) -> Array:
+        """The positions of the asked-for elements that can move. Obstacles go to `refused`."""
         asked, controls = asked & self.is_live, self.controls
-        for where, column, problem in self.reasons:
+        for where, column, problem in self.obstacles:
             if (asked & where).any():
                 labels = self.sheet.index[asked & where].tolist()
                 refused.append(Fault(self.sheet.name, labels, column, problem))
@@ -84,8 +83,13 @@ class _Candidates:
         return np.flatnonzero(asked & has_choice)
 
     def chosen(self, request: Any, refused: list[Fault]) -> Array:
-        """Those for a keyword."""
-        return self.sifted(_asked(self.sheet, request, self.by_default), refused)
+        """The same for the value of a keyword, which is True or an array of indices."""
+        if request is True:
+            return self.movable(self.by_default, refused)
+        sheet, positions = self.sheet, self.sheet.find(request)
+        if missing := [f"{label:g}" for label in request[positions < 0]]:
+            sheet.faults.append(Fault(sheet.name, missing, "", "does not exist"))
+        return self.movable(np.isin(np.arange(len(sheet)), positions), refused)
 
 
 def _chosen_taps(
@@ -93,16 +97,11 @@ def _chosen_taps(
 ) -> dict[str, Array]:
     if request is False:
         return {}
-    names, refused = ("trafo", "trafo3w") if request is True else ("trafo",), list[Fault]()
+    names = ("trafo", "trafo3w") if request is True else ("trafo",)
+    refused: list[Fault] = []
     chosen = {name: candidates[name].chosen(request, refused) for name in names}
-    is_shifter = {name: candidates[name].controls.is_shifter[rows] for name, rows in chosen.items()}
     if builder.options.movable_taps == "shifters":
-        has_ratio_taps = not all(mask.all() for mask in is_shifter.values())
-        if not any(map(np.any, is_shifter.values())) or (has_ratio_taps and request is not True):
-            raise ValueError(
-                "the dc model has no voltages, so it cannot choose taps that shift no phase"
-            )
-        chosen = {name: rows[is_shifter[name]] for name, rows in chosen.items()}
+        chosen = _only_shifters(candidates, chosen, is_listed=request is not True)
     has_any = any(map(len, chosen.values()))
     _report(builder, refused, fatal=request is not True or not has_any)
     if request is True and not has_any:
@@ -110,13 +109,26 @@ def _chosen_taps(
     return chosen
 
 
-def _chosen_shunts(
-    builder: NetworkBuilder, candidates: dict[str, _Candidates], request: Any
+def _only_shifters(
+    candidates: dict[str, _Candidates], chosen: dict[str, Array], is_listed: bool
 ) -> dict[str, Array]:
+    """The phase shifters among the chosen taps. A user's list must name nothing else."""
+    shifters = {
+        name: rows[candidates[name].controls.is_shifter[rows]] for name, rows in chosen.items()
+    }
+    count = sum(map(len, shifters.values()))
+    if not count or (is_listed and count < sum(map(len, chosen.values()))):
+        raise ValueError(
+            "the dc model has no voltages, so it cannot choose taps that shift no phase"
+        )
+    return shifters
+
+
+def _chosen_shunts(builder: NetworkBuilder, shunts: _Candidates, request: Any) -> dict[str, Array]:
     if request is False:
         return {}
     refused: list[Fault] = []
-    chosen = candidates["shunt"].chosen(request, refused)
+    chosen = shunts.chosen(request, refused)
     _report(builder, refused, fatal=request is not True or not len(chosen))
     if request is True and not len(chosen):
         builder.tables.notes.append("shunt_steps=True has no effect: no shunt is in service")
@@ -131,19 +143,19 @@ def _regulated(
     if not len(regulated):
         return regulated.element, Controls.of()
     asked = np.isin(np.arange(len(sheet)), regulated.element[grid.node_of_bus[regulated.bus] >= 0])
-    is_inert = asked & (tap_kinds(sheet) == "") & (sheet.name != "shunt")
-    if (is_inert := is_inert & ~sheet.flags("tap_dependency_table", False)).any():
+    is_shunt, is_tabular = sheet.name == "shunt", sheet.flags("tap_dependency_table", False)
+    is_inert = asked & (tap_kinds(sheet) == "") & ~is_tabular & (not is_shunt)
+    if is_inert.any():
         builder.tables.notes.append(
             f"{sheet.named(is_inert)}: tap_changer_type is not set, so its controller has no effect"
         )
     problem = "a controller of a phase-shifting tap changer is not modelled"
     sheet.fault(asked & candidates.is_live & controls.is_shifter, "tap_step_degree", problem)
-    moved = candidates.sifted(asked & ~is_inert & (controls.gain != 0), builder.tables.faults)
+    moved = candidates.movable(asked & ~is_inert & (controls.gain != 0), builder.tables.faults)
     regulated = regulated[np.isin(regulated.element, moved)]
     controls, node = controls[regulated.element], grid.node_of_bus[regulated.bus]
-    is_shunt = sheet.name == "shunt"
-    at = controls.row if is_shunt else grid.branches.end_bus[2 * controls.row + controls.kind]
-    return regulated.element, with_controllers(controls, regulated, node, at)
+    tapped = controls.row if is_shunt else grid.branches.end_bus[2 * controls.row + controls.kind]
+    return regulated.element, with_controllers(controls, regulated, node, tapped)
 
 
 def _request(given: Any) -> Any:
@@ -164,94 +176,83 @@ def _report(builder: NetworkBuilder, refused: list[Fault], fatal: bool) -> None:
         builder.tables.notes += [f"{fault}; it keeps its position" for fault in refused]
 
 
-def _asked(sheet: Sheet, request: Any, by_default: Array) -> Array:
-    if request is True:
-        return by_default
-    positions = sheet.find(request)
-    if (positions < 0).any():
-        sheet.faults.append(
-            Fault(
-                sheet.name, [f"{label:g}" for label in request[positions < 0]], "", "does not exist"
-            )
-        )
-    return np.isin(np.arange(len(sheet)), positions)
-
-
 def _taps(builder: NetworkBuilder, sheet: Sheet) -> _Candidates:
-    kind, side, terminals = tap_kinds(sheet), sheet.texts("tap_side"), TERMINALS[sheet.name]
+    """A tap changer acts on the branch of the winding that `tap_side` names."""
+    side, terminals = sheet.texts("tap_side"), TERMINALS[sheet.name]
+    branches = builder.grid.placements[sheet.name].branch
+    on_side = [side == label for label, _, _ in terminals]
+    branch = np.select(on_side, [branches[winding] for _, winding, _ in terminals], branches[0])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        controls, is_sound = _tap_controls(sheet, branch)
+    lowest, highest = controls.lowest, controls.highest
+    has_range = (lowest <= highest) & ~np.isinf(highest - lowest)
+    obstacles = [
+        *_unmodelled_tap_changers(sheet),
+        (~np.any(on_side, axis=0), "tap_side", "must name a side"),
+        (~has_range, "tap_min", "tap_min and tap_max must give a range"),
+        (~is_sound, "tap_step_percent", "with tap_neutral, must give positive ratios that change"),
+    ]
+    is_tabular = sheet.flags("tap_dependency_table", False)
+    has_tap = (tap_kinds(sheet) != "") | is_tabular | (lowest < highest)
+    return _Candidates(sheet, controls, branch >= 0, has_tap, obstacles)
+
+
+def _tap_controls(sheet: Sheet, branch: Array) -> tuple[Controls, Array]:
+    """The controls, and which of them change the ratio and keep it valid over their whole range."""
     step, neutral = sheet.numbers("tap_step_percent") / 100, sheet.numbers("tap_neutral")
     lowest, highest = np.ceil(sheet.numbers("tap_min")), np.floor(sheet.numbers("tap_max"))
-    position, turn = (
-        sheet.numbers("tap_pos", neutral),
-        np.radians(sheet.numbers("tap_step_degree", 0.0)),
-    )
-    branches = builder.grid.placements[sheet.name].branch
-    sides = [side == label for label, _, _ in terminals]
-    branch = np.select(sides, [branches[winding] for _, winding, _ in terminals], branches[0])
-    is_ideal, is_tabular = kind == "Ideal", sheet.flags("tap_dependency_table", False)
-    direction = np.where(np.abs(np.sin(turn)) < _IN_PHASE, np.sign(np.cos(turn)), np.exp(1j * turn))
+    position, is_ideal = sheet.numbers("tap_pos", neutral), tap_kinds(sheet) == "Ideal"
+    turn = np.radians(sheet.numbers("tap_step_degree", 0.0))
+    is_in_phase = np.abs(np.sin(turn)) < ROUNDING
+    direction = np.where(is_in_phase, np.sign(np.cos(turn)), np.exp(1j * turn))
     winding_step = np.where(is_ideal, 0, step * direction)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        controls = Controls.of(
-            row=branch,
-            kind=np.where(side == "hv", FROM_TAP, TO_TAP),
-            gain=winding_step / (1 + winding_step * (position - neutral)),
-            position=position,
-            lowest=lowest,
-            highest=highest,
-            turn=np.where(is_ideal, turn, 0),
-            chord=np.where(is_ideal & (turn == 0), step, 0),
-            neutral=neutral,
-        )
-        ends = np.array([lowest, highest]) - neutral
-        is_sound = (1 + winding_step.real * ends > 0).all(axis=0) & (step != 0) & ~is_ideal
-        is_sound |= is_ideal & controls.is_shifter & (np.abs(ends * controls.chord) < 1).all(axis=0)
-    fixed = "cannot be optimised"
-    reasons = [
+    controls = Controls.of(
+        row=branch,
+        kind=np.where(sheet.texts("tap_side") == "hv", FROM_TAP, TO_TAP),
+        gain=winding_step / (1 + winding_step * (position - neutral)),
+        position=position,
+        lowest=lowest,
+        highest=highest,
+        turn=np.where(is_ideal, turn, 0),
+        chord=np.where(is_ideal & (turn == 0), step, 0),
+        neutral=neutral,
+    )
+    ends = np.array([lowest, highest]) - neutral
+    has_ratio = (step != 0) & (1 + winding_step.real * ends > 0).all(axis=0)
+    has_shift = controls.is_shifter & (np.abs(ends * controls.chord) < 1).all(axis=0)
+    return controls, np.where(is_ideal, has_shift, has_ratio)
+
+
+def _unmodelled_tap_changers(sheet: Sheet) -> _Obstacles:
+    kind, fixed = tap_kinds(sheet), "cannot be optimised"
+    is_tabular, has_splines = sheet.flags("tap_dependency_table", False), follows_splines(sheet)
+    at_star_point = sheet.flags("tap_at_star_point", False)
+    unset = "is not set, so the tap has no effect; 'Ratio' can be optimised"
+    return [
         (is_tabular, "tap_dependency_table", f"a tabular tap changer {fixed}"),
         (
-            follows_splines(sheet),
+            has_splines,
             "tap_dependent_impedance",
             f"a tap changer that changes the impedance {fixed}",
         ),
-        (
-            kind == "",
-            "tap_changer_type",
-            "is not set, so the tap has no effect; 'Ratio' can be optimised",
-        ),
+        (kind == "", "tap_changer_type", unset),
         *(
             (kind == other, "tap_changer_type", f"a tap changer of type {other} {fixed}")
-            for other in sorted(set(kind) - {"Ratio", "Symmetrical", "Ideal"})
+            for other in sorted(set(kind) - _MODELLED_TYPES)
         ),
-        (
-            sheet.flags("tap_at_star_point", False),
-            "tap_at_star_point",
-            f"a tap changer at the star point {fixed}",
-        ),
-        (~np.any(sides, axis=0), "tap_side", "must name a side"),
-        (
-            ~(lowest <= highest) | np.isinf(highest - lowest),
-            "tap_min",
-            "tap_min and tap_max must give a range",
-        ),
-        (~is_sound, "tap_step_percent", "with tap_neutral, must give positive ratios that change"),
+        (at_star_point, "tap_at_star_point", f"a tap changer at the star point {fixed}"),
     ]
-    has_tap = (kind != "") | is_tabular | (lowest < highest)
-    return _Candidates(sheet, controls, branch >= 0, has_tap, reasons)
 
 
 def _shunts(builder: NetworkBuilder) -> _Candidates:
     sheet, node = builder.tables["shunt"], builder.grid.nodes(builder.tables, "shunt")
     highest, gain = np.floor(sheet.numbers("max_step")), step_power(builder.tables).conj()
-    reasons = [
-        (
-            sheet.flags("step_dependency_table", False),
-            "step_dependency_table",
-            "a tabular shunt cannot be optimised",
-        ),
+    is_tabular = sheet.flags("step_dependency_table", False)
+    obstacles = [
+        (is_tabular, "step_dependency_table", "a tabular shunt cannot be optimised"),
         (~(highest >= 1) | np.isinf(highest), "max_step", "must be at least 1"),
     ]
     controls = Controls.of(
         row=node, kind=SHUNT, gain=gain, position=sheet.numbers("step"), lowest=0, highest=highest
     )
-    return _Candidates(sheet, controls, node >= 0, np.ones(len(sheet), bool), reasons)
+    return _Candidates(sheet, controls, node >= 0, np.ones(len(sheet), bool), obstacles)

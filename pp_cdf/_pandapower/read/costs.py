@@ -53,14 +53,11 @@ def check_costs(tables: Tables) -> None:
     kind = pwl.texts("power_type")
     pwl.fault(~is_among(kind, ("p", "q")), "power_type", "must be p or q")
     for power, (_, linear, quadratic) in _COEFFICIENTS.items():
-        own = np.where(kind == power, keys["pwl_cost"], -1)
+        priced = np.where(kind == power, keys["pwl_cost"], -1)
         varies = (poly.numbers(linear, 0.0) != 0) | (poly.numbers(quadratic, 0.0) != 0)
-        again = (own >= 0) & np.isin(own, keys["poly_cost"][varies])
-        pwl.fault(
-            _repeated(own) | again,
-            "element",
-            f"duplicate cost on the {power.upper()} of one element",
-        )
+        also_in_poly = (priced >= 0) & np.isin(priced, keys["poly_cost"][varies])
+        problem = f"duplicate cost on the {power.upper()} of one element"
+        pwl.fault(_repeated(priced) | also_in_poly, "element", problem)
     for row in range(len(pwl)):
         try:
             segments(pwl, row)
@@ -76,7 +73,7 @@ def _priced_elements(tables: Tables, sheet: Sheet) -> Array:
         rows = kind == name
         if rows.any():
             element = sheet.positions("element", tables[name])
-            refuse_references(sheet, "element", rows & (element < 0), name, remove=True)
+            refuse_references(sheet, "element", rows & (element < 0), name, is_cost=True)
             key = np.where(rows & (element >= 0), element * len(_SIGNS) + number, key)
     return key
 
@@ -90,7 +87,7 @@ def segments(pwl: Sheet, row: Any) -> tuple[Array, Array]:
     """Slopes and intercepts of `[from, to, slope]` rows; the first passes through the origin."""
     points = pwl.frame["points"].iat[row] if "points" in pwl else None
     try:
-        # After a trip through a spreadsheet, the list is its own text.
+        # After a trip through a spreadsheet, the list has become a string.
         start, end, slope = np.array(
             json.loads(points) if isinstance(points, str) else points, dtype=float
         ).T
@@ -109,11 +106,11 @@ def segments(pwl: Sheet, row: Any) -> tuple[Array, Array]:
 def priced_units(tables: Tables, dispatch: Dispatch, sheet: Sheet) -> tuple[Array, Array]:
     """For each cost row its unit (-1 if the element is not dispatched), and that unit's sign."""
     unit, sign, kind = np.full(len(sheet), -1), np.ones(len(sheet)), sheet.texts("et")
-    for name, own_sign in _SIGNS.items():
+    for name, table_sign in _SIGNS.items():
         rows = kind == name
         if rows.any():
             unit[rows] = dispatch.of[name][sheet.positions("element", tables[name])[rows]]
-            sign[rows] = own_sign
+            sign[rows] = table_sign
     return unit, sign
 
 
@@ -153,37 +150,42 @@ def record_unbounded(tables: Tables, node_of_bus: Array) -> None:
     """
     for power, quantity in (("p", "p_mw"), ("q", "q_mvar")):
         ends = [_open_ends(tables, name, power, quantity, node_of_bus) for name in UNIT_SIGNS]
-        node, supply, demand = (np.concatenate(each) for each in zip(*ends, strict=True))
+        node, supply, demand = (np.concatenate(arrays) for arrays in zip(*ends, strict=True))
         cheapest = np.full(len(node_of_bus) + 1, np.inf)
         dearest = np.full(len(node_of_bus) + 1, -np.inf)
         np.fmin.at(cheapest, node, supply)
         np.fmax.at(dearest, node, demand)
         for (name, sign), (node, supply, demand) in zip(UNIT_SIGNS.items(), ends, strict=True):
-            columns = [f"max_{quantity}", f"min_{quantity}"][::sign]
-            for column, trades in zip(
-                columns, (supply < dearest[node], demand > cheapest[node]), strict=True
-            ):
-                tables[name].fault(trades, column, "has no limit, which makes the cost unbounded")
+            more, less = [f"max_{quantity}", f"min_{quantity}"][::sign]
+            problem = "has no limit, which makes the cost unbounded"
+            tables[name].fault(supply < dearest[node], more, problem)
+            tables[name].fault(demand > cheapest[node], less, problem)
 
 
 def _open_ends(
     tables: Tables, name: str, power: str, quantity: str, node_of_bus: Array
 ) -> tuple[Array, Array, Array]:
-    """Each element's node, and its price for injecting, and for drawing, without end; else NaN."""
-    sheet, sign, poly, pwl = tables[name], UNIT_SIGNS[name], tables["poly_cost"], tables["pwl_cost"]
-    # The slope of the cost at the top and at the bottom of the element's own range.
-    slopes = np.full((2, len(sheet) + 1), 0.0 if has_costs(tables) or power == "q" else sign)
-    _, linear, quadratic = (without_noise(poly.numbers(c, 0.0)) for c in _COEFFICIENTS[power])
-    own = poly.texts("et") == name
-    slopes[:, poly.positions("element", sheet)[own]] = np.where(quadratic == 0, linear, np.nan)[own]
-    for row in np.flatnonzero((pwl.texts("et") == name) & (pwl.texts("power_type") == power)):
-        with suppress(ValueError):
-            slopes[:, pwl.positions("element", sheet)[row]] = segments(pwl, row)[0][[-1, 0]]
+    """Each element's node, and its prices for unlimited injection and drawing; NaN if limited."""
+    sheet, sign = tables[name], UNIT_SIGNS[name]
     node = np.append(node_of_bus, -1)[tables.bus_of(name)]
     free = controllable(sheet) | (name == "ext_grid" or (name, power) == ("gen", "q"))
     free &= in_service(sheet) & (node >= 0) & np.isnan(sheet.numbers("max_s_mva"))
     limits = np.array([sheet.numbers(f"max_{quantity}"), sheet.numbers(f"min_{quantity}")])
-    supply, demand = np.where(free & ~(np.abs(limits) < NO_LIMIT), sign * slopes[:, :-1], np.nan)[
-        ::sign
-    ]
+    is_open = free & ~(np.abs(limits) < NO_LIMIT)
+    prices = np.where(is_open, sign * _outermost_slopes(tables, name, power), np.nan)
+    supply, demand = prices[::sign]
     return node, supply, demand
+
+
+def _outermost_slopes(tables: Tables, name: str, power: str) -> Array:
+    """The slope of each element's cost at the top and the bottom of its range; NaN if quadratic."""
+    sheet, poly, pwl = tables[name], tables["poly_cost"], tables["pwl_cost"]
+    default = 0.0 if has_costs(tables) or power == "q" else UNIT_SIGNS[name]
+    slopes = np.full((2, len(sheet) + 1), default)  # the last takes the costs of missing elements
+    _, linear, quadratic = (without_noise(poly.numbers(c, 0.0)) for c in _COEFFICIENTS[power])
+    rows, slope = poly.texts("et") == name, np.where(quadratic == 0, linear, np.nan)
+    slopes[:, poly.positions("element", sheet)[rows]] = slope[rows]
+    for row in np.flatnonzero((pwl.texts("et") == name) & (pwl.texts("power_type") == power)):
+        with suppress(ValueError):
+            slopes[:, pwl.positions("element", sheet)[row]] = segments(pwl, row)[0][[-1, 0]]
+    return slopes[:, :-1]

@@ -6,6 +6,7 @@ from pp_cdf._core.network.fusing import Fusing
 from pp_cdf._core.network.network import Buses, Loads
 from pp_cdf._core.network.table import sum_by
 from pp_cdf._core.sheet import Sheet
+from pp_cdf._core.tolerances import ROUNDING
 from pp_cdf._core.types import Array
 from pp_cdf._pandapower.options import PowerFlowOptions, ProblemOptions
 from pp_cdf._pandapower.read.grid import Grid
@@ -114,21 +115,23 @@ def load_shares(tables: Tables, options: PowerFlowOptions) -> Array:
         return np.zeros((2, len(load)), complex)
 
     def share(kind: str, power: str) -> Array:
-        return (
-            load.numbers(
-                f"const_{kind}_{power}_percent", load.numbers(f"const_{kind}_percent", 0.0)
-            )
-            / 100
-        )
+        for_both = load.numbers(f"const_{kind}_percent", 0.0)
+        return load.numbers(f"const_{kind}_{power}_percent", for_both) / 100
 
     for power in "pq":
         total = share("i", power) + share("z", power)
         load.fault(
-            ~(np.abs(total) <= 1 + 1e-12),
+            ~(np.abs(total) <= 1 + ROUNDING),
             f"const_z_{power}_percent",
             f"with const_i_{power}_percent, exceeds 100",
         )
     return np.array([share(kind, "p") + 1j * share(kind, "q") for kind in "iz"])
+
+
+def voltage_dependence(shares: Array, vm: Array) -> Array:
+    """The relative change of each load's P, + 1j * that of its Q, from nominal voltage to `vm`."""
+    current_share, impedance_share = shares
+    return np.asarray(current_share * (vm - 1) + impedance_share * (vm**2 - 1))
 
 
 def build_buses(
@@ -162,25 +165,27 @@ def _node_shares(tables: Tables, grid: Grid, shares: Array, is_slack: Array) -> 
     node, bus = grid.nodes(tables, "load"), tables.bus_of("load")
     used = node >= 0
     count = np.bincount(bus[used], minlength=len(grid.node_of_bus))
-    means = np.array([sum_by(bus[used], share[used], len(count)) for share in shares]) / count.clip(
-        min=1
-    )
+    sums = np.array([sum_by(bus[used], share[used], len(count)) for share in shares])
+    means = sums / count.clip(min=1)
     in_order = _by_precedence(tables, grid)
     at_node[:, grid.node_of_bus[in_order]] = means[:, in_order]
     # What a slack or a voltage-controlling unit supplies is worked out from nominal demand.
     at_node.imag[:, _holds_voltage(tables, grid)] = 0
     at_node[:, is_slack] = 0
     _note_mixed_nodes(tables, grid, shares, at_node)
-    if len(free := tables["load"].index[used & controllable(tables["load"]) & shares.any(axis=0)]):
+    if (free := used & controllable(tables["load"]) & shares.any(axis=0)).any():
         tables.notes.append(
-            f"load {', '.join(map(str, free[:8]))}: the limits and costs of a controllable, "
+            f"{tables['load'].named(free)}: the limits and costs of a controllable, "
             "voltage-dependent load apply to its power at nominal voltage, not to res_load"
         )
     return at_node
 
 
 def _by_precedence(tables: Tables, grid: Grid) -> Array:
-    """The buses with loads. Of fused ones, the last in a Python set of their labels counts."""
+    """The buses with loads, in rising order of precedence.
+
+    Of fused buses, runpp takes the shares of the one that comes last in a Python set of labels.
+    """
     labels = list(set(tables["load"].numbers("bus").astype(int).tolist()))
     in_order = tables["bus"].find(np.array(labels))
     return in_order[np.isin(in_order, tables.bus_of("load")[grid.nodes(tables, "load") >= 0])]
@@ -193,7 +198,7 @@ def _holds_voltage(tables: Tables, grid: Grid) -> Array:
 
 
 def fusing_by(couplers: Array, tables: Tables, grid: Grid, node_count: int) -> Fusing:
-    """How some branches, which are couplers, would fuse the loads at the first nodes."""
+    """How the loads at the first `node_count` nodes combine when couplers fuse those nodes."""
     precedence, in_order = np.full(len(grid), -1), _by_precedence(tables, grid)
     precedence[grid.node_of_bus[in_order]] = np.arange(len(in_order))
     return Fusing(couplers, precedence[:node_count], _holds_voltage(tables, grid)[:node_count])
@@ -202,14 +207,12 @@ def fusing_by(couplers: Array, tables: Tables, grid: Grid, node_count: int) -> F
 def _note_mixed_nodes(tables: Tables, grid: Grid, shares: Array, at_node: Array) -> None:
     mixed = []
     for name in DEMAND_SIGNS:
-        node, own = grid.nodes(tables, name), shares if name == "load" else 0
-        mixed.append(
-            tables.bus_of(name)[(node >= 0) & (np.abs(at_node[:, node] - own) > 1e-12).any(axis=0)]
-        )
-    buses = tables["bus"].index[np.unique(np.concatenate(mixed))].tolist()
-    if buses:
+        node, stated = grid.nodes(tables, name), shares if name == "load" else 0
+        differs = (np.abs(at_node[:, node] - stated) > ROUNDING).any(axis=0)
+        mixed.append(tables.bus_of(name)[(node >= 0) & differs])
+    if len(buses := np.unique(np.concatenate(mixed))):
         tables.notes.append(
-            f"bus {', '.join(map(str, buses[:8]))}: voltage-dependent loads share a bus with other "
+            f"{tables['bus'].named(buses)}: voltage-dependent loads share a bus with other "
             "elements. As in runpp, one dependence applies to the bus's whole demand, so the "
             "element results there do not add up to the flows. Give such loads their own bus."
         )

@@ -48,18 +48,18 @@ class Grid:
 def build_grid(tables: Tables, options: PowerFlowOptions) -> Grid:
     """The supplied nodes and the live branches, each numbered from 0."""
     topology = build_topology(tables, options)
-    node, base_kv = _renumbered(topology.supplied), topology.base_kv
+    node, base_kv = renumbered(topology.supplied), topology.base_kv
     parts, placements = list[Branches](), {}
     for name in BRANCH_TABLES:
         ends, live = topology.ends[name], topology.live[name]
-        branch = np.where(live, sum(map(len, parts)) + _renumbered(live).reshape(live.shape), -1)
+        branch = renumbered(live, first=sum(map(len, parts)))
         placements[name] = Placement(branch, node[ends], base_kv[ends])
         if live.any():
             parts.append(live_branches(tables, name, ends, live, base_kv, options))
     branches, shunt = Branches.join(parts), np.zeros(len(node), complex)
     if options.trafo3w_losses == "star":
         star = topology.ends["trafo3w"][0, :, 1]
-        with np.errstate(all="ignore"):  # those out of service may have any numbers
+        with np.errstate(all="ignore"):  # transformers out of service may have any numbers
             shunt[star] = star_shunts(tables, base_kv[star])
     return Grid(
         node[topology.node_of_bus],
@@ -70,5 +70,6 @@ def build_grid(tables: Tables, options: PowerFlowOptions) -> Grid:
     )
 
 
-def _renumbered(kept: Array) -> Array:
-    return np.where(kept.ravel(), np.cumsum(kept) - 1, -1)
+def renumbered(kept: Array, first: int = 0) -> Array:
+    """Consecutive numbers where a mask is true, and -1 elsewhere."""
+    return np.where(kept, first + np.cumsum(kept).reshape(kept.shape) - 1, -1)

@@ -6,15 +6,16 @@ from pp_cdf._core.network.expressions import Expressions, Quantity
 from pp_cdf._core.network.limits import LOWER, NO_LIMIT, RIGID, UPPER, Limits
 from pp_cdf._core.network.network import Breakpoints
 from pp_cdf._core.sheet import Sheet
+from pp_cdf._core.tolerances import NEGLIGIBLE
 from pp_cdf._core.types import Array
 from pp_cdf._pandapower.read.builder import NetworkBuilder, stated_limits
-from pp_cdf._pandapower.read.validation import controllable
+from pp_cdf._pandapower.read.validation import controllable, scaled
 
 _CURVE = "reactive_capability_curve"
 
 
 def add_inverter_limits(builder: NetworkBuilder) -> dict[str, Array]:
-    """Add them all, and return by table which elements follow a capability curve."""
+    """Add these limits, and return by table which elements follow a capability curve."""
     on_curve: dict[str, Array] = {}
     for name in ("gen", "sgen", "storage", "load"):
         sheet, unit = builder.tables[name], builder.dispatch.of[name]
@@ -90,54 +91,40 @@ def _rigid(
 
 
 def _add_curve(builder: NetworkBuilder, sheet: Sheet, element: int, unit: int) -> None:
-    """Q between the curve's straight segments, over the unit's range of P."""
+    """Keep Q between the straight segments of a capability curve, over the unit's range of P."""
     table, here = builder.tables["q_capability_curve_table"], np.array([element])
-    rows = np.flatnonzero(
-        table.numbers("id_q_capability_curve")
-        == sheet.numbers("id_q_capability_characteristic")[element]
-    )
-    points = np.array(
-        [table.numbers(column)[rows] for column in ("p_mw", "q_min_mvar", "q_max_mvar")]
-    )
+    link = "id_q_capability_characteristic"
+    rows = np.flatnonzero(table.numbers("id_q_capability_curve") == sheet.numbers(link)[element])
+    points = np.array([table.numbers(name)[rows] for name in ("p_mw", "q_min_mvar", "q_max_mvar")])
     if not len(rows) or not np.isfinite(points).all() or (points[1] > points[2]).any():
-        sheet.fault(
-            here, "id_q_capability_characteristic", "has no valid curve in q_capability_curve_table"
-        )
+        sheet.fault(here, link, "has no valid curve in q_capability_curve_table")
         return
     p, q_min, q_max = points[:, np.argsort(points[0], kind="stable")]
-    ends = [sheet.numbers(column)[element] for column in ("min_p_mw", "max_p_mw")]
-    if not controllable(sheet)[element]:
-        ends = [sheet.numbers("p_mw")[element] * sheet.numbers("scaling", 1.0)[element]] * 2
-    for k, side in ((0, LOWER), (-1, UPPER)):
-        if not abs(ends[k]) < NO_LIMIT:  # without a limit of its own, P stays on the curve
-            ends[k] = p[k]
-            builder.limits.append(
-                _rigid(
-                    sheet,
-                    _CURVE,
-                    builder.add_expressions(Expressions.of(Quantity.P, np.array([unit]))),
-                    element,
-                    side,
-                    p[k],
-                )
-            )
+    ends = _limit_p_to_curve(builder, sheet, element, unit, p)
     corners = np.unique(np.clip(np.r_[ends, p], *sorted(ends)))
     for side, listed in ((LOWER, q_min), (UPPER, q_max)):
         q = np.interp(corners, p, listed)
         slope = np.diff(q) / np.diff(corners) if len(corners) > 1 else np.zeros(1)
-        if (side * np.diff(slope) > 1e-9).any():
+        intercept = q[: len(slope)] - slope * corners[: len(slope)]
+        if (side * np.diff(slope) > NEGLIGIBLE).any():
             sheet.fault(here, _CURVE, "the curve is not convex between min_p_mw and max_p_mw")
         units = np.full(len(slope), unit)
-        expressions = builder.add_expressions(
+        segments = builder.add_expressions(
             Expressions.of(Quantity.Q, units) + Expressions.of(Quantity.P, units, -slope)
         )
-        builder.limits.append(
-            _rigid(
-                sheet,
-                _CURVE,
-                expressions,
-                element,
-                side,
-                (q - np.resize(slope, len(q)) * corners)[: len(slope)],
-            )
-        )
+        builder.limits.append(_rigid(sheet, _CURVE, segments, element, side, intercept))
+
+
+def _limit_p_to_curve(
+    builder: NetworkBuilder, sheet: Sheet, element: int, unit: int, p: Array
+) -> list[float]:
+    """Let the curve's ends limit P where the element has no limit, and return the range of P."""
+    ends = [sheet.numbers(column)[element] for column in ("min_p_mw", "max_p_mw")]
+    if not controllable(sheet)[element]:
+        ends = [scaled(sheet, "p_mw")[element]] * 2
+    for end, side in ((0, LOWER), (-1, UPPER)):
+        if not abs(ends[end]) < NO_LIMIT:
+            ends[end] = p[end]
+            row = builder.add_expressions(Expressions.of(Quantity.P, np.array([unit])))
+            builder.limits.append(_rigid(sheet, _CURVE, row, element, side, p[end]))
+    return ends

@@ -11,7 +11,7 @@ from pp_cdf._core.network.point import wrapped
 from pp_cdf._core.types import Array
 from pp_cdf._pandapower.read.builder import NetworkBuilder, stated_limits
 from pp_cdf._pandapower.read.grid import Grid
-from pp_cdf._pandapower.read.validation import controllable
+from pp_cdf._pandapower.read.validation import controllable, scaled
 from pp_cdf._pandapower.schema import TERMINALS, UNIT_SIGNS
 from pp_cdf._pandapower.tables import Tables
 
@@ -50,7 +50,7 @@ def _hold_dcline_voltages(builder: NetworkBuilder, taken: Array) -> None:
 
 
 def _check_set_points_agree(tables: Tables, set_points: Limits, node_count: int) -> None:
-    if len(set_points) <= 2:  # the two sides of one
+    if len(set_points) <= 2:  # one set point is two limits
         return
     held = set_points.hard_range(Quantity.VM, node_count)
     clash = set_points[
@@ -68,16 +68,10 @@ def add_power_limits(builder: NetworkBuilder, on_curve: dict[str, Array]) -> Non
         sheet, unit = builder.tables[name], builder.dispatch.of[name]
         if not (unit >= 0).any():
             continue
-        builder.add_range(
-            sheet,
-            "q_mvar",
-            Quantity.Q,
-            np.where(on_curve.get(name, False), -1, unit),
-            "power",
-            sign,
-        )
+        off_curve = np.where(on_curve.get(name, False), -1, unit)
+        builder.add_range(sheet, "q_mvar", Quantity.Q, off_curve, "power", sign)
         if name == "gen":
-            free, power = controllable(sheet), sheet.numbers("p_mw") * sheet.numbers("scaling", 1.0)
+            free, power = controllable(sheet), scaled(sheet, "p_mw")
             builder.add_set_point(sheet, "p_mw", Quantity.P, np.where(free, -1, unit), power)
             held = sheet.index[(unit >= 0) & ~free & sheet.flags("slack", False)]
             if len(held) and not builder.options.power_flow.distributed_slack:
@@ -87,70 +81,59 @@ def add_power_limits(builder: NetworkBuilder, on_curve: dict[str, Array]) -> Non
                 )
             unit = np.where(free, unit, -1)
         builder.add_range(sheet, "p_mw", Quantity.P, unit, "power", sign)
-    sources = builder.dispatch.chosen("xward")[1]
-    if len(sources):
-        builder.limits += [
-            Limits.of(row=sources, quantity=Quantity.P, side=side, bound=0.0)
-            for side in (LOWER, UPPER)
-        ]
+    builder.hold_at_zero(Quantity.P, builder.dispatch.of["xward"])
 
 
 def add_dclines(builder: NetworkBuilder) -> None:
-    """DC lines in either direction, with `runpp`'s losses on the power sent.
-
-    With `a` drawn at the from end and `b` at the to end, `a + b = loss_mw + loss max(a, b)`.
-    """
+    """DC lines in either direction, with `runpp`'s losses on the power sent."""
     sheet, units = builder.tables["dcline"], builder.dispatch.of
-    element, fr = builder.dispatch.chosen("dcline")
-    if not len(element):
+    if not (units["dcline"] >= 0).any():
         return
     builder.add_range(sheet, "q_from_mvar", Quantity.Q, units["dcline"], "power")
     builder.add_range(sheet, "q_to_mvar", Quantity.Q, units["dcline_to"], "power")
-    is_held = HELD in sheet
-    highest = sheet.numbers("p_mw" if is_held else "max_p_mw")
-    lowest = sheet.numbers("p_mw" if is_held else "min_p_mw")
+    lowest = sheet.numbers("p_mw" if HELD in sheet else "min_p_mw")
+    highest = sheet.numbers("p_mw" if HELD in sheet else "max_p_mw")
+    _add_dcline_ranges(builder, lowest, highest)
+    _add_dcline_losses(builder, only_forward=lowest >= 0)
+
+
+def _add_dcline_ranges(builder: NetworkBuilder, lowest: Array, highest: Array) -> None:
+    """Each limit applies at the end that sends: the from end if it is positive, else the to end."""
+    sheet, units = builder.tables["dcline"], builder.dispatch.of
     forward, backward = lowest >= 0, highest < 0
-
     # An idle line still draws its standing loss, whatever it may send.
-    stated = {
-        "min_p_mw": lowest,
-        "max_p_mw": np.where(
-            forward | backward, highest, np.maximum(highest, sheet.numbers("loss_mw"))
-        ),
-    }
-
-    def limit(column: str, ends: str, where: Array, side: int, scale: int) -> None:
-        rows = np.where(where, units[ends], -1)
-        cell, kind = ("p_mw", SET_POINT) if is_held else (column, "power")
+    highest = np.where(forward | backward, highest, np.maximum(highest, sheet.numbers("loss_mw")))
+    for where, end, side, scale in (
+        (~backward, "dcline", UPPER, -1),
+        (backward, "dcline_to", UPPER, 1),
+        (np.isnan(lowest), "dcline_to", UPPER, -1),  # without min_p_mw, max_p_mw holds both ways
+        (forward, "dcline", LOWER, -1),
+        (lowest < 0, "dcline_to", LOWER, 1),
+    ):
+        column, stated = ("max_p_mw", highest) if side == UPPER else ("min_p_mw", lowest)
+        column, kind = ("p_mw", SET_POINT) if HELD in sheet else (column, "power")
+        rows = np.where(where, units[end], -1)
         builder.limits.append(
-            stated_limits(sheet, cell, Quantity.P, rows, side, kind, scale, stated[column])
+            stated_limits(sheet, column, Quantity.P, rows, side, kind, scale, stated)
         )
 
-    limit("max_p_mw", "dcline", ~backward, UPPER, -1)
-    limit("max_p_mw", "dcline_to", backward, UPPER, 1)
-    limit("max_p_mw", "dcline_to", np.isnan(lowest), UPPER, -1)
-    limit("min_p_mw", "dcline", forward, LOWER, -1)
-    limit("min_p_mw", "dcline_to", lowest < 0, LOWER, 1)
 
+def _add_dcline_losses(builder: NetworkBuilder, only_forward: Array) -> None:
+    """With `a` drawn at the from end and `b` at the to end, `a + b = loss_mw + loss max(a, b)`."""
+    sheet, (element, fr) = builder.tables["dcline"], builder.dispatch.chosen("dcline")
+    to = builder.dispatch.of["dcline_to"][element]
     kept = 1 - sheet.numbers("loss_percent")[element] / 100
-    constant = sheet.numbers("loss_mw")[element]
-    sending = (
-        Expressions.of(Quantity.P, fr, kept)
-        + Expressions.of(Quantity.P, units["dcline_to"][element])
-        + constant
-    )
-    turns = np.flatnonzero(~forward[element] & (kept < 1))
+    standing = sheet.numbers("loss_mw")[element]
+    forward = Expressions.of(Quantity.P, fr, kept) + Expressions.of(Quantity.P, to) + standing
     # Past the point where both ends draw the same, the to end sends and the slope changes.
-    # In runpp, either end can also be the sender of less than that, down to nothing.
-    level = constant / (1 + kept)
+    # In runpp an end can also be the sender while it draws less, so the two directions overlap.
+    equal_draw = standing / (1 + kept)
     breakpoints = Breakpoints.of(
-        unit=units["dcline_to"][element],
-        at=-level,
-        overlap_below=constant - level,
-        overlap_above=level,
+        unit=to, at=-equal_draw, overlap_below=standing - equal_draw, overlap_above=equal_draw
     )
-    change = builder.shortfall(breakpoints[turns], (1 - kept**2)[turns])
-    builder.equations.append(sending + change.sum_by(turns, len(element)))
+    turns = np.flatnonzero(~only_forward[element] & (kept < 1))
+    if_reversed = builder.shortfall(breakpoints[turns], (1 - kept**2)[turns])
+    builder.equations.append(forward + if_reversed.sum_by(turns, len(element)))
 
 
 def full_load(tables: Tables, grid: Grid, name: str, terminal: int, by_current: bool) -> Array:
@@ -194,9 +177,8 @@ def add_angle_limits(builder: NetworkBuilder) -> None:
     """The optional columns `min_va_diff_degree` and `max_va_diff_degree`."""
     for name in ("line", "trafo", "impedance"):
         sheet, branch = builder.tables[name], builder.grid.placements[name].branch[0]
-        if not (branch >= 0).any() or not (
-            "min_va_diff_degree" in sheet or "max_va_diff_degree" in sheet
-        ):
+        has_limits = "min_va_diff_degree" in sheet or "max_va_diff_degree" in sheet
+        if not (has_limits and (branch >= 0).any()):
             continue
         low, high = (np.radians(sheet.numbers(f"{end}_va_diff_degree")) for end in ("min", "max"))
         low, high = (np.where(np.abs(limit) < 2 * np.pi, limit, np.nan) for limit in (low, high))

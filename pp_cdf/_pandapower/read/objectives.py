@@ -12,7 +12,7 @@ from pp_cdf._core.sheet import require_finite
 from pp_cdf._core.types import Array
 from pp_cdf._pandapower.read.builder import NetworkBuilder
 from pp_cdf._pandapower.read.costs import priced_units
-from pp_cdf._pandapower.read.validation import controllable
+from pp_cdf._pandapower.read.validation import controllable, scaled
 from pp_cdf._pandapower.schema import UNIT_SIGNS
 
 _PRICES = ("redispatch_up_eur_per_mw", "redispatch_down_eur_per_mw")
@@ -36,13 +36,11 @@ def losses(builder: NetworkBuilder) -> Objective:
     """MW lost in lines, transformers, impedances, switches and DC lines."""
     grid, dispatch = builder.grid, builder.dispatch
     branch = np.setdiff1d(np.arange(len(grid.branches)), grid.placements["xward"].branch)
-    in_branches = Expressions.of(Quantity.FLOW_P, 2 * branch) + Expressions.of(
-        Quantity.FLOW_P, 2 * branch + 1
-    )
     stars = np.flatnonzero(grid.shunt.real)
     terminals = np.r_[dispatch.chosen("dcline")[1], dispatch.chosen("dcline_to")[1]]
     parts = [
-        in_branches,
+        Expressions.of(Quantity.FLOW_P, 2 * branch)
+        + Expressions.of(Quantity.FLOW_P, 2 * branch + 1),
         Expressions.of(Quantity.W, stars, grid.shunt.real[stars]),
         Expressions.of(Quantity.P, terminals, -1.0),
     ]
@@ -111,7 +109,7 @@ def redispatch(builder: NetworkBuilder) -> Objective:
         sheet, unit = builder.tables[name], builder.dispatch.of[name]
         movable = (unit >= 0) & controllable(sheet) & ~sheet.flags("slack", False)
         require_finite(sheet, ("p_mw",), movable)
-        present = (sheet.numbers("p_mw") * sheet.numbers("scaling", 1.0))[movable]
+        present = scaled(sheet, "p_mw")[movable]
         moves.append(Expressions.of(Quantity.P, unit[movable], UNIT_SIGNS[name]) + -present)
         units.append(unit[movable])
     return departures(Expressions.join(moves), redispatch_prices(builder)[:, np.concatenate(units)])

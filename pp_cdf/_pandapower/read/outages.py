@@ -20,8 +20,12 @@ from pp_cdf._pandapower.tables import Tables
 
 _BRANCHES, _MOVABLE = ("line", "trafo", "trafo3w", "impedance"), ("gen", "sgen", "load", "storage")
 _WITH_CIRCUITS = ("line", "trafo")
+#: The units whose Q holds their voltage after an outage.
+_REGULATING = ("ext_grid", "gen", "xward", "dcline", "dcline_to")
 #: A gen's fixed power factor counts as kept within this share of a typical flow.
 _POWER_FACTOR_BAND = 1e-5
+#: Typical flows: a larger corrective reach is cut to this, so that its limit stays finite.
+_GREATEST_REACH = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +54,7 @@ class Selection:
         return cls(table, case["index"], circuits)
 
     def positions(self, tables: Tables) -> Array:
-        """As in pandapower, what is out of service has no outage."""
+        """The positions of the elements. As in pandapower, one out of service has no outage."""
         sheet = tables[self.table]
         is_named = True if self.indices is None else picked(sheet, self.indices, "nminus1_cases")
         return np.flatnonzero(in_service(sheet) & is_named)
@@ -58,17 +62,17 @@ class Selection:
 
 @dataclass(frozen=True, eq=False)
 class Cases:
-    """The keywords."""
+    """The keywords `nminus1_cases` and `corrective`."""
 
     singles: Sequence[Selection]  # each of their elements fails alone
     groups: Mapping[Any, Sequence[Selection]]  # by name: all their elements fail together
     corrective: Mapping[str, float]
-    #: By table, how many of its last elements may not move all the same.
+    #: By table, how many elements at its end are excluded from corrective moves.
     firm: Mapping[str, int] = field(default_factory=dict)
 
     @classmethod
     def of(cls, cases: Any, corrective: Any) -> "Cases | None":
-        """Check their form."""
+        """Check the form of both keywords. None stands for no outages."""
         if cases is None or cases is False:
             if corrective:
                 raise ValueError("corrective needs nminus1_cases")
@@ -124,12 +128,26 @@ class Failure:
 
 
 def read_security(problem: Problem, cases: Cases) -> tuple[Security, list[Failure]]:
-    """The problem's outages, and whose they are."""
+    """The problem's outages, and the user's name for each."""
     tables, network, units = problem.tables, problem.network, problem.dispatch.of
     if np.isnan(network.buses.angle[network.buses.is_slack]).any():
         raise ValueError("slack_angles='free' cannot be combined with nminus1_cases")
     _refuse_devices(problem)
-    outages, failures = [], []
+    outages, failures = _outages(problem, cases)
+    reactions, count = Reactions.join(problem.reactions), len(network.units)
+    slacks = np.zeros(count, bool)
+    if not len(reactions.slack_weights):  # a distributed slack is among the reactions
+        slack_gens = units["gen"][tables["gen"].flags("slack", False)]
+        slacks = np.isin(np.arange(count), np.r_[units["ext_grid"], slack_gens])
+    regulating = np.isin(np.arange(count), np.concatenate([units[name] for name in _REGULATING]))
+    after = _with_power_factors_as_limits(_with_nminus1_limits(problem), units["gen"])
+    moves = _moves(problem, cases, slacks | reactions.responses.moving(Quantity.P, count))
+    security = Security(network, after, outages, slacks, regulating, moves, units["gen"], reactions)
+    return security, failures
+
+
+def _outages(problem: Problem, cases: Cases) -> tuple[list[Outage], list[Failure]]:
+    tables, outages, failures = problem.tables, [], []
     for selection in cases.singles:
         table = selection.table
         for position in selection.positions(tables):
@@ -141,22 +159,11 @@ def read_security(problem: Problem, cases: Cases) -> tuple[Security, list[Failur
         outages.append(Outage.together(parts))
         failures.append(Failure(str(name), "groups", name))
     tables.raise_faults()
-    each = np.arange(len(network.units))
-    slack_gens = units["gen"][tables["gen"].flags("slack", False)]
-    reactions = Reactions.join(problem.reactions)
-    slacks = np.isin(each, np.r_[units["ext_grid"], slack_gens]) & (
-        not len(reactions.slack_weights)
-    )
-    holding = ("ext_grid", "gen", "xward", "dcline", "dcline_to")
-    regulating = np.isin(each, np.concatenate([units[name] for name in holding]))
-    after = _with_power_factors_as_limits(_after(problem), units["gen"])
-    moves = _moves(problem, cases, slacks | reactions.responses.moving(Quantity.P, len(each)))
-    security = Security(network, after, outages, slacks, regulating, moves, units["gen"], reactions)
-    return security, failures
+    return outages, failures
 
 
 def _refuse_devices(problem: Problem) -> None:
-    """Those whose reaction to an outage is not modelled."""
+    """Record a fault for each device whose reaction to an outage is not modelled."""
     tables, controls = problem.tables, problem.network.controls
     if "tcsc" in problem.dispatch.of:
         text = "a tcsc that holds its flow is not modelled after outages"
@@ -187,18 +194,18 @@ def _moves(problem: Problem, cases: Cases, balancing: Array) -> Limits:
     ranges = network.limits.hard_range(Quantity.P, len(network.units))
     for table, reach in cases.corrective.items():
         element, unit = problem.dispatch.chosen(table)
-        can = ~balancing[unit] & (ranges.lower.value < ranges.upper.value)[unit] & (reach > 0)
-        can &= element < len(problem.tables[table]) - cases.firm.get(table, 0)
-        bound = min(float(reach), 1e6 * network.power_scale)
+        may_move = ~balancing[unit] & (ranges.lower.value < ranges.upper.value)[unit] & (reach > 0)
+        may_move &= element < len(problem.tables[table]) - cases.firm.get(table, 0)
+        bound = min(float(reach), _GREATEST_REACH * network.power_scale)
         moves.append(
             Limits.of(
-                row=unit[can],
+                row=unit[may_move],
                 quantity=Quantity.EXPRESSION,
                 side=UPPER,
                 bound=bound,
                 kind="ramp",
                 table=table,
-                element=element[can],
+                element=element[may_move],
                 column="corrective",
                 stated=bound,
             )
@@ -207,7 +214,7 @@ def _moves(problem: Problem, cases: Cases, balancing: Array) -> Limits:
 
 
 def _with_power_factors_as_limits(network: Network, gens: Array) -> Network:
-    """After an outage a gen's Q holds its voltage, so an equation on that Q can be broken."""
+    """After an outage a gen's Q holds its voltage, so its fixed power factor becomes a limit."""
     terms = network.equations.terms
     on_gens = terms[(terms.quantity == Quantity.Q) & np.isin(terms.row, gens)]
     if not len(on_gens):
@@ -235,34 +242,29 @@ def _with_power_factors_as_limits(network: Network, gens: Array) -> Network:
     )
 
 
-def _after(problem: Problem) -> Network:
+def _with_nminus1_limits(problem: Problem) -> Network:
     """The network with each limit's N-1 column in its place, where that has a value."""
     tables, network = problem.tables, problem.network
-    columns: dict[str, dict[str, Any]] = {}
-    used = []
+    columns: dict[str, dict[str, Array]] = {}
+    replaced = []
     for table, usual, names in NMINUS1_COLUMNS:
         sheet = tables[table]
+        limit = sheet.numbers(usual)
         for name in (name for name in reversed(names) if name in sheet):
-            own, value = columns.setdefault(table, {}), sheet.numbers(name)
-            sheet.fault(value < 0, name, "must not be negative")
-            own[usual] = np.where(np.isnan(value), own.get(usual, sheet.numbers(usual)), value)
-            used.append((table, usual, name, np.flatnonzero(~np.isnan(value))))
+            sheet.fault(sheet.numbers(name) < 0, name, "must not be negative")
+            limit = sheet.numbers(name, limit)
+            columns.setdefault(table, {})[usual] = limit
+            replaced.append((table, usual, name, np.flatnonzero(~np.isnan(sheet.numbers(name)))))
     if "bus" in columns:
-        low, high = (
-            columns["bus"].get(c, tables["bus"].numbers(c)) for c in ("min_vm_pu", "max_vm_pu")
-        )
-        tables["bus"].fault(
-            (low > high) & in_service(tables["bus"]),
-            "min_vm_nminus1_pu",
-            "exceeds the upper limit after an outage",
-        )
+        bus, text = tables["bus"], "exceeds the upper limit after an outage"
+        low, high = (columns["bus"].get(c, bus.numbers(c)) for c in ("min_vm_pu", "max_vm_pu"))
+        bus.fault((low > high) & in_service(bus), "min_vm_nminus1_pu", text)
     tables.raise_faults()
     if not columns:
         return network
     limits = build_problem(tables.changed(columns), problem.grid, problem.options).network.limits
     column = limits.column.copy()
-    for table, usual, name, elements in used:
-        column[
-            (limits.table == table) & (limits.column == usual) & np.isin(limits.element, elements)
-        ] = name
+    for table, usual, name, elements in replaced:
+        of_column = (limits.table == table) & (limits.column == usual)
+        column[of_column & np.isin(limits.element, elements)] = name
     return network.with_limits(replace(limits, column=column))

@@ -63,7 +63,7 @@ class Problem:
 
     @property
     def reported_cost(self) -> Objective | None:
-        """What the cost rows give, where something else is minimised."""
+        """The cost, if the net has costs but another objective is minimised."""
         is_reported = self.options.objective != "cost" and has_costs(self.tables)
         return self.setting.cost if is_reported else None
 
@@ -82,11 +82,11 @@ def checked_grid(tables: Tables, options: ProblemOptions) -> Grid:
     """Check a net and convert its branches."""
     check_net(tables)
     check_costs(tables)
-    demand.load_shares(tables, options.power_flow)
+    demand.load_shares(tables, options.power_flow)  # records their faults
     if options.run_control:
         check_controllers(tables)
     if tables.faults and options.objective == "cost" and not options.constraints:
-        # On its own this is left to the solver, which also sees what else may bound a unit.
+        # In a net without other faults the solver decides, since other limits may bound a unit.
         record_unbounded(tables, np.arange(len(tables["bus"])))
     tables.raise_faults()
     grid = build_grid(tables, options.power_flow)
@@ -99,7 +99,7 @@ def checked_grid(tables: Tables, options: ProblemOptions) -> Grid:
 def build_problem(
     tables: Tables, grid: Grid, options: ProblemOptions, setting: Setting | None = None
 ) -> Problem:
-    """State everything but the branches, and the setting if that is known."""
+    """State the problem on a checked grid. A `setting` from an earlier call is used again."""
     setting = setting or _build_setting(tables, grid, options)
     builder = NetworkBuilder(tables, grid, setting.dispatch, options, [setting.voltage_limits])
     limits.add_power_limits(builder, on_curve=add_inverter_limits(builder))

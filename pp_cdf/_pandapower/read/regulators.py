@@ -1,7 +1,7 @@
 """Tap and shunt controllers: each keeps a voltage in a band, unless it has reached an end.
 
-A relaxation frees the position. A side of the band holds in it once a search has ruled out the end
-that would excuse it.
+In a relaxation the position is free. A side of the band becomes a limit only once the search has
+ruled out the end position at which the voltage may lie beyond that side.
 """
 
 from dataclasses import dataclass, replace
@@ -38,13 +38,13 @@ class Regulated(Table):
     element: Array = column(int)
     table: Array = column(object)
     controller: Array = column(int)
-    bus: Array = column(int)  # its position in the table
+    bus: Array = column(int)  # the position in net.bus of the bus whose voltage is kept
     low: Array = column(float)
     high: Array = column(float)
     is_whole: Array = column(bool, True)
     has_ends: Array = column(bool, True)
     increment: Array = column(float, 1.0)
-    #: The controller's attribute behind each side, and what that holds.
+    #: For reports: the controller's attribute that gives each side of the band, and its value.
     low_name: Array = column(object, "vm_set_pu")
     high_name: Array = column(object, "vm_set_pu")
     low_stated: Array = column(float)
@@ -52,22 +52,28 @@ class Regulated(Table):
 
 
 def regulated_elements(tables: Tables) -> Regulated:
-    """Those of the controllers that do not idle for an ext_grid at their bus."""
-    found = Regulated.join(
+    """The elements that controllers move. As in pandapower, those for an ext_grid's bus idle."""
+    regulated = Regulated.join(
         [_taps(tables, *pair) for pair in of_class(tables, *TAP_CONTROLLERS).items()]
         + [_shunt(tables, *pair) for pair in of_class(tables, SHUNT_CONTROLLER).items()]
     )
-    found = found[~np.isin(found.bus, tables.bus_of("ext_grid")[in_service(tables["ext_grid"])])]
+    ext_grid_buses = tables.bus_of("ext_grid")[in_service(tables["ext_grid"])]
+    regulated = regulated[~np.isin(regulated.bus, ext_grid_buses)]
+    _check(tables, regulated)
+    return regulated
+
+
+def _check(tables: Tables, regulated: Regulated) -> None:
     seen = set()
-    for k, key in enumerate(zip(found.table, found.element.tolist(), strict=True)):
-        if key in seen:
-            named = tables[key[0]].named(found.element[[k]])
-            refuse(tables, found.controller[k], f"{named} has two controllers")
-        if not 0 < found.low[k] <= found.high[k] < np.inf:
-            refuse(tables, found.controller[k], "its voltages give no band")
-        seen.add(key)
+    for k, controller in enumerate(regulated.controller):
+        table, element = regulated.table[k], regulated.element[k]
+        if (table, element) in seen:
+            named = tables[table].named(np.array([element]))
+            refuse(tables, controller, f"{named} has two controllers")
+        if not 0 < regulated.low[k] <= regulated.high[k] < np.inf:
+            refuse(tables, controller, "its voltages give no band")
+        seen.add((table, element))
     tables.raise_faults()
-    return found
 
 
 def _taps(tables: Tables, row: int, controller: Any) -> Regulated:
@@ -105,8 +111,8 @@ def _shunt(tables: Tables, row: int, controller: Any) -> Regulated:
 def with_controllers(
     controls: Controls, regulated: Regulated, node: Array, tapped: Array
 ) -> Controls:
-    """The controls of the same elements, with their bands. `tapped` is the node at each tap."""
-    # A higher winding ratio raises the voltage on its own side, and lowers it on the others.
+    """The controls with the bands that they keep at `node`. `tapped` is the node at each tap."""
+    # A higher winding ratio raises the voltage on the tap's side, and lowers it on the others.
     by_tap = controls.gain.real * np.where(node == tapped, 1, -1)
     raises = np.where(controls.kind == SHUNT, controls.gain.imag, by_tap) > 0
     with np.errstate(divide="ignore"):
@@ -128,7 +134,7 @@ def with_controllers(
     )
 
 
-def together(controls: Controls) -> Controls:
+def moving_together(controls: Controls) -> Controls:
     """Taps with the same bus, band and ends move as one."""
     alike = (controls.bus, controls.is_whole, controls.vm_low, controls.vm_high)
     keys = np.column_stack([*alike, controls.raising_end, controls.lowering_end]).tolist()
@@ -139,7 +145,7 @@ def together(controls: Controls) -> Controls:
 
 
 def band_limits(regulated: Regulated, node: Array) -> Limits:
-    """Both sides of each band. They are out of the way until `Controls.with_bands` sets them."""
+    """Both sides of each band, as limits that cannot bind until `Controls.with_bands` sets them."""
     keys = np.column_stack([node, regulated.controller])
     first = np.unique(keys, axis=0, return_index=True)[1]
     regulated = regulated[first]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pp_cdf._core.network.graph import components
+from pp_cdf._core.tolerances import NEGLIGIBLE
 from pp_cdf._core.types import Array
 from pp_cdf._pandapower.options import Default, ProblemOptions
 from pp_cdf._pandapower.read.grid import Grid
@@ -11,7 +12,7 @@ from pp_cdf._pandapower.tables import Tables
 
 
 def slack_nodes(tables: Tables, grid: Grid) -> Array:
-    """Those of the ext_grids and slack gens."""
+    """The nodes of the ext_grids and slack gens."""
     return grid.node_of_bus[slack_buses(tables)]
 
 
@@ -30,7 +31,7 @@ def _angles_of_slacks(tables: Tables, grid: Grid, options: ProblemOptions) -> tu
     stated = stated * bool(options.power_flow.calculate_voltage_angles)
     angle[gen_node], angle[node] = 0.0, stated
     is_slack = ~np.isnan(angle)
-    clash = np.isin(node, node[np.abs(angle[node] - stated) > 1e-9])
+    clash = np.isin(node, node[np.abs(angle[node] - stated) > NEGLIGIBLE])
     ext_grid.fault(used[clash], "va_degree", "ext_grids at one bus have different angles")
     if np.count_nonzero(is_slack) == 1:
         return angle, is_slack

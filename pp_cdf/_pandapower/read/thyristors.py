@@ -12,8 +12,9 @@ from pp_cdf._core.types import Array
 ANGLE = "thyristor_firing_angle_degree"
 #: The columns of the angle's range, what an empty cell stands for, and which side each bounds.
 RANGE = (("min_angle_degree", 90.0, LOWER), ("max_angle_degree", 180.0, UPPER))
-_HALVINGS = 50
-#: A limit whose susceptance hardly changes with the angle counts with its mean change over this.
+#: The bisection for an angle: its start and first step in degrees, and its number of steps.
+_START, _FIRST_STEP, _HALVINGS = 135.0, 3600.0, 50
+#: Degrees: the susceptance is flat at 180, so its slope is taken at least this far from there.
 _DEGREES_OF_SLOPE = 5.0
 
 
@@ -25,7 +26,7 @@ class Thyristors:
 
     @property
     def regulates(self) -> Array:
-        """Which hold their set point. The others keep their angle."""
+        """Which elements hold their set point. The others keep their angle."""
         return self.sheet.flags("controllable", True)
 
     def susceptance(self, degrees: Array) -> Array:
@@ -36,26 +37,26 @@ class Thyristors:
             return np.asarray(reactor + 1 / number("x_cvar_ohm"))
 
     def angle(self, susceptance: Array) -> Array:
-        """The reverse, by bisection. As in runpp, it runs on beyond 90 and 180 degrees."""
-        middle, half = np.full(len(susceptance), 135.0), 3600.0
+        """The angle that gives a susceptance. As in runpp, it may lie outside 90 to 180 degrees."""
+        middle, half = np.full(len(susceptance), _START), _FIRST_STEP
         for _ in range(_HALVINGS):
             middle, half = middle + half * np.sign(self.susceptance(middle) - susceptance), half / 2
         return middle
 
     def reported_angle(self, susceptance: Array) -> Array:
-        """For a result. It is NaN where the susceptance is."""
+        """The angle for a result table; NaN where the susceptance is NaN."""
         stays = ~self.regulates & ~np.isnan(susceptance)
         return np.where(stays, self.sheet.numbers(ANGLE), self.angle(susceptance))
 
     def limits(
         self, quantity: Quantity, rows: Array, gain: Array, offset: Array | float = 0.0
     ) -> list[Limits]:
-        """The angle's range, for the elements with a row, whose quantity is `gain B + offset`."""
+        """The angle's range as limits on `quantity = gain B + offset`, where there is a row."""
         limits = []
         for column, default, side in RANGE:
             stated = self.sheet.numbers(column, default)
             scale = 1 / (gain * self.slope(stated))
-            each = Limits.of(
+            of_side = Limits.of(
                 row=rows,
                 quantity=quantity,
                 side=side * np.sign(np.nan_to_num(scale)),
@@ -67,7 +68,7 @@ class Thyristors:
                 stated=stated,
                 scale=scale,
             )
-            limits.append(each[(rows >= 0) & np.isfinite(stated)])
+            limits.append(of_side[(rows >= 0) & np.isfinite(stated)])
         return limits
 
     def slope(self, degrees: Array) -> Array:
@@ -76,6 +77,6 @@ class Thyristors:
         return -4 * away**2 / (180 * self.sheet.numbers("x_l_ohm"))
 
     def exact_angles(self, element: Array, stated: Array, by_slope: Array) -> Array:
-        """The angles that some limits need, given what their slopes alone would say."""
-        part = Thyristors(Sheet(self.sheet.name, self.sheet.frame.iloc[element], []))
-        return part.angle(part.susceptance(stated) + part.slope(stated) * (by_slope - stated))
+        """The angles that violated limits need, from the linear estimates `by_slope`."""
+        chosen = Thyristors(Sheet(self.sheet.name, self.sheet.frame.iloc[element], []))
+        return chosen.angle(chosen.susceptance(stated) + chosen.slope(stated) * (by_slope - stated))

@@ -32,13 +32,54 @@ def build_topology(tables: Tables, options: PowerFlowOptions) -> Topology:
     fusing, impedant = closed_couplers(tables)
     node_of_bus, bus_kv = _fused(tables, fusing)
     nodes = _Nodes(bus_kv, in_service(tables["bus"]))
+    ends, closed = _branch_ends(tables, nodes, node_of_bus, impedant), {}
+    for name, end_nodes in ends.items():
+        is_on = impedant if name == "switch" else in_service(tables[name])
+        is_open = open_ends(tables, name, end_nodes.shape)
+        closed[name] = np.tile(is_on, (len(end_nodes), 1))
+        if options.neglect_open_switch_branches:
+            closed[name] &= ~is_open.any(axis=2)
+            is_open[:] = False
+        if name == "line":  # unlike a transformer, a line stays charged up to a bus out of service
+            is_dead = ~nodes.in_service[end_nodes]
+            is_open |= is_dead & ~is_dead[:, :, ::-1] & is_on[:, None]
+        end_nodes[is_open] = nodes.add(end_nodes[is_open], True)
+        closed[name] &= nodes.in_service[end_nodes].all(axis=2)
+
+    links = np.concatenate([ends[name][closed[name]] for name in ends])
+    island = components(len(nodes.base_kv), *links.T)
+    slack_count = np.bincount(island[node_of_bus[slack_buses(tables)]], minlength=len(island))
+    supplied = slack_count[island] > 0
+    live = {name: closed[name] & supplied[ends[name][:, :, 0]] for name in ends}
+    return Topology(node_of_bus, nodes.base_kv, supplied, ends, live)
+
+
+class _Nodes:
+    """The growing list of nodes."""
+
+    def __init__(self, base_kv: Array, is_on: Array) -> None:
+        self.base_kv, self.in_service = base_kv, is_on
+
+    def add(self, like: Array, is_on: Array | bool) -> Array:
+        """New nodes at the voltage level of some present ones."""
+        first = len(self.base_kv)
+        if len(like):
+            self.base_kv = np.concatenate([self.base_kv, self.base_kv[like]])
+            self.in_service = np.concatenate([self.in_service, np.full(len(like), is_on)])
+        return np.arange(first, len(self.base_kv))
+
+
+def _branch_ends(
+    tables: Tables, nodes: _Nodes, node_of_bus: Array, is_impedant: Array
+) -> dict[str, Array]:
+    """The nodes of each table's branches with all switches closed. This adds the inner nodes."""
 
     def at(name: str, column: str = "bus") -> Array:
         return node_of_bus[tables.bus_of(name, column)]
 
     source = nodes.add(at("xward"), in_service(tables["xward"]))
     star = nodes.add(at("trafo3w", "hv_bus"), in_service(tables["trafo3w"]))
-    far = np.where(impedant, tables.bus_of("switch", "element"), tables.bus_of("switch"))
+    far = np.where(is_impedant, tables.bus_of("switch", "element"), tables.bus_of("switch"))
     pairs = {
         "line": [(at("line", "from_bus"), at("line", "to_bus"))],
         "trafo": [(at("trafo", "hv_bus"), at("trafo", "lv_bus"))],
@@ -52,43 +93,7 @@ def build_topology(tables: Tables, options: PowerFlowOptions) -> Topology:
         "xward": [(at("xward"), source)],
         "switch": [(at("switch"), node_of_bus[far])],
     }
-    ends: dict[str, Array] = {
-        name: np.array(windings).transpose(0, 2, 1) for name, windings in pairs.items()
-    }
-    closed = {}
-    for name, own in ends.items():
-        is_on = impedant if name == "switch" else in_service(tables[name])
-        is_open = open_ends(tables, name, own.shape)
-        closed[name] = np.tile(is_on, (len(own), 1))
-        if options.neglect_open_switch_branches:
-            closed[name] &= ~is_open.any(axis=2)
-            is_open[:] = False
-        if name == "line":  # unlike a transformer, it stays charged up to a bus out of service
-            is_dead = ~nodes.in_service[own]
-            is_open |= is_dead & ~is_dead[:, :, ::-1] & is_on[:, None]
-        own[is_open] = nodes.add(own[is_open], True)
-        closed[name] &= nodes.in_service[own].all(axis=2)
-
-    links = np.concatenate([ends[name][closed[name]] for name in ends])
-    island = components(len(nodes.base_kv), *links.T)
-    supplied = (
-        np.bincount(island[node_of_bus[slack_buses(tables)]], minlength=len(island))[island] > 0
-    )
-    live = {name: closed[name] & supplied[ends[name][:, :, 0]] for name in ends}
-    return Topology(node_of_bus, nodes.base_kv, supplied, ends, live)
-
-
-class _Nodes:
-    def __init__(self, base_kv: Array, is_on: Array) -> None:
-        self.base_kv, self.in_service = base_kv, is_on
-
-    def add(self, like: Array, is_on: Array | bool) -> Array:
-        """New nodes at the voltage level of some present ones."""
-        first = len(self.base_kv)
-        if len(like):
-            self.base_kv = np.concatenate([self.base_kv, self.base_kv[like]])
-            self.in_service = np.concatenate([self.in_service, np.full(len(like), is_on)])
-        return np.arange(first, len(self.base_kv))
+    return {name: np.array(windings).transpose(0, 2, 1) for name, windings in pairs.items()}
 
 
 def open_ends(tables: Tables, name: str, shape: tuple[int, ...]) -> Array:
@@ -98,10 +103,8 @@ def open_ends(tables: Tables, name: str, shape: tuple[int, ...]) -> Array:
     if code is None or not len(switch):
         return is_open
     chosen = (switch.texts("et") == code) & ~switch.flags("closed", True)
-    element, bus = (
-        switch.positions("element", tables[name])[chosen],
-        tables.bus_of("switch")[chosen],
-    )
+    element = switch.positions("element", tables[name])[chosen]
+    bus = tables.bus_of("switch")[chosen]
     for label, winding, end in TERMINALS[name]:
         here = tables.bus_of(name, f"{label}_bus")[element] == bus
         is_open[winding, element[here], end] = True

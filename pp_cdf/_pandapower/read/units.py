@@ -6,7 +6,7 @@ import numpy as np
 
 from pp_cdf._core.network.network import Units
 from pp_cdf._core.types import Array
-from pp_cdf._pandapower.read.grid import Grid
+from pp_cdf._pandapower.read.grid import Grid, renumbered
 from pp_cdf._pandapower.read.validation import controllable
 from pp_cdf._pandapower.schema import UNIT_SIGNS
 from pp_cdf._pandapower.tables import Tables
@@ -31,7 +31,7 @@ class Dispatch:
         return elements, self.of[name][elements]
 
 
-def build_units(tables: Tables, grid: Grid, of_devices: dict[str, Array]) -> Dispatch:
+def build_units(tables: Tables, grid: Grid, device_nodes: dict[str, Array]) -> Dispatch:
     """Every ext_grid, gen, DC line terminal and xward source, and what else is controllable."""
     nodes = {name: grid.nodes(tables, name) for name in UNIT_SIGNS}
     for name in ("sgen", "load", "storage"):
@@ -46,14 +46,12 @@ def build_units(tables: Tables, grid: Grid, of_devices: dict[str, Array]) -> Dis
     nodes["dcline"], nodes["dcline_to"] = np.where(half_dead, -1, ends)
     xward = grid.placements["xward"]
     nodes["xward"] = np.where(xward.branch[0] >= 0, xward.node[0, :, 1], -1)
-
-    nodes |= of_devices
+    nodes |= device_nodes
 
     node = np.concatenate(list(nodes.values()))
-    sizes = [len(part) for part in nodes.values()]
+    sizes = list(map(len, nodes.values()))
     follows = np.repeat([name in ("sgen", "load", "storage", ADDED_Q) for name in nodes], sizes)
-    numbers = np.where(node >= 0, np.cumsum(node >= 0) - 1, -1)
     return Dispatch(
         Units.of(bus=node[node >= 0], follows_voltage=follows[node >= 0]),
-        dict(zip(nodes, np.split(numbers, np.cumsum(sizes)[:-1]), strict=True)),
+        dict(zip(nodes, np.split(renumbered(node >= 0), np.cumsum(sizes)[:-1]), strict=True)),
     )

@@ -40,6 +40,16 @@ def controllable(sheet: Sheet) -> Array:
     return sheet.flags("controllable", sheet.name == "gen")
 
 
+def scaled(sheet: Sheet, column: str) -> Array:
+    """A column of powers times each element's `scaling`."""
+    return sheet.numbers(column) * sheet.numbers("scaling", 1.0)
+
+
+def supplied_in_results(tables: Tables, name: str) -> Array:
+    """Which elements are in service at a bus that has a voltage in `res_bus`."""
+    return in_service(tables[name]) & ~np.isnan(tables.result("bus", "vm_pu"))[tables.bus_of(name)]
+
+
 def check_tables(tables: Tables, names: tuple[str, ...] = tuple(SCHEMAS)) -> None:
     """Record the faults of the named element tables."""
     for name in names:
@@ -82,12 +92,12 @@ def refuse_devices(tables: Tables, study: str, names: tuple[str, ...] = DEVICE_T
 
 def slacks(tables: Tables) -> dict[str, Array]:
     """Which ext_grids and gens are slacks in service at a bus in service."""
-    live = np.append(in_service(tables["bus"]), True)  # a missing bus is a fault of its own
-    found = {
+    live = np.append(in_service(tables["bus"]), True)  # a missing bus is reported elsewhere
+    is_slack = {
         name: in_service(tables[name]) & live[tables.bus_of(name)] for name in ("ext_grid", "gen")
     }
-    found["gen"] &= tables["gen"].flags("slack", False)
-    return found
+    is_slack["gen"] &= tables["gen"].flags("slack", False)
+    return is_slack
 
 
 def slack_buses(tables: Tables) -> Array:
@@ -96,16 +106,17 @@ def slack_buses(tables: Tables) -> Array:
 
 
 def refuse_references(
-    sheet: Sheet, column: str, missing: Array, table: str, remove: bool = False
+    sheet: Sheet, column: str, missing: Array, table: str, is_cost: bool = False
 ) -> None:
     """Record a fault for the rows that refer to an element that does not exist."""
-    if missing.any():
-        labels = ", ".join(
-            f"{label:.12g}" for label in np.unique(sheet.numbers(column)[missing])[:8]
-        )
-        own, rows = f"net.{sheet.name}", sheet.index[missing].tolist()
-        advice = f"; if it was deleted, remove its cost too: {own} = {own}.drop({rows})"
-        sheet.fault(missing, column, f"{table} {labels} does not exist{advice * remove}")
+    if not missing.any():
+        return
+    labels = np.unique(sheet.numbers(column)[missing])[:8]
+    problem = f"{table} {', '.join(f'{label:.12g}' for label in labels)} does not exist"
+    if is_cost:
+        costs, rows = f"net.{sheet.name}", sheet.index[missing].tolist()
+        problem += f"; if it was deleted, remove its cost too: {costs} = {costs}.drop({rows})"
+    sheet.fault(missing, column, problem)
 
 
 def _is_frequency(value: Any) -> bool:
@@ -174,45 +185,41 @@ def _ratings_are_known(sheet: Sheet) -> None:
 
 def _transformers(tables: Tables, sheet: Sheet) -> None:
     used = in_service(sheet)
-    for part in ("",) if sheet.name == "trafo" else ("_hv", "_mv", "_lv"):
-        too_large = np.abs(sheet.numbers(f"vkr{part}_percent")) > np.abs(
-            sheet.numbers(f"vk{part}_percent")
-        )
-        sheet.fault(used & too_large, f"vkr{part}_percent", f"exceeds vk{part}_percent")
+    for winding in ("",) if sheet.name == "trafo" else ("_hv", "_mv", "_lv"):
+        vkr, vk = f"vkr{winding}_percent", f"vk{winding}_percent"
+        too_large = np.abs(sheet.numbers(vkr)) > np.abs(sheet.numbers(vk))
+        sheet.fault(used & too_large, vkr, f"exceeds {vk}")
     tabular = sheet.flags("tap_dependency_table", False)
     if (used & tabular).any():
         listed = tables["trafo_characteristic_table"].numbers("id_characteristic")
         unknown = used & tabular & ~np.isin(sheet.numbers("id_characteristic_table"), listed)
         sheet.fault(unknown, "id_characteristic_table", "is not in trafo_characteristic_table")
-    for tap in (tap for tap in ("tap", "tap2") if f"{tap}_changer_type" in sheet):
-        ideal = (
-            used
-            & ~tabular
-            & (sheet.texts(f"{tap}_changer_type") == "Ideal")
-            & (sheet.texts(f"{tap}_side") != "")
-        )
-        both = (sheet.numbers(f"{tap}_step_degree", 0.0) != 0) & (
-            sheet.numbers(f"{tap}_step_percent", 0.0) != 0
-        )
-        sheet.fault(
-            ideal & both,
-            f"{tap}_step_degree",
-            f"an ideal phase shifter takes this or {tap}_step_percent, not both",
-        )
-        require_finite(sheet, (f"{tap}_pos", f"{tap}_neutral"), ideal)
+    for tap in ("tap", "tap2"):
+        if f"{tap}_changer_type" in sheet:
+            _ideal_shifters(sheet, tap, used & ~tabular)
+
+
+def _ideal_shifters(sheet: Sheet, tap: str, used: Array) -> None:
+    has_side = sheet.texts(f"{tap}_side") != ""
+    is_ideal = used & has_side & (sheet.texts(f"{tap}_changer_type") == "Ideal")
+    degree, percent = f"{tap}_step_degree", f"{tap}_step_percent"
+    has_both = (sheet.numbers(degree, 0.0) != 0) & (sheet.numbers(percent, 0.0) != 0)
+    problem = f"an ideal phase shifter takes this or {percent}, not both"
+    sheet.fault(is_ideal & has_both, degree, problem)
+    require_finite(sheet, (f"{tap}_pos", f"{tap}_neutral"), is_ideal)
 
 
 def _switches(tables: Tables, sheet: Sheet) -> None:
     kind = sheet.texts("et")
     sheet.fault(~is_among(kind, list(SWITCHED)), "et", f"must be one of {', '.join(SWITCHED)}")
     for code, name in SWITCHED.items():
-        element, own = sheet.positions("element", tables[name]), kind == code
-        refuse_references(sheet, "element", own & (element < 0), name)
-        if name != "bus" and own.any() and len(tables[name]):
+        element, of_kind = sheet.positions("element", tables[name]), kind == code
+        refuse_references(sheet, "element", of_kind & (element < 0), name)
+        if name != "bus" and of_kind.any() and len(tables[name]):
             ends = np.array(
                 [tables.bus_of(name, column)[element] for column in SCHEMAS[name].buses]
             )
-            elsewhere = own & (element >= 0) & (ends != tables.bus_of("switch")).all(axis=0)
+            elsewhere = of_kind & (element >= 0) & (ends != tables.bus_of("switch")).all(axis=0)
             sheet.fault(
                 elsewhere & ~sheet.flags("closed", True), "bus", f"is not a terminal of its {name}"
             )
