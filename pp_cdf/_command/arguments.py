@@ -2,7 +2,7 @@
 
 import argparse
 import importlib.util
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import pp_cdf
@@ -12,6 +12,7 @@ KEYWORDS = (
     "model", "solver", "objective", "soft_limits", "taps", "shunt_steps", "tighten", "time_limit",
     "verbose", "target_gap", "nminus1_cases", "run_control",
 )  # fmt: skip
+_AddArgument = Callable[..., argparse.Action]
 _EPILOG = """exit codes:
   0 solved, 2 wrong arguments, 3 invalid input, 4 proven infeasible, 5 no answer found,
   6 output not written, 130 interrupted
@@ -38,39 +39,26 @@ def _parser() -> argparse.ArgumentParser:
             ".json file, or the name of a net in pandapower.networks"
         ),
     )
+    _add_problem(add)
+    _add_decisions(add)
+    _add_search(add)
+    _add_outputs(add)
+    add("--version", action="version", version=f"%(prog)s {pp_cdf.__version__}")
+    _add_studies(parser)
+    return parser
+
+
+def _add_problem(add: _AddArgument) -> None:
     add(
         "--model",
         choices=("ac", "cdf", "soc", "df", "dc"),
         help="the equations that the result satisfies (default: ac)",
     )
     add(
-        "--solver",
-        choices=("auto", "gurobi", "clarabel"),
-        help="the conic solver (default: PP_CDF_SOLVER, or auto)",
-    )
-    add(
         "--objective",
         choices=("cost", "none", "losses", "curtailment", "voltage_deviation", "redispatch"),
         help="what to minimise (default: cost, or losses with --reconfigure)",
     )
-    add(
-        "--reconfigure",
-        action="store_true",
-        help="choose the line switches, or in a net without any the lines, for a radial grid",
-    )
-    add(
-        "--nminus1",
-        dest="nminus1_cases",
-        action="store_true",
-        help="stay within the limits after the outage of any one branch",
-    )
-    add(
-        "--run-control",
-        action="store_true",
-        default=None,
-        help="let the net's controllers act, as runpp(run_control=True) does",
-    )
-    add("--max-operations", type=int, metavar="N", help="with --reconfigure: change at most N")
     add(
         "--flow-limit",
         choices=("current", "apparent"),
@@ -84,8 +72,37 @@ def _parser() -> argparse.ArgumentParser:
         action="store_true",
         help="return the least-violating dispatch if none meets the limits",
     )
+    add(
+        "--nminus1",
+        dest="nminus1_cases",
+        action="store_true",
+        help="stay within the limits after the outage of any one branch",
+    )
+    add(
+        "--run-control",
+        action="store_true",
+        default=None,
+        help="let the net's controllers act, as runpp(run_control=True) does",
+    )
+
+
+def _add_decisions(add: _AddArgument) -> None:
     add("--taps", action="store_true", help="optimise ratio tap changers")
     add("--shunt-steps", action="store_true", help="optimise the steps of shunts")
+    add(
+        "--reconfigure",
+        action="store_true",
+        help="choose the line switches, or in a net without any the lines, for a radial grid",
+    )
+    add("--max-operations", type=int, metavar="N", help="with --reconfigure: change at most N")
+
+
+def _add_search(add: _AddArgument) -> None:
+    add(
+        "--solver",
+        choices=("auto", "gurobi", "clarabel"),
+        help="the conic solver (default: PP_CDF_SOLVER, or auto)",
+    )
     add(
         "--no-tighten",
         dest="tighten",
@@ -99,6 +116,9 @@ def _parser() -> argparse.ArgumentParser:
         help="tighten the proof to this gap; 0.001 is 0.1 %%",
     )
     add("--time-limit", type=float, metavar="SECONDS", help="give up after this long")
+
+
+def _add_outputs(add: _AddArgument) -> None:
     add(
         "-o",
         "--output",
@@ -118,9 +138,6 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--json", action="store_true", help="print the outcome as one JSON object")
     add("-v", "--verbose", action="store_true", help="log each stage to standard error")
-    add("--version", action="version", version=f"%(prog)s {pp_cdf.__version__}")
-    _add_studies(parser)
-    return parser
 
 
 def _add_studies(parser: argparse.ArgumentParser) -> None:
@@ -190,15 +207,17 @@ def _check_outputs(parser: argparse.ArgumentParser, given: argparse.Namespace) -
         if file.is_file() or (file.suffix.lower() in (".csv", *formats) and not file.is_dir()):
             parser.error(f"{file}: with --profiles, the output is a folder")
         file = None
-    outputs: list[tuple[Path | None, dict[str, tuple[str, ...]]]] = [
-        (file, formats),
-        (given.plot, dict.fromkeys((".png", ".svg", ".pdf"), ("matplotlib",))),
-    ]
-    for path, needs in outputs:
-        if path is not None:
-            if path.suffix.lower() not in needs:
-                parser.error(f"{path}: the name must end in {' or '.join(needs)}")
-            if missing := [
-                name for name in needs[path.suffix.lower()] if not importlib.util.find_spec(name)
-            ]:
-                parser.error(f"writing {path} needs: pip install {' '.join(missing)}")
+    _check_file(parser, file, formats)
+    _check_file(parser, given.plot, dict.fromkeys((".png", ".svg", ".pdf"), ("matplotlib",)))
+
+
+def _check_file(
+    parser: argparse.ArgumentParser, path: Path | None, packages: Mapping[str, tuple[str, ...]]
+) -> None:
+    """`packages` has the allowed suffixes, and what must be installed to write each."""
+    if path is None:
+        return
+    if (suffix := path.suffix.lower()) not in packages:
+        parser.error(f"{path}: the name must end in {' or '.join(packages)}")
+    if missing := [name for name in packages[suffix] if not importlib.util.find_spec(name)]:
+        parser.error(f"writing {path} needs: pip install {' '.join(missing)}")

@@ -57,11 +57,10 @@ def _run(given: argparse.Namespace) -> Outcome:
         if given.hosting or given.profiles:
             study = run_hosting if given.hosting else run_series
             return study(given, net, _profiles(given, net), keywords)
-        result = (
-            _reconfigured(given, net, keywords)
-            if given.reconfigure
-            else pp_cdf.runopp(net, **keywords)
-        )
+        if given.reconfigure:
+            result = _reconfigured(given, net, keywords)
+        else:
+            result = pp_cdf.runopp(net, **keywords)
     except UnfitPandapower as error:
         return {"status": "invalid", "message": str(error), "faults": []}, str(error)
     except (ValueError, OSError) as error:

@@ -42,7 +42,7 @@ def summary(given: argparse.Namespace, net: Any, result: Any) -> str:
     lines += repr(result).splitlines()[1:] + [f"  {name:12}{text}" for name, text in rows.items()]
     if len(result.operations):
         lines += ["", "operations:", result.operations.fillna({"name": ""}).to_string(index=False)]
-    # Beside violations, the dearest binding limits are the violated ones again.
+    # If limits are violated, they are also the dearest binding ones, so one table is enough.
     title, limits = "largest violated", result.violations
     if not len(limits):
         title, limits = "dearest binding", result.binding
@@ -93,13 +93,11 @@ def save_plot(net: Any, result: Any, path: Path) -> None:
         figure = Figure(figsize=(9, 7), layout="constrained")
         plot.network_map(net, result, ax=figure.subplots())
     else:
-        has_outages = "res_nminus1" in net
-        figure = Figure(figsize=(14 + 6 * has_outages, 6), layout="constrained")
-        left, right, *more = figure.subplots(
-            1, 2 + has_outages, width_ratios=(3, 2, 2)[: 2 + has_outages]
-        )
-        if has_outages:
-            plot.worst_loading(net, ax=more[0])
+        widths = (3, 2, 2) if "res_nminus1" in net else (3, 2)
+        figure = Figure(figsize=(2 + 6 * len(widths), 6), layout="constrained")
+        left, right, *for_outages = figure.subplots(1, len(widths), width_ratios=widths)
+        if for_outages:
+            plot.worst_loading(net, ax=for_outages[0])
         plot.network_map(net, result, ax=left)
         plot.voltage_profile(net, ax=right)
     figure.savefig(path, dpi=120)

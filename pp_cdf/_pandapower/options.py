@@ -52,34 +52,34 @@ class ProblemOptions:
 
     power_flow: PowerFlowOptions = field(default_factory=PowerFlowOptions)
     flow_limit: str = "current"
-    #: A study may bring its own, as a function from a `NetworkBuilder` to the parts.
+    #: A study may give a function that makes its objectives from a `NetworkBuilder`.
     objective: str | Mapping[str, float] | Callable[[Any], Any] = "cost"
     taps: Any = False
     shunt_steps: Any = False
     constraints: Sequence[Mapping[str, Any]] = ()
     slack_angles: str = FIXED_BY_DEFAULT
     run_control: bool = False
-    #: "shifters" in a model without voltages.
+    #: "all", or "shifters" in a model without voltages.
     movable_taps: str = "all"
 
 
 def read_options(
-    own: Mapping[str, Any],
+    ours: Mapping[str, Any],
     others: Mapping[str, Any],
     stored: Mapping[str, Any],
     known: Sequence[str],
 ) -> tuple[ProblemOptions, list[str]]:
     """Combine our keywords, pandapower's, and the net's `user_pf_options`; also give warnings."""
-    given, own = {**stored, **others}, dict(own)
+    given, ours = {**stored, **others}, dict(ours)
     physical = [option.name for option in fields(PowerFlowOptions)]
     if given.get("tdpf"):
         raise ValueError("tdpf=True (temperature-dependent power flow) is not supported")
     if "OPF_FLOW_LIM" in others:
         if others["OPF_FLOW_LIM"] not in (0, 2):
             raise ValueError("OPF_FLOW_LIM must be 0 (apparent power) or 2 (current)")
-        own["flow_limit"] = "current" if others["OPF_FLOW_LIM"] else "apparent"
+        ours["flow_limit"] = "current" if others["OPF_FLOW_LIM"] else "apparent"
     for name, choices in _CHOICES.items():
-        value = (given | own).get(name, choices[0])
+        value = (given | ours).get(name, choices[0])
         if value not in choices:
             raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
     notes, names = [], [*known, *physical, *_WITHOUT_EFFECT, "tdpf"]
@@ -88,4 +88,4 @@ def read_options(
             nearest = difflib.get_close_matches(name, names, n=1, cutoff=0)[0]
             notes.append(f"unknown keyword {name!r} is ignored; did you mean {nearest!r}?")
     power_flow = PowerFlowOptions(**{name: given[name] for name in physical if name in given})
-    return ProblemOptions(power_flow, **own), notes
+    return ProblemOptions(power_flow, **ours), notes

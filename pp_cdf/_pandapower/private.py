@@ -21,8 +21,8 @@ from pp_cdf._pandapower.known_transformers import BASE_KV, known_branches, known
 from pp_cdf._pandapower.options import PowerFlowOptions
 from pp_cdf._pandapower.versions import UnfitPandapower, relying_on_internals
 
-#: Only rounding may set pandapower's branch of a known transformer apart from the textbook's.
-_ROUNDING = 1e-10
+#: Per unit: pandapower's branch of a known transformer may differ from the textbook's by rounding.
+_CONVERSION_ERROR = 1e-10
 
 
 @cache
@@ -47,7 +47,7 @@ def transformer_branches(
 ) -> dict[str, Array]:
     """The columns of `Branches` for a clean transformer table, whose buses index `base_kv`.
 
-    The table may be a dict of columns, which the versions that take it convert ten times sooner.
+    The table may be a dict of columns, which some versions accept and convert ten times faster.
 
     Raises:
         UserWarning: as pandapower does for a transformer that it cannot convert.
@@ -77,9 +77,9 @@ def _check_conversion(name: str, form: type, functions: tuple[Any, ...]) -> None
     The outcome holds for as long as pandapower's `functions` stay the same.
     """
     with relying_on_internals("convert transformers"):
-        found = _converted(name, {name: form(known_columns(name))}, BASE_KV, PowerFlowOptions())
+        converted = _converted(name, {name: form(known_columns(name))}, BASE_KV, PowerFlowOptions())
         for column, known in known_branches(name).items():
-            if not np.allclose(found[column], known, rtol=0, atol=_ROUNDING):
+            if not np.allclose(converted[column], known, rtol=0, atol=_CONVERSION_ERROR):
                 raise ArithmeticError(f"it gives a known {name} another {column}")
 
 

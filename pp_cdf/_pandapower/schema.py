@@ -128,22 +128,11 @@ OPTIONAL_COLUMNS = {
     "bus_dc": _ranges("vm_pu"),
     "line_dc": ("max_loading_percent",),
 }
+_NMINUS1_LOADING = ("max_loading_percent_nminus1", "max_loading_nminus1_percent")
 #: Each table, a limit's usual column, and those that replace it after an outage.
 NMINUS1_COLUMNS = (
     *(("bus", f"{end}_vm_pu", (f"{end}_vm_nminus1_pu",)) for end in ("min", "max")),
-    *(
-        (
-            table,
-            "max_loading_percent",
-            ("max_loading_percent_nminus1", "max_loading_nminus1_percent"),
-        )
-        for table in TERMINALS
-    ),
+    *((table, "max_loading_percent", _NMINUS1_LOADING) for table in TERMINALS),
 )
-OPTIONAL_COLUMNS |= {
-    table: (
-        *OPTIONAL_COLUMNS[table],
-        *(n for own, _, names in NMINUS1_COLUMNS if own == table for n in names),
-    )
-    for table, _, _ in NMINUS1_COLUMNS
-}
+for _table, _, _columns in NMINUS1_COLUMNS:
+    OPTIONAL_COLUMNS[_table] += _columns

@@ -27,11 +27,8 @@ def kind_of(value: object) -> str:
 
 def literal(text: object) -> str:
     """A user's text as a label: matplotlib would read `$` as mathematics and hide `_name`."""
-    return (
-        str(text)
-        .replace("$", r"\$")
-        .replace("_", "\N{ZERO WIDTH SPACE}_", str(text).startswith("_"))
-    )
+    label = str(text).replace("$", r"\$")
+    return "\N{ZERO WIDTH SPACE}" + label if label.startswith("_") else label
 
 
 def require_results(net: Net) -> None:

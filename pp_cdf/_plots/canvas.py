@@ -18,7 +18,7 @@ from pp_cdf._plots.geometry import coordinates, fused_buses, switched_open
 _DRAWN = {name: SCHEMAS[name].buses for name in (*TERMINALS, "dcline")}
 _MARKERS = {"voltage": "s", "branch": "D", "power": "^"}
 GREY = "0.7"
-_MOST_LABELS = 40
+_MOST_LABELS, _MOST_NAMED_SLACKS = 40, 5
 
 
 class Canvas:
@@ -76,8 +76,8 @@ class Canvas:
     def _name_buses(self) -> None:
         """A small net's buses get their indices, and a few slacks are named on any net."""
         index, slack = self.tables["bus"].index, set(slack_buses(self.tables).tolist())
-        named = range(len(index)) if len(index) <= _MOST_LABELS else slack if len(slack) < 6 else ()
-        for bus in named:
+        named = slack if len(slack) <= _MOST_NAMED_SLACKS else ()
+        for bus in range(len(index)) if len(index) <= _MOST_LABELS else named:
             text = f"{index[bus]} (slack)" if bus in slack else str(index[bus])
             self.ax.annotate(
                 text, self.place[bus], xytext=(8, 5), textcoords="offset points", size=8, zorder=4
@@ -114,12 +114,10 @@ class Canvas:
             ends = SCHEMAS["line" if name == "ne_line" else name].buses
             return self.place[[self.tables.bus_of(name, end)[row] for end in ends]].mean(axis=0)
         other, element = SWITCHED[sheet.texts("et")[row]], sheet.numbers("element")[row]
-        is_coupler = other == "bus"
-        far = (
-            self.place[self.tables.bus_of(name, "element")[row]]
-            if is_coupler
-            else self._place_of(other, element)
-        )
+        if other == "bus":
+            far = self.place[self.tables.bus_of(name, "element")[row]]
+        else:
+            far = self._place_of(other, element)
         return (self.place[self.tables.bus_of(name)[row]] + far) / 2
 
     def _places(self, limits: pd.DataFrame) -> dict[str, Array]:
@@ -130,9 +128,11 @@ class Canvas:
             if (element < 0).any():
                 raise ValueError(f"the result is of another net: it names an unknown {name}")
             buses = [self.tables.bus_of(name, end)[element] for end in SCHEMAS[name].buses]
-            kind = "voltage" if "vm_pu" in column else "branch" if name in _DRAWN else "power"
+            kind = "branch" if name in _DRAWN else "power"
+            if "vm_pu" in column:
+                kind = "voltage"
             places.setdefault(kind, []).append(self.place[buses or [element]].mean(axis=0))
-        return {kind: np.concatenate(found) for kind, found in places.items()}
+        return {kind: np.concatenate(points) for kind, points in places.items()}
 
     def finish(self, title: str) -> Axes:
         """The axes, complete."""

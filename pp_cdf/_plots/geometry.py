@@ -20,6 +20,8 @@ _LINKS = (
 )
 _SWITCH_CODES = {"line": "l", "trafo": "t"}
 _LANDMARKS, _STRESS_ROUNDS = 60, 150
+#: In km or hops: no distance is zero, which would be no edge in a sparse graph, or a zero divisor.
+_SHORTEST = 1e-9
 
 
 def fused_buses(tables: Tables) -> Array:
@@ -51,7 +53,7 @@ def _graph(ends: Array, lengths: Array, size: int) -> Any:
     order = np.argsort(lengths, kind="stable")
     shortest = order[np.unique(np.sort(ends[order], axis=1), axis=0, return_index=True)[1]]
     return sparse.csr_matrix(
-        (lengths[shortest] + 1e-9, tuple(ends[shortest].T)), shape=(size, size)
+        (lengths[shortest] + _SHORTEST, tuple(ends[shortest].T)), shape=(size, size)
     )
 
 
@@ -59,9 +61,10 @@ def feeder_tree(tables: Tables) -> tuple[Array, Array]:
     """Each bus's distance in km from the nearest slack, and the bus before it, if any."""
     roots = slack_buses(tables)
     graph = _graph(*links(tables), len(tables["bus"]))
-    return dijkstra(graph, directed=False, indices=roots, min_only=True, return_predecessors=True)[
-        :2
-    ]
+    distance, parent, _ = dijkstra(
+        graph, directed=False, indices=roots, min_only=True, return_predecessors=True
+    )
+    return distance, parent
 
 
 def coordinates(tables: Tables) -> tuple[Array, bool]:
@@ -83,33 +86,37 @@ def _layout(ends: Array, size: int) -> Array:
 
     pandapower's own layouts need igraph or Graphviz, or take minutes on a large net.
     """
-    graph, marks, hops = _graph(ends, np.ones(len(ends)), size), [0], []
-    for _ in range(min(_LANDMARKS, size)):  # each landmark is the farthest from those before it
-        hops.append(dijkstra(graph, directed=False, indices=marks[-1]))
-        marks.append(int(np.argmax(np.min(hops, axis=0))))
-    far = np.array(hops).T
-    far[np.isinf(far)] = far[np.isfinite(far)].max() + 2
-    squared = far**2 - (far**2).mean(axis=0)
-    left, singular, _ = np.linalg.svd(
-        squared - squared.mean(axis=1, keepdims=True), full_matrices=False
-    )
-    place = np.pad(left * np.sqrt(singular), ((0, 0), (0, 2)))[:, :2] + np.random.default_rng(
-        0
-    ).normal(0, 0.05, (size, 2))
+    landmarks, hops = _landmarks(_graph(ends, np.ones(len(ends)), size), size)
+    place = _projected(hops) + np.random.default_rng(0).normal(0, 0.05, (size, 2))
     # Stress majorisation: pull each bus towards its due distance from landmarks and neighbours.
-    own = np.r_[np.repeat(np.arange(size), far.shape[1]), ends[:, 0], ends[:, 1]]
-    other = np.r_[np.tile(marks[:-1], size), ends[:, 1], ends[:, 0]]
-    due = np.r_[far.ravel(), np.ones(2 * len(ends))].clip(min=1)
-    weight = (
-        np.r_[np.full(far.size, np.sqrt(size / far.shape[1])), np.ones(2 * len(ends))]
-        * (own != other)
-        / due**2
-    )
+    bus = np.r_[np.repeat(np.arange(size), len(landmarks)), ends[:, 0], ends[:, 1]]
+    other = np.r_[np.tile(landmarks, size), ends[:, 1], ends[:, 0]]
+    to_neighbours = np.ones(2 * len(ends))
+    due = np.r_[hops.ravel(), to_neighbours].clip(min=1)
+    pull = np.r_[np.full(hops.size, np.sqrt(size / len(landmarks))), to_neighbours]
+    weight = pull * (bus != other) / due**2
     for _ in range(_STRESS_ROUNDS if size > 1 else 0):
-        apart = place[own] - place[other]
-        goal = place[other] + apart * (due / np.hypot(*apart.T).clip(min=1e-9))[:, None]
-        place = (
-            np.array([np.bincount(own, weight * axis, size) for axis in goal.T]).T
-            / np.bincount(own, weight, size)[:, None]
-        )
+        apart = place[bus] - place[other]
+        goal = place[other] + apart * (due / np.hypot(*apart.T).clip(min=_SHORTEST))[:, None]
+        sums = np.array([np.bincount(bus, weight * axis, size) for axis in goal.T]).T
+        place = sums / np.bincount(bus, weight, size)[:, None]
     return place
+
+
+def _landmarks(graph: Any, size: int) -> tuple[list[int], Array]:
+    """Some buses, each the farthest from those before it, and every bus's hops to each of them."""
+    landmarks, from_each = [0], []
+    for _ in range(min(_LANDMARKS, size)):
+        from_each.append(dijkstra(graph, directed=False, indices=landmarks[-1]))
+        landmarks.append(int(np.argmax(np.min(from_each, axis=0))))
+    hops = np.array(from_each).T
+    hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 2  # other islands lie a little apart
+    return landmarks[:-1], hops
+
+
+def _projected(hops: Array) -> Array:
+    """First places, by multidimensional scaling of the distances to the landmarks."""
+    squared = hops**2 - (hops**2).mean(axis=0)
+    centred = squared - squared.mean(axis=1, keepdims=True)
+    left, singular, _ = np.linalg.svd(centred, full_matrices=False)
+    return np.pad(left * np.sqrt(singular), ((0, 0), (0, 2)))[:, :2]

@@ -13,10 +13,11 @@ from pp_cdf._plots.canvas import GREY, Canvas
 _LOADING = LinearSegmentedColormap.from_list(
     "loading", ["#7fbf7b", "#fdd835", "#f57c00", "#b71c1c"]
 )
-
-
-# No colour of the loading scale, so that a bus is not taken for a branch.
+#: It has no colour of the loading scale, so that a bus is not taken for a branch.
 _PRICE = LinearSegmentedColormap.from_list("price", ["#b3e5fc", "#1e88e5", "#4a148c"])
+#: The colour scale spans at least this share of twice the price, and this much per MW, so that
+#: equal prices get one colour despite a solver's noise.
+_LEAST_RELATIVE_SPAN, _LEAST_SPAN = 1e-3, 1e-4
 
 
 def network_map(
@@ -53,14 +54,15 @@ def network_map(
 
 
 def _loading_and_prices(canvas: Canvas) -> str:
-    """Draw them, and say what was drawn: after a plain power flow there are no prices."""
+    """Draw loadings and prices, and return a title. A plain power flow has no prices."""
     loading = ScalarMappable(Normalize(0, 100), _LOADING.with_extremes(bad=GREY))
     canvas.branches(loading)
     price = canvas.tables.result("bus", "lam_p")
     priced = np.isfinite(price).any()
     if priced:
         low, high = np.nanpercentile(price, [1, 99])
-        spread = max(1e-3 * abs(low + high) - (high - low), 1e-4 - (high - low), 0) / 2
+        least_span = max(_LEAST_RELATIVE_SPAN * abs(low + high), _LEAST_SPAN)
+        spread = max(least_span - (high - low), 0) / 2
         norm = Normalize(low - spread, high + spread)
         canvas.buses(price, "Price of active power (per MW)", cmap=_PRICE, norm=norm)
     else:

@@ -62,11 +62,8 @@ def state_of_charge(out: Results, net: Net | None = None, ax: Axes | None = None
         raise ValueError(
             "the result has no state of charge; it comes from run_multiperiod on a net with storage"
         )
-    ax, charge = (
-        axes_or_new(ax),
-        _in_time_order(out["res_storage", "soc_percent"]).dropna(axis=1, how="all"),
-    )
-    times = _spans(charge.index)[1]
+    charge = _in_time_order(out["res_storage", "soc_percent"]).dropna(axis=1, how="all")
+    ax, times = axes_or_new(ax), _spans(charge.index)[1]
     if len(charge.columns) > _MOST_NAMED:
         lines = ax.plot(times, charge, color="#2a9d8f", linewidth=0.6, alpha=0.4)
         lines[0].set_label(f"{len(lines)} storages")
@@ -74,11 +71,8 @@ def state_of_charge(out: Results, net: Net | None = None, ax: Axes | None = None
     else:
         for element, values in charge.items():
             name = None if net is None else net.storage["name"].get(element)
-            ax.plot(
-                times,
-                values,
-                label=literal(name) if isinstance(name, str) and name else f"storage {element}",
-            )
+            label = literal(name) if isinstance(name, str) and name else f"storage {element}"
+            ax.plot(times, values, label=label)
     ax.set_ylim(-3, 103)
     return _finish(ax, charge.index, "State of charge (%)", "State of charge")
 

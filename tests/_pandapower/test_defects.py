@@ -17,14 +17,14 @@ def solved(net, **options):
 
 
 @pytest.mark.parametrize("idle", [{"controllable": False}, {"in_service": False}])
-def test_b1_the_cost_of_an_idle_unit_stays_with_it(idle):
+def test_the_cost_of_an_idle_unit_stays_with_it(idle):
     net = busbar()
     add_unit(net, "sgen", 0, 0, 1, 1, index=1)
     add_unit(net, "sgen", 0, 0, 1, 100, index=0, **idle)
     assert solved(net).res_cost == approx(11)
 
 
-def test_b2_a_second_run_has_no_memory():
+def test_a_second_run_has_no_memory():
     net = busbar()
     add_unit(net, "load", 0, 0, 4, -50)
     add_unit(net, "storage", 0, 0, 4, -1)
@@ -37,7 +37,7 @@ def test_b2_a_second_run_has_no_memory():
 @pytest.mark.parametrize(
     "term, cost", [("cp2_eur_per_mw2", 4), ("cp0_eur", 1), ("cq2_eur_per_mvar2", 9), ("cq0_eur", 1)]
 )
-def test_b3_costs_of_consumers_keep_their_sign(table, term, cost):
+def test_costs_of_consumers_keep_their_sign(table, term, cost):
     net = busbar(load=0, price=0)
     pp.create_poly_cost(
         net, add_unit(net, table, 0, 2, 2, min_q_mvar=3, max_q_mvar=3), table, 0, **{term: 1}
@@ -45,14 +45,14 @@ def test_b3_costs_of_consumers_keep_their_sign(table, term, cost):
     assert solved(net).res_cost == approx(cost)
 
 
-def test_b3_a_dcline_is_priced_on_what_it_draws():
+def test_a_dcline_is_priced_on_what_it_draws():
     net = nets.two_areas()
     pp.create_poly_cost(net, 0, "dcline", 5, cp2_eur_per_mw2=30, cp0_eur=2)
     assert solved(net).res_dcline.p_from_mw[0] == approx((45 - 10 - 5) / 60, abs=1e-5)
     assert net.res_cost == approx(2 + 2.5 - 30 * 0.5 + 30 * 0.25)
 
 
-def test_b4_piecewise_costs_on_loads_and_on_q():
+def test_piecewise_costs_on_loads_and_on_q():
     net = busbar(load=0, price=0)
     pp.create_pwl_cost(net, add_unit(net, "load", 0, 2, 2), "load", [[0, 1, 1], [1, 5, 3]])
     assert solved(net).res_cost == approx(4)
@@ -61,14 +61,14 @@ def test_b4_piecewise_costs_on_loads_and_on_q():
     assert solved(net).res_cost == approx(5)
 
 
-def test_b5_a_fixed_sgen_is_not_clipped():
+def test_a_fixed_sgen_is_not_clipped():
     net = feeder()
     pp.create_sgen(net, 1, 8, 2, max_p_mw=5, max_q_mvar=1, controllable=False)
     assert list(solved(net).res_sgen.loc[0]) == [8, 2]
     assert_replays(net)
 
 
-def test_b6_a_fixed_gen_is_scaled():
+def test_a_fixed_gen_is_scaled():
     net = feeder()
     pp.create_gen(net, 1, 1, vm_pu=0.999, scaling=0.5, controllable=False)
     assert list(solved(net).res_gen.loc[0, ["p_mw", "vm_pu"]]) == [0.5, 0.999]
@@ -77,7 +77,7 @@ def test_b6_a_fixed_gen_is_scaled():
 
 @pytest.mark.parametrize("ratio", [1.05, 0.95])
 @pytest.mark.parametrize("table", ["trafo", "trafo3w"])
-def test_b7_a_transformer_off_the_bus_voltage_is_loaded_to_its_limit(table, ratio):
+def test_a_transformer_off_the_bus_voltage_is_loaded_to_its_limit(table, ratio):
     net = feeder(1, load=0)
     low = pp.create_buses(net, 2, 0.4)
     if table == "trafo":
@@ -120,7 +120,7 @@ def test_b7_a_transformer_off_the_bus_voltage_is_loaded_to_its_limit(table, rati
         ([{"max_vm_pu": 1.5}], 1.1),
     ],
 )
-def test_b8_gen_and_bus_voltage_limits_all_apply(gens, highest):
+def test_gen_and_bus_voltage_limits_all_apply(gens, highest):
     net = feeder(std_type=nets.OVERHEAD, km=10, price=0)
     net.gen["min_vm_pu"] = net.gen["max_vm_pu"] = np.nan
     for limits in gens:
@@ -131,21 +131,21 @@ def test_b8_gen_and_bus_voltage_limits_all_apply(gens, highest):
 
 
 @pytest.mark.parametrize("flag, vm", [(np.nan, 1.0), (None, 1.0), (False, 1.0), (True, 1.1)])
-def test_b9_ext_grid_labels_and_flags(flag, vm):
+def test_ext_grid_labels_and_flags(flag, vm):
     net = feeder(load=5, std_type=nets.OVERHEAD)
     net.ext_grid.index, net.poly_cost["element"] = [5], 5
     net.ext_grid["controllable"] = np.array([flag], dtype=object)
     assert solved(net).res_bus.vm_pu[0] == approx(vm, abs=1e-5)
 
 
-def test_b10_fused_buses_keep_all_their_limits():
+def test_fused_buses_keep_all_their_limits():
     net = feeder(std_type=nets.OVERHEAD, km=10)
     pp.create_switch(net, 1, pp.create_bus(net, 20, min_vm_pu=0.99, max_vm_pu=1.01), "b")
     add_unit(net, "sgen", 1, 0, 3, 50)
     assert list(solved(net).res_bus.vm_pu) == approx([1, 0.99, 0.99])
 
 
-def test_b11_a_dangling_line_end_has_no_hidden_limit():
+def test_a_dangling_line_end_has_no_hidden_limit():
     net = nets.limit(feeder(vm_pu=1.15), high=1.2)
     pp.create_switch(net, 1, pp.create_line(net, 0, 1, 1, nets.CABLE), "l", closed=False)
     assert_replays(solved(net))
@@ -153,7 +153,7 @@ def test_b11_a_dangling_line_end_has_no_hidden_limit():
 
 @pytest.mark.parametrize("model", ["ac", "cdf", "soc", "df"])
 @pytest.mark.parametrize("sn_mva", [1, 10])
-def test_b12_b13_dcline_losses_are_runpps(sn_mva, model):
+def test_dcline_losses_are_runpps(sn_mva, model):
     net = nets.two_areas()
     net.sn_mva = sn_mva
     assert list(solved(net, model=model).res_dcline.loc[0, ["p_from_mw", "p_to_mw"]]) == approx(
@@ -164,7 +164,7 @@ def test_b12_b13_dcline_losses_are_runpps(sn_mva, model):
 
 @pytest.mark.parametrize("p_mw", [1.0, 0.0, -1.0])
 @pytest.mark.parametrize("prices, drawn", [((10, 50), [1, -0.85]), ((50, 10), [-0.85, 1])])
-def test_b14_a_dcline_runs_towards_the_dearer_side(p_mw, prices, drawn):
+def test_a_dcline_runs_towards_the_dearer_side(p_mw, prices, drawn):
     net = solved(nets.two_areas(p_mw, prices))
     assert list(net.res_dcline.loc[0, ["p_from_mw", "p_to_mw"]]) == approx(drawn)
     nets.needs_reverse_dclines()
@@ -172,7 +172,7 @@ def test_b14_a_dcline_runs_towards_the_dearer_side(p_mw, prices, drawn):
 
 
 @pytest.mark.parametrize("model", ["ac", "cdf"])
-def test_b14_a_dcline_does_not_burn_power_at_negative_prices(model):
+def test_a_dcline_does_not_burn_power_at_negative_prices(model):
     net = solved(nets.two_areas(prices=(-10, -10.2)), model=model)
     assert list(net.res_dcline.loc[0, ["p_from_mw", "p_to_mw"]]) == approx([-0.85, 1], abs=1e-5)
     net.ext_grid["max_p_mw"] = 0.2
@@ -192,7 +192,7 @@ def test_min_p_mw_gives_a_dcline_its_direction():
     assert solved(net).res_dcline.p_to_mw[0] == approx(0.5)
 
 
-def test_b15_dclines_out_of_service_and_beside_other_units():
+def test_dclines_out_of_service_and_beside_other_units():
     net = nets.two_areas()
     pp.create_dcline(net, 0, 1, 1, 0, 0, 1, 1, max_p_mw=9, in_service=False)
     add_unit(net, "gen", 0, 0, 0, index=7)
@@ -203,14 +203,14 @@ def test_b15_dclines_out_of_service_and_beside_other_units():
     assert net.res_sgen.p_mw[0] == approx(1) and list(net.gen.index) == [7]
 
 
-def test_b16_an_xward_holds_its_voltage():
+def test_an_xward_holds_its_voltage():
     net = feeder()
     pp.create_xward(net, 1, 0.1, 0.1, 0.1, 0.1, 1, 8, 1.03)
     assert solved(net).res_xward.vm_internal_pu[0] == 1.03
     assert_replays(net)
 
 
-def test_b17_asymmetric_elements_are_in_the_balance():
+def test_asymmetric_elements_are_in_the_balance():
     net = busbar()
     pp.create_asymmetric_load(net, 0, 0.1, 0.2, 0.3)
     pp.create_asymmetric_sgen(net, 0, 0.1, 0.0, 0.1, scaling=0.5)
@@ -219,7 +219,7 @@ def test_b17_asymmetric_elements_are_in_the_balance():
 
 @pytest.mark.skipif(not hasattr(pp, "create_load_dc"), reason="pandapower has no such element")
 @pytest.mark.parametrize("table", ["load_dc", "source_dc"])
-def test_b18_elements_that_are_not_modelled_are_refused_by_name(table):
+def test_elements_that_are_not_modelled_are_refused_by_name(table):
     net = feeder()
     getattr(pp, f"create_{table}")(net, pp.create_bus_dc(net, 20), 1.0)
     with pytest.raises(pp_cdf.InvalidNet, match=f"{table}, index 0"):
@@ -229,7 +229,7 @@ def test_b18_elements_that_are_not_modelled_are_refused_by_name(table):
 
 
 @pytest.mark.parametrize("current, impedance", [(100, 0), (0, 100), (30, 40)])
-def test_b19_loads_depend_on_voltage(current, impedance):
+def test_loads_depend_on_voltage(current, impedance):
     net = feeder(3, load=0, std_type=nets.OVERHEAD, km=5)
     pp.create_load(net, 2, 3.5, 0.8, **nets.shares(current, impedance))
     result, vm = pp_cdf.runopp(net), nets.power_flow(net).res_bus.vm_pu[2]
@@ -240,7 +240,7 @@ def test_b19_loads_depend_on_voltage(current, impedance):
 
 
 @pytest.mark.parametrize("neighbour", ["load", "sgen", "unit", "gen", "fused", "slack"])
-def test_b19_a_shared_bus_follows_runpp_and_warns(neighbour):
+def test_a_shared_bus_follows_runpp_and_warns(neighbour):
     net = feeder(3, load=0, std_type=nets.OVERHEAD, km=5, vm_pu=1.03)
     pp.create_load(net, 0 if neighbour == "slack" else 2, 3.5, 0.8, **nets.shares(60, 30))
     if neighbour == "fused":
@@ -256,7 +256,7 @@ def test_b19_a_shared_bus_follows_runpp_and_warns(neighbour):
     assert_replays(net)
 
 
-def test_b19_a_controllable_load_may_depend_on_voltage():
+def test_a_controllable_load_may_depend_on_voltage():
     net = feeder(3, load=0, std_type=nets.OVERHEAD, km=5)
     add_unit(net, "load", 2, 0, 20, -50, **nets.shares(50, 50))
     assert solved(net).res_bus.vm_pu[2] == approx(0.9)
@@ -265,7 +265,7 @@ def test_b19_a_controllable_load_may_depend_on_voltage():
 
 @pytest.mark.parametrize("limited", [True, False])
 @pytest.mark.parametrize("objective", ["cost", "none"])
-def test_b20_a_150_degree_shift_gives_the_normal_solution(limited, objective):
+def test_a_150_degree_shift_gives_the_normal_solution(limited, objective):
     net = feeder(1, load=0)
     pp.create_transformer(net, 0, pp.create_bus(net, 0.4), "0.4 MVA 20/0.4 kV")
     pp.create_load(net, 1, 0.2)
@@ -274,7 +274,7 @@ def test_b20_a_150_degree_shift_gives_the_normal_solution(limited, objective):
     assert_replays(net)
 
 
-def test_b21_piecewise_and_polynomial_costs_mix():
+def test_piecewise_and_polynomial_costs_mix():
     net = busbar(price=None)
     pp.create_poly_cost(net, 0, "ext_grid", 0, cp0_eur=7, cp2_eur_per_mw2=2, cq1_eur_per_mvar=3)
     sgen = add_unit(net, "sgen", 0, 0, 5, q=1)
@@ -285,7 +285,7 @@ def test_b21_piecewise_and_polynomial_costs_mix():
 
 
 @pytest.mark.parametrize("options", [{"OPF_FLOW_LIM": 0}, {"flow_limit": "apparent"}])
-def test_b22_apparent_power_limits(options):
+def test_apparent_power_limits(options):
     net = nets.limit(feeder(load=0, vm_pu=1.05), loading=50)
     add_unit(net, "load", 1, 0, 20, -50)
     flow = solved(net, **options).res_line.loc[0]
@@ -294,14 +294,14 @@ def test_b22_apparent_power_limits(options):
     )
 
 
-def test_b23_no_power_factor_is_imposed():
+def test_no_power_factor_is_imposed():
     net = busbar()
     load = add_unit(net, "load", 0, 0, 2, min_q_mvar=0, max_q_mvar=1)
     pp.create_poly_cost(net, load, "load", 0, cq1_eur_per_mvar=-1)
     assert list(solved(net, delta=0).res_load.loc[load]) == approx([0, 1], abs=1e-6)
 
 
-def test_b24_a_cost_on_a_missing_element_is_named():
+def test_a_cost_on_a_missing_element_is_named():
     net = feeder()
     net.poly_cost[["et", "element"]] = [["gen", 7]]
     with pytest.raises(

@@ -58,7 +58,7 @@ def find_layout(sheet: Worksheet, key: Key | None, names: Names) -> Layout:
     if first in steps[:-1] and header.get(first) and not _names_steps(header[first]):
         raise sheet.error(top, first, f"{str(header[first])[:40]!r} names no element and no step")
     check_title(sheet, top, {at: target[1] for at, (target, _) in profiles.items()})
-    chosen = _telling(sheet, top, steps)
+    chosen = _step_columns(sheet, top, steps)
     return Layout(top, chosen, profiles, unused | set(steps) - set(chosen.values()))
 
 
@@ -73,8 +73,8 @@ def _is_header(cells: dict[int, Any]) -> bool:
     return is_named and "date" not in map(kind_of_step, cells.values())
 
 
-def _telling(sheet: Worksheet, top: int, columns: list[int]) -> dict[str, int]:
-    """Of several columns of steps, the parts of a date and time; a count is the last choice."""
+def _step_columns(sheet: Worksheet, top: int, columns: list[int]) -> dict[str, int]:
+    """Which of some columns give the steps: the parts of a date and time, or else just one."""
     rows = [cells for row, cells in sheet.rows.items() if row > top and cells.keys() >= {*columns}]
     if len(columns) < 2 or not rows:
         return {"step": columns[-1]} if columns else {}

@@ -37,16 +37,15 @@ class Names:
                 self._in_any_case.setdefault((name, text.casefold()), []).append(index)
 
     def key(self, name: str) -> Key | None:
-        """The table and column in a name such as load.p_mw, also in that of a copy."""
+        """The table and column in a name such as "load.p_mw" or "load.p_mw - Copy (2)"."""
         return self._keys.get(re.sub(r"(?:_copy)?(?:_?\(\d+\))?$", "", _plain(name), count=1))
 
     def header(self, cell: object, key: Key | None) -> tuple[Key, int, str]:
         """The key, element and unit of a header; ValueError says what is wrong with it."""
         text, unit = _text(cell), ""
-        if not (key and (key[0], text) in self._named) and (
-            found := LABEL_WITH_UNIT.fullmatch(text)
-        ):
-            text, unit = found[1].strip(), found[2]
+        is_name = key is not None and (key[0], text) in self._named
+        if not is_name and (with_unit := LABEL_WITH_UNIT.fullmatch(text)):
+            text, unit = with_unit[1].strip(), with_unit[2]
         table, _, rest = text.partition(".")
         element, _, column = rest.rpartition(".")
         if element and (target := self.key(f"{table}.{column}")):
@@ -59,9 +58,8 @@ class Names:
         return key, self._element(key[0], text), unit
 
     def _element(self, table: str, label: str) -> int:
-        named = self._named.get((table, label)) or self._in_any_case.get(
-            (table, label.casefold()), []
-        )
+        in_any_case = self._in_any_case.get((table, label.casefold()), [])
+        named = self._named.get((table, label), in_any_case)
         number = re.fullmatch(r"([0-9]{1,18})(?:[.,]0)?", label)
         if number and (index := int(number[1])) in self._tables[table].index:
             if named and named != [index]:

@@ -13,6 +13,7 @@ from pp_cdf._core.errors import InvalidNet
 from pp_cdf._core.saved.folder import MANIFEST
 from pp_cdf._core.series_result import Key
 from pp_cdf._core.warnings import warn
+from pp_cdf._pandapower.formats.sheet_cells import Worksheet
 
 _NOTES = ("info", "notes", "readme", "about", "metadata", "cover")
 
@@ -20,22 +21,22 @@ _NOTES = ("info", "notes", "readme", "about", "metadata", "cover")
 def read_profile_files(sources: Iterable[Path], net: Any) -> dict[Key, pd.DataFrame]:
     """All profiles, which must have the same steps."""
     names = Names(net)
-    found: dict[Key, dict[int, Any]] = {}
+    profiles: dict[Key, dict[int, Any]] = {}
     first: tuple[Path, pd.Index] | None = None
     for path in (path for source in sources for path in _files(source)):
         try:
             for key, series in _columns(path, names):
                 first = first or (path, series.index)
                 _check_steps(series.index, *first)
-                if series.name in found.setdefault(key, {}):
+                if series.name in profiles.setdefault(key, {}):
                     raise InvalidNet(f"{key[0]} {series.name} has a second profile of {key[1]}")
-                found[key][series.name] = series.to_numpy()
+                profiles[key][series.name] = series.to_numpy()
         except InvalidNet as error:
             raise InvalidNet(
                 str(error) if str(path) in str(error) else f"{path}: {error}"
             ) from None
     assert first is not None
-    return {key: pd.DataFrame(columns, first[1]) for key, columns in found.items()}
+    return {key: pd.DataFrame(columns, first[1]) for key, columns in profiles.items()}
 
 
 def _files(source: Path) -> list[Path]:
@@ -62,23 +63,19 @@ def _columns(path: Path, names: Names) -> Iterator[tuple[Key, Any]]:
     sheets = read_sheets(path)
     if not sheets:
         raise InvalidNet("it is empty")
-    # A sheet without a row of several numbers is a cover or notes, unless its name says otherwise.
-    tables = [
-        sheet
-        for sheet in sheets
-        if names.key(sheet.title)
-        or (
-            sheet.title.strip().lower() not in _NOTES
-            and any(
-                len(cells) > 1 and any(str(cell)[-1].isdigit() for cell in cells.values())
-                for cells in sheet.rows.values()
-            )
-        )
-    ] or sheets
+    tables = [sheet for sheet in sheets if names.key(sheet.title) or _has_table(sheet)] or sheets
     if skipped := [sheet.title for sheet in sheets if all(sheet is not t for t in tables)]:
         warn([f"{path}: these sheets hold no profile: {', '.join(skipped)}"])
     for sheet in tables:
         yield from read_columns(sheet, names.key(sheet.title) or of_file, names)
+
+
+def _has_table(sheet: Worksheet) -> bool:
+    """A cover or a sheet of notes has a telling title, or no row of several cells with a number."""
+    if sheet.title.strip().lower() in _NOTES:
+        return False
+    wide_rows = (cells for cells in sheet.rows.values() if len(cells) > 1)
+    return any(str(cell)[-1].isdigit() for cells in wide_rows for cell in cells.values())
 
 
 def _check_steps(steps: pd.Index, path: Path, first: pd.Index) -> None:

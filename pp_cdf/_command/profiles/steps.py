@@ -68,7 +68,7 @@ def read_steps(sheet: Worksheet, rows: list[int], columns: dict[str, int]) -> pd
 
 
 def _column(sheet: Worksheet, rows: list[int], at: int) -> pd.Index:
-    """All of one kind. Times with differing offsets are given in UTC."""
+    """The steps in one column, all of one kind. Times with differing offsets become UTC."""
     cells = _starts({row: sheet.rows[row].get(at) for row in rows})
     kind = kind_of_step(cells[rows[0]])
     if kind != "label":
@@ -110,30 +110,33 @@ def _without_pass_mark(cell: Any) -> Any:
 
 
 def _starts(cells: dict[int, Any]) -> dict[int, Any]:
-    """Of spans such as 12:00-12:15. An offset from UTC looks alike, but does not move on."""
+    """Replace spans such as 12:00-12:15 by their starts.
+
+    A time with an offset from UTC looks like a span, but its second part does not advance.
+    """
     spans = {
         row: m for row, cell in cells.items() if (m := _SPAN.fullmatch(str(cell).strip()[:80]))
     }
-    found = list(spans.values())
-    follows = len(found) > 1 and found[1][4] != found[0][4] == found[1][2]
-    is_bare = bool(found) and (bool(found[0][3]) or found[0][1] == found[0][2])
-    if follows or is_bare or len({span[4] for span in found}) > 2:
+    matches = list(spans.values())
+    follows = len(matches) > 1 and matches[1][4] != matches[0][4] == matches[1][2]
+    is_bare = bool(matches) and (bool(matches[0][3]) or matches[0][1] == matches[0][2])
+    if follows or is_bare or len({span[4] for span in matches}) > 2:
         return cells | {row: span[1] for row, span in spans.items()}
     return cells
 
 
 def _is_day_first(sheet: Worksheet, cells: dict[int, Any], at: int) -> bool:
-    """By a day beyond 12 in any row. Dates with points have the day first."""
-    found = {row: m for row, cell in cells.items() if (m := _YEAR_LAST.match(str(cell).strip()))}
-    firsts, lasts = ({date[part] for date in found.values()} for part in (1, 4))
-    for row, date in found.items():
+    """Whether dates have the day first: they have points, or some start with more than 12."""
+    dates = {row: m for row, cell in cells.items() if (m := _YEAR_LAST.match(str(cell).strip()))}
+    firsts, lasts = ({date[part] for date in dates.values()} for part in (1, 4))
+    for row, date in dates.items():
         if len(date[4]) == 2 and (date[2] == "-" or len(lasts) > len(firsts)):
             problem = f"{date[0]!r} may have the year first or last; write it as YYYY-MM-DD"
             raise sheet.error(row, at, problem)
-    if any(int(date[1]) > 12 or date[2] == "." for date in found.values()):
+    if any(int(date[1]) > 12 or date[2] == "." for date in dates.values()):
         return True
-    if not any(int(date[3]) > 12 for date in found.values()):
-        for row, date in found.items():
+    if not any(int(date[3]) > 12 for date in dates.values()):
+        for row, date in dates.items():
             if int(date[1]) != int(date[3]):
                 problem = f"{date[0]!r} may have the day or the month first; write it as YYYY-MM-DD"
                 raise sheet.error(row, at, problem)
@@ -161,8 +164,10 @@ def _step(cell: Any, kind: str, day_first: bool) -> Any:
         return pd.Timedelta(cell if isinstance(cell, dt.timedelta) else text)
     if date := _YEAR_LAST.match(text):
         day, month = (date[1], date[3]) if day_first else (date[3], date[1])
-        century = "" if len(date[4]) == 4 else "19" if date[4] >= "69" else "20"
-        text = f"{century}{date[4]}-{month:0>2}-{day:0>2}{text[date.end() :]}"
+        year = date[4]
+        if len(year) == 2:
+            year = ("19" if year >= "69" else "20") + year
+        text = f"{year}-{month:0>2}-{day:0>2}{text[date.end() :]}"
     # dateutil reads UTC+1 as an hour behind, and does not know the end of a day as 24:00.
     text = re.sub(r"(?:UTC|GMT)(?=[+-])| UHR$", "", text.upper())
     text, days = re.subn(r"(?<=[ T])24:00", "00:00", text)

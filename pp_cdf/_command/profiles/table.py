@@ -29,7 +29,7 @@ def read_columns(sheet: Worksheet, key: Key | None, names: Names) -> Iterator[tu
 
 
 def _data_rows(sheet: Worksheet, layout: Layout) -> list[int]:
-    """Without rows of units or names, repeated headers, and notes among steps that are no text."""
+    """The rows with values. Rows of units or names, repeated headers and notes are left out."""
     header, step_at = sheet.rows[layout.top], next(iter(layout.steps.values()), 0)
     no_profile = {*layout.steps.values(), *layout.unused}
     body = {
@@ -51,16 +51,12 @@ def _data_rows(sheet: Worksheet, layout: Layout) -> list[int]:
             raise sheet.error(row, min(beyond), problem)
         is_unit = any(map(names_unit, values.values()))
         is_no_step = bool(step_at) and (not has_labels or step_at not in sheet.rows[row])
-        if (
-            rows
-            or not is_text(row)
-            or any(map(is_value, values.values()))
-            or not (is_unit or is_no_step)
-        ):
+        is_subheader = not rows and is_text(row) and not any(map(is_value, values.values()))
+        if is_subheader and (is_unit or is_no_step):
+            for at, unit in values.items():
+                check_unit(sheet, row, at, layout.profiles[at][0][1], unit)
+        else:
             rows.append(row)
-            continue
-        for at, unit in values.items():
-            check_unit(sheet, row, at, layout.profiles[at][0][1], unit)
     if not rows:
         raise sheet.error(layout.top, min(header), "there are no steps below the header")
     return rows
@@ -81,8 +77,7 @@ def _value(
     sheet: Worksheet, row: int, at: int, column: str, is_flag: bool, marks: set[str]
 ) -> float:
     cell = sheet.rows[row].get(at)
-    if (row, at) in sheet.shown_as_percent and column.endswith("_percent"):
-        raise sheet.error(row, at, f"{column}: Excel stores 80% as 0.8; enter it without the %")
+    sheet.check_percent(row, at, column)
     if marks == {","} and isinstance(cell, str) and re.fullmatch(r"\D?\d+,\d{3}", cell.strip()):
         cell = cell.strip() + "0"  # no longer like a group of thousands
     try:

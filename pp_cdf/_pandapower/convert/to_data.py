@@ -68,11 +68,8 @@ def angle_offsets(problem: Problem) -> Array:
     """
     network = problem.network
     shift = np.angle(network.branches.tap)
-    groups = (
-        np.round(shift / np.radians(30)) * np.radians(30)
-        if np.abs(shift).max(initial=0) > np.radians(45)
-        else 0 * shift
-    )
+    has_vector_groups = np.abs(shift).max(initial=0) > np.radians(45)
+    groups = np.round(shift / np.radians(30)) * np.radians(30) if has_vector_groups else 0 * shift
     return angles_along_tree(network, groups)
 
 
@@ -88,34 +85,22 @@ def _source(problem: Problem, name: str, element: int) -> list[object]:
 
 
 def _refuse_the_inexpressible(problem: Problem) -> None:
-    network, tables = problem.network, problem.tables
-    dependent = network.buses.voltage_dependent[problem.grid.node_of_bus] & (
-        problem.grid.node_of_bus >= 0
-    )
-    tables["bus"].fault(
-        dependent, "", "PowerModels has no voltage-dependent loads; pass voltage_depend_loads=False"
-    )
+    network, tables, node = problem.network, problem.tables, problem.grid.node_of_bus
+    text = "PowerModels has no voltage-dependent loads; pass voltage_depend_loads=False"
+    tables["bus"].fault(network.buses.voltage_dependent[node] & (node >= 0), "", text)
+
     branch = problem.grid.placements["impedance"].branch[0]
-    skew = np.append(network.branches.z != network.branches.z_to, False)[branch]
-    tables["impedance"].fault(
-        skew, "rtf_pu", "PowerModels has no branch with different impedances each way"
-    )
+    is_asymmetric = np.append(network.branches.z != network.branches.z_to, False)[branch]
+    text = "PowerModels has no branch with different impedances each way"
+    tables["impedance"].fault(is_asymmetric, "rtf_pu", text)
+
+    text = "PowerModels has no such limit"
     tied = network.limits[np.isin(network.limits.quantity, (Quantity.EXPRESSION, Quantity.RATING))]
     for name, column in sorted(set(zip(tied.table, tied.column, strict=True))):
-        tables[name].fault(
-            np.unique(tied.element[(tied.table == name) & (tied.column == column)]),
-            column,
-            "PowerModels has no such limit",
-        )
+        elements = tied.element[(tied.table == name) & (tied.column == column)]
+        tables[name].fault(np.unique(elements), column, text)
     if len(network.equations) > len(problem.dispatch.chosen("dcline")[0]):
-        tables.faults.append(
-            Fault(
-                "gen, sgen, load or storage",
-                [],
-                "fixed_power_factor",
-                "PowerModels has no such limit",
-            )
-        )
+        tables.faults.append(Fault("gen, sgen, load or storage", [], "fixed_power_factor", text))
 
 
 def _buses(problem: Problem, turned: Array) -> Data:
@@ -154,9 +139,8 @@ def _power_range(
 
 def _gens(problem: Problem, costs: UnitCosts, base: float) -> Data:
     units = gen_units(problem)
-    (pmin, pmax), (qmin, qmax) = (
-        _power_range(problem, quantity, units, base) for quantity in (Quantity.P, Quantity.Q)
-    )
+    pmin, pmax = _power_range(problem, Quantity.P, units, base)
+    qmin, qmax = _power_range(problem, Quantity.Q, units, base)
     bus = problem.network.units.bus[units]
     vm = problem.network.limits.hard_range(Quantity.VM, len(problem.grid))[bus]
     table = _table(
@@ -207,9 +191,8 @@ def _branches(problem: Problem, base: float, turned: Array) -> Data:
     )
     rows = list(table.values())
     for quantity, key in ((Quantity.APPARENT, "rate_a"), (Quantity.CURRENT, "c_rating_a")):
-        rating = (
-            limits.hard_range(quantity, 2 * len(branches)).upper.value.reshape(-1, 2).min(axis=1)
-        )
+        at_ends = limits.hard_range(quantity, 2 * len(branches)).upper.value
+        rating = at_ends.reshape(-1, 2).min(axis=1)
         for branch in np.flatnonzero(np.isfinite(rating)):
             rows[branch][key] = float(rating[branch] / base)
     for name in BRANCH_TABLES:
@@ -222,7 +205,7 @@ def _branches(problem: Problem, base: float, turned: Array) -> Data:
 def _dclines(problem: Problem, costs: UnitCosts, base: float) -> Data:
     """PowerModels' losses hold one way only, so a lossy line keeps the direction of its `p_mw`."""
     sheet, (element, fr) = problem.tables["dcline"], problem.dispatch.chosen("dcline")
-    to, bus = problem.dispatch.of["dcline_to"][element], problem.network.units.bus
+    to = problem.dispatch.of["dcline_to"][element]
     loss = sheet.numbers("loss_percent")[element] / 100
     constant = sheet.numbers("loss_mw")[element] / base
     either_way = ~(sheet.numbers("min_p_mw")[element] >= 0) & (loss > 0)
@@ -232,43 +215,29 @@ def _dclines(problem: Problem, costs: UnitCosts, base: float) -> Data:
             f"{sheet.named(element[either_way])}: in PowerModels data it runs only in the "
             "direction of its p_mw"
         )
-    columns: dict[str, Array] = {}
-    for units, letter, sends in (
-        (np.where(backward, to, fr), "f", either_way),
-        (np.where(backward, fr, to), "t", False),
-    ):
-        (p_low, p_high), (q_low, q_high) = (
-            _power_range(problem, quantity, units, base) for quantity in (Quantity.P, Quantity.Q)
-        )
-        columns |= {
-            f"{letter}_bus": bus[units] + 1,
-            f"pmin{letter}": np.where(sends, (-p_high).clip(min=0), -p_high),
-            f"pmax{letter}": -p_low,
-            f"qmin{letter}": -q_high,
-            f"qmax{letter}": -q_low,
-        }
-    table = _table(
-        **columns,
-        loss0=constant,
-        loss1=loss,
-        br_status=1,
-        pf=0.0,
-        pt=0.0,
-        qf=0.0,
-        qt=0.0,
-        vf=1.0,
-        vt=1.0,
-        reversed=backward,
-    )
+    columns = _dcline_end(problem, np.where(backward, to, fr), "f", base)
+    columns |= _dcline_end(problem, np.where(backward, fr, to), "t", base)
+    columns["pminf"] = np.where(either_way, columns["pminf"].clip(min=0), columns["pminf"])
+    start = dict.fromkeys(("pf", "pt", "qf", "qt"), 0.0) | {"vf": 1.0, "vt": 1.0}
+    table = _table(**columns, loss0=constant, loss1=loss, br_status=1, **start, reversed=backward)
     for row, position, unit in zip(table.values(), element, fr, strict=True):
         row.update(
-            costs.of("dcline", position, unit),
-            source_id=_source(problem, "dcline", position),
+            costs.of("dcline", position, unit), source_id=_source(problem, "dcline", position)
         )
         if row["reversed"] and (row["model"] == 1 or any(row["cost"][:2])):
-            sheet.fault(
-                np.array([position]),
-                "p_mw",
-                "PowerModels cannot price the receiving end of a DC line",
-            )
+            text = "PowerModels cannot price the receiving end of a DC line"
+            sheet.fault(np.array([position]), "p_mw", text)
     return table
+
+
+def _dcline_end(problem: Problem, units: Array, letter: str, base: float) -> dict[str, Array]:
+    """The bus and limits of one end. PowerModels counts the power drawn, and a unit injects."""
+    p_low, p_high = _power_range(problem, Quantity.P, units, base)
+    q_low, q_high = _power_range(problem, Quantity.Q, units, base)
+    return {
+        f"{letter}_bus": problem.network.units.bus[units] + 1,
+        f"pmin{letter}": -p_high,
+        f"pmax{letter}": -p_low,
+        f"qmin{letter}": -q_high,
+        f"qmax{letter}": -q_low,
+    }

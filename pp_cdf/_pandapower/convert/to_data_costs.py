@@ -30,8 +30,8 @@ class UnitCosts:
             self._tables[name].fault(np.array([element]), "", "PowerModels has no costs on Q")
         size = -self._base if name == "dcline" else self._base
         if self._is_piecewise[unit]:
-            own = self._lines.expression == unit
-            x, y = _points(self._lines.slope[own] * size, self._lines.intercept[own])
+            lines = self._lines.expression == unit
+            x, y = _points(self._lines.slope[lines] * size, self._lines.intercept[lines])
             model, count, cost = 1, len(x), np.c_[x, y + self._terms[unit, 2]].ravel()
         else:
             model, count, cost = 2, 3, self._terms[unit] * [size**2, size, 1] + 0.0

@@ -38,9 +38,9 @@ def from_mpc(path: str | os.PathLike[str]) -> Net:
         net.f_hz = data["base_frequency"]
         for row in data["bus"].values():
             row["name"] = row["name"].strip()
-    parts = Components(data)
-    net.update(name=str(data.get("name", "")), sn_mva=parts.base)
-    bus = parts["bus"]
+    case = Components(data)
+    net.update(name=str(data.get("name", "")), sn_mva=case.base)
+    bus = case["bus"]
     kv = np.where(bus.numbers("base_kv") > 0, bus.numbers("base_kv"), 1.0)
     names = np.where(bus.texts("name") == "", bus.index.astype(str), bus.texts("name"))
     fill_table(
@@ -51,18 +51,18 @@ def from_mpc(path: str | os.PathLike[str]) -> Net:
         vn_kv=kv,
         type="b",
         zone=bus.numbers("zone"),
-        in_service=parts.active["bus"],
+        in_service=case.active["bus"],
         min_vm_pu=bus.numbers("vmin"),
         max_vm_pu=bus.numbers("vmax"),
     )
-    _add_demands(net, parts, kv)
+    _add_demands(net, case, kv)
     notes = note_on(bus, ~(bus.numbers("base_kv") > 0), "it has no base voltage, and gets 1 kV")
-    generator_tables = add_generators(net, parts, notes)
-    add_branches(net, parts, kv, notes, is_psse=suffix == ".raw")
-    _add_dclines(net, parts, suffix, notes)
-    add_costs(net, parts, generator_tables)
-    parts.raise_faults()
-    warn(f"{path}: {note}" for note in notes + not_converted(data, parts))
+    generator_tables = add_generators(net, case, notes)
+    add_branches(net, case, kv, notes, is_psse=suffix == ".raw")
+    _add_dclines(net, case, suffix, notes)
+    add_costs(net, case, generator_tables)
+    case.raise_faults()
+    warn(f"{path}: {note}" for note in notes + not_converted(data, case))
     return net
 
 
@@ -82,32 +82,32 @@ def from_psse(path: str | os.PathLike[str]) -> Net:
     return from_mpc(path)
 
 
-def _add_demands(net: Net, parts: Components, kv: Array) -> None:
-    load, shunt, base = parts["load"], parts["shunt"], parts.base
+def _add_demands(net: Net, case: Components, kv: Array) -> None:
+    load, shunt, base = case["load"], case["shunt"], case.base
     constant_power = {column: 0.0 for column in net.load if column.startswith("const_")}
     fill_table(
         net,
         "load",
         range(len(load)),
         **({"name": load.texts("name")} if "name" in load else {}),
-        bus=parts.bus_id("load", "load_bus"),
+        bus=case.bus_id("load", "load_bus"),
         p_mw=load.numbers("pd") * base,
         q_mvar=load.numbers("qd") * base,
         scaling=1.0,
-        in_service=parts.active["load"],
+        in_service=case.active["load"],
         **constant_power,
     )
     fill_table(
         net,
         "shunt",
         range(len(shunt)),
-        bus=parts.bus_id("shunt", "shunt_bus"),
+        bus=case.bus_id("shunt", "shunt_bus"),
         p_mw=shunt.numbers("gs") * base,
         q_mvar=-shunt.numbers("bs") * base,
-        vn_kv=kv[parts.bus_of("shunt", "shunt_bus")],
+        vn_kv=kv[case.bus_of("shunt", "shunt_bus")],
         step=1,
         max_step=1,
-        in_service=parts.active["shunt"],
+        in_service=case.active["shunt"],
     )
 
 
@@ -125,50 +125,53 @@ def _sending_range(line: Sheet, base: float, is_matpower: bool) -> tuple[Array, 
     return np.where(np.isclose(low, high), high, low) * base, high * base
 
 
-def _add_dclines(net: Net, parts: Components, suffix: str, notes: list[str]) -> None:
-    line, base, is_matpower = parts["dcline"], parts.base, suffix in (".m", ".mat")
+def _add_dclines(net: Net, case: Components, suffix: str, notes: list[str]) -> None:
+    line, base, is_matpower = case["dcline"], case.base, suffix in (".m", ".mat")
     if not len(line):
         return
     low, high = _sending_range(line, base, is_matpower)
     lossy = (line.numbers("loss1") != 0) | (line.numbers("loss0") != 0)
     notes += note_on(
         line,
-        parts.active["dcline"] & (low < 0) & lossy & (suffix != ".raw"),
+        case.active["dcline"] & (low < 0) & lossy & (suffix != ".raw"),
         "a lossy DC line may run backwards, and then has pandapower's losses, not MATPOWER's",
     )
-    # MATPOWER and pandapower limit the Q injected, PowerModels the Q drawn.
-    q_limits = {
-        f"{side}_q_{end}_mvar": base
-        * (line.numbers(f"q{side}{end[0]}") if is_matpower else -line.numbers(f"q{other}{end[0]}"))
-        for side, other in (("min", "max"), ("max", "min"))
-        for end in ("from", "to")
-    }
-    # runpp takes one set point for each bus.
-    set_point = net.gen[net.gen.in_service].groupby("bus").vm_pu.first()
-    set_point = set_point.combine_first(net.ext_grid.set_index("bus").vm_pu)
-    ends = {end: parts.bus_id("dcline", f"{end[0]}_bus") for end in ("from", "to")}
-    voltages = {
-        f"vm_{end}_pu": np.where(
-            np.isin(bus, set_point.index), set_point.reindex(bus), line.numbers(f"v{end[0]}", 1.0)
-        )
-        for end, bus in ends.items()
-    }
-    for end, vm in zip("ft", voltages.values(), strict=True):
-        replaced = parts.active["dcline"] & (vm != line.numbers(f"v{end}", 1.0))
-        notes += note_on(line, replaced, "an end gets the voltage set point of the gen at its bus")
     fill_table(
         net,
         "dcline",
         range(len(line)),
         name=line.index.astype(str),
-        from_bus=ends["from"],
-        to_bus=ends["to"],
+        from_bus=case.bus_id("dcline", "f_bus"),
+        to_bus=case.bus_id("dcline", "t_bus"),
         p_mw=line.numbers("pf", 0.0) * base,
         loss_percent=100 * line.numbers("loss1"),
         loss_mw=line.numbers("loss0") * base,
         min_p_mw=low,
         max_p_mw=high,
-        in_service=parts.active["dcline"],
-        **voltages,
-        **q_limits,
+        in_service=case.active["dcline"],
+        vm_from_pu=_dcline_voltage(net, case, "f", notes),
+        vm_to_pu=_dcline_voltage(net, case, "t", notes),
+        **_dcline_q_limits(line, base, is_matpower),
     )
+
+
+def _dcline_voltage(net: Net, case: Components, end: str, notes: list[str]) -> Array:
+    """runpp takes one set point for each bus, so a gen's or ext_grid's goes before the line's."""
+    line, bus = case["dcline"], case.bus_id("dcline", f"{end}_bus")
+    of_bus = net.gen[net.gen.in_service].groupby("bus").vm_pu.first()
+    of_bus = of_bus.combine_first(net.ext_grid.set_index("bus").vm_pu)
+    stated = line.numbers(f"v{end}", 1.0)
+    vm = np.where(np.isin(bus, of_bus.index), of_bus.reindex(bus), stated)
+    replaced = case.active["dcline"] & (vm != stated)
+    notes += note_on(line, replaced, "an end gets the voltage set point of the gen at its bus")
+    return vm
+
+
+def _dcline_q_limits(line: Sheet, base: float, is_matpower: bool) -> dict[str, Array]:
+    """MATPOWER and pandapower limit the Q injected, and PowerModels the Q drawn."""
+    limits = {}
+    for end in ("from", "to"):
+        low, high = base * line.numbers(f"qmin{end[0]}"), base * line.numbers(f"qmax{end[0]}")
+        limits[f"min_q_{end}_mvar"] = low if is_matpower else -high
+        limits[f"max_q_{end}_mvar"] = high if is_matpower else -low
+    return limits

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pp_cdf._core.types import Array, Net
-from pp_cdf._pandapower.convert.new_tables import fill_table
+from pp_cdf._pandapower.convert.new_tables import fill_table, fill_with_rows
 from pp_cdf._pandapower.convert.to_net_notes import note_on
 from pp_cdf._powermodels.read.components import Components
 
@@ -14,6 +14,8 @@ from pp_cdf._powermodels.read.components import Components
 _LEAST_LEAKAGE_SHARE = 1e-9
 #: How far the leakage on the hv side may be from what its two shares give, relative to all of it.
 _LEAKAGE_TOLERANCE = 1e-8
+#: Degrees: MATPOWER writes 360 for no angle limit, which has been through radians since.
+_NO_ANGLE_LIMIT = 359.999
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,7 @@ class _Tees:
     y: Array
     r_share: Array  # on the hv side
     x_share: Array
-    is_exact: Array  # elsewhere, it is the series impedance alone
+    is_exact: Array  # where no T is equivalent, it has only the series impedance
 
     @classmethod
     def of(cls, ports: _TwoPorts) -> "_Tees":
@@ -57,12 +59,7 @@ class _Tees:
         y = ports.y_fr + ports.y_to + ports.z * ports.y_fr * ports.y_to
         z_hv, z_lv = (ports.z * far / np.where(y == 0, 1, y) for far in (ports.y_to, ports.y_fr))
         z = z_hv + z_lv
-        r_share, x_share = (
-            np.divide(part(z_hv), part(z), out=np.full(len(z), 0.5), where=part(z) != 0).clip(
-                _LEAST_LEAKAGE_SHARE, 1 - _LEAST_LEAKAGE_SHARE
-            )
-            for part in (np.real, np.imag)
-        )
+        r_share, x_share = _leakage_share(z_hv.real, z.real), _leakage_share(z_hv.imag, z.imag)
         missed = np.abs(r_share * z.real + 1j * x_share * z.imag - z_hv)
         # pandapower's magnetising current is never capacitive.
         is_exact = (y.imag <= 0) & (missed < _LEAKAGE_TOLERANCE * np.abs(z))
@@ -70,13 +67,18 @@ class _Tees:
         return cls(np.where(is_exact, z, ports.z), y * is_exact, r_share, x_share, is_exact)
 
 
-def add_branches(net: Net, parts: Components, kv: Array, notes: list[str], is_psse: bool) -> None:
+def _leakage_share(on_hv_side: Array, total: Array) -> Array:
+    share = np.divide(on_hv_side, total, out=np.full(len(total), 0.5), where=total != 0)
+    return np.asarray(share.clip(_LEAST_LEAKAGE_SHARE, 1 - _LEAST_LEAKAGE_SHARE))
+
+
+def add_branches(net: Net, case: Components, kv: Array, notes: list[str], is_psse: bool) -> None:
     """Transformers as trafos, and other branches as lines or, where no line fits, impedances."""
-    branch, (z, y_fr, y_to, tap) = parts["branch"], parts.two_ports()
+    branch, (z, y_fr, y_to, tap) = case["branch"], case.two_ports()
     z_to = z + branch.numbers("br_r_asym", 0.0) + 1j * branch.numbers("br_x_asym", 0.0)
-    fr, to = (parts.bus_id("branch", end) for end in ("f_bus", "t_bus"))
-    kv_fr, kv_to = (kv[parts.bus_of("branch", end)] for end in ("f_bus", "t_bus"))
-    ports = _TwoPorts(z, z_to, y_fr, y_to, tap, fr, to, kv_fr, kv_to, _ratings(parts), parts.base)
+    fr, to = (case.bus_id("branch", end) for end in ("f_bus", "t_bus"))
+    kv_fr, kv_to = (kv[case.bus_of("branch", end)] for end in ("f_bus", "t_bus"))
+    ports = _TwoPorts(z, z_to, y_fr, y_to, tap, fr, to, kv_fr, kv_to, _ratings(case), case.base)
     with np.errstate(all="ignore"):  # a branch out of service may hold any number
         tees, has_shunt = _Tees.of(ports), (y_fr != 0) | (y_to != 0)
     # Many MATPOWER cases give their lines a ratio of 1, which marks them as transformers.
@@ -85,18 +87,10 @@ def add_branches(net: Net, parts: Components, kv: Array, notes: list[str], is_ps
     branch.fault(is_trafo & (tap != 1) & (z != z_to), "br_x_asym", "is not read for a transformer")
     is_trafo &= z == z_to
     is_line = ~is_trafo & (kv_fr == kv_to) & (y_fr == y_to) & (z == z_to)
-    other = ~is_line & ~is_trafo
-    shared = _shared_columns(parts)
-    for table, chosen, columns in (
-        ("line", is_line, _as_lines(ports, net.f_hz)),
-        ("trafo", is_trafo, _as_transformers(ports, tees)),
-        ("impedance", other, _as_impedances(ports)),
-    ):
-        picked = {
-            name: values[chosen] if np.ndim(values) else values
-            for name, values in (shared | columns).items()
-        }
-        fill_table(net, table, range(chosen.sum()), **picked)
+    shared = _shared_columns(case)
+    fill_with_rows(net, "line", is_line, shared | _as_lines(ports, net.f_hz))
+    fill_with_rows(net, "trafo", is_trafo, shared | _as_transformers(ports, tees))
+    fill_with_rows(net, "impedance", ~is_line & ~is_trafo, shared | _as_impedances(ports))
     # With these columns, runpp needs a value in them for every trafo that a user adds.
     leakage = net.trafo.filter(like="leakage_")
     if np.allclose(leakage.to_numpy(float), 0.5, rtol=0, atol=_LEAKAGE_TOLERANCE):
@@ -131,24 +125,24 @@ def _add_charging(net: Net, ports: _TwoPorts, chosen: Array, shared: dict[str, A
     fill_table(net, "shunt", range(len(net.shunt) + ends.sum()), **columns)
 
 
-def _ratings(parts: Components) -> Array:
-    branch = parts["branch"]
-    rating = branch.numbers("rate_a", 0.0) * parts.base
+def _ratings(case: Components) -> Array:
+    branch = case["branch"]
+    rating = branch.numbers("rate_a", 0.0) * case.base
     rated = (rating > 0) & np.isfinite(rating)
-    by_current = parts.active["branch"] & ~rated & (branch.numbers("c_rating_a") > 0)
+    by_current = case.active["branch"] & ~rated & (branch.numbers("c_rating_a") > 0)
     branch.fault(by_current, "c_rating_a", "a net has MVA or current limits, not both; give rate_a")
     return np.where(rated, rating, np.nan)
 
 
-def _shared_columns(parts: Components) -> dict[str, Any]:
-    branch = parts["branch"]
+def _shared_columns(case: Components) -> dict[str, Any]:
+    branch = case["branch"]
     low, high = (np.degrees(branch.numbers(column)) for column in ("angmin", "angmax"))
     unset = (low == 0) & (high == 0)
     return {
         "name": branch.index.astype(str).to_numpy(),
-        "in_service": parts.active["branch"],
-        "min_va_diff_degree": np.where(unset | (low < -359.999), np.nan, low),
-        "max_va_diff_degree": np.where(unset | (high > 359.999), np.nan, high),
+        "in_service": case.active["branch"],
+        "min_va_diff_degree": np.where(unset | (low < -_NO_ANGLE_LIMIT), np.nan, low),
+        "max_va_diff_degree": np.where(unset | (high > _NO_ANGLE_LIMIT), np.nan, high),
     }
 
 

@@ -24,30 +24,30 @@ _ACCOUNTED_COLUMNS = NUMERIC_FIELDS.union(
 def note_on(sheet: Sheet, where: Array, text: str) -> list[str]:
     """One note for all the components concerned, under their numbers in the file."""
     ids = sheet.index[where]
-    more = f" and {len(ids) - _SHOWN_IDS} more" * (len(ids) > _SHOWN_IDS)
+    more = f" and {len(ids) - _SHOWN_IDS} more" if len(ids) > _SHOWN_IDS else ""
     shown = ", ".join(map(str, ids[:_SHOWN_IDS]))
     return [f"{sheet.name} {shown}{more}: {text}"] if len(ids) else []
 
 
-def not_converted(data: Data, parts: Components) -> list[str]:
+def not_converted(data: Data, case: Components) -> list[str]:
     """A note that lists all that the net has no place for."""
-    prefix = "mpc." * (data.get("source_type") == "matpower")
+    prefix = "mpc." if data.get("source_type") == "matpower" else ""
     left = [
         prefix + name for name, value in data.items() if value and name not in _ACCOUNTED_FIELDS
     ]
     for name in COMPONENTS:
-        if further := [str(c) for c in parts[name].frame if c not in _ACCOUNTED_COLUMNS]:
+        if further := [str(c) for c in case[name].frame if c not in _ACCOUNTED_COLUMNS]:
             left.append(f"further columns of {name} ({', '.join(further)})")
-    left += [f"{name} rows out of service" for name in ("storage", "switch") if len(parts[name])]
-    left += [text for text, where in _unused_values(parts, bool(prefix)).items() if where.any()]
+    left += [f"{name} rows out of service" for name in ("storage", "switch") if len(case[name])]
+    left += [text for text, where in _unused_values(case, bool(prefix)).items() if where.any()]
     return [f"not converted: {', '.join(left)}"] if left else []
 
 
-def _unused_values(parts: Components, is_matpower: bool) -> dict[str, Array]:
-    gen, branch = parts["gen"].numbers, parts["branch"].numbers
+def _unused_values(case: Components, is_matpower: bool) -> dict[str, Array]:
+    gen, branch = case["gen"].numbers, case["branch"].numbers
 
     def stated(table: str, *columns: str) -> Array:
-        return np.array([parts[table].numbers(column, 0.0) != 0 for column in columns])
+        return np.array([case[table].numbers(column, 0.0) != 0 for column in columns])
 
     is_load = (gen("pmin") < 0) & (gen("pmax") == 0) & stated("gen", "qmin", "qmax")
     further_ratings = np.array([branch("rate_b", 0.0), branch("rate_c", 0.0)])

@@ -1,10 +1,12 @@
 """PowerModels' generators as pandapower's gens, sgens and ext_grids, and the costs of units."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from pp_cdf._core.types import Array, Net
-from pp_cdf._pandapower.convert.new_tables import fill_table
+from pp_cdf._pandapower.convert.new_tables import fill_table, fill_with_rows
 from pp_cdf._pandapower.convert.to_net_notes import note_on
 from pp_cdf._powermodels.read.components import Components
 
@@ -19,65 +21,59 @@ _COST_COLUMNS = (
     "cq1_eur_per_mvar",
     "cq2_eur_per_mvar2",
 )
+_AS_SGEN = "at a load bus (type 1) it holds no voltage, and is in net.sgen"
+_AS_EXT_GRID = "it is in net.ext_grid, to hold its reference bus's angle"
+_AS_SLACK = "it is the slack, since no generator runs at a reference bus of its island"
+_ANGLES_TURNED = (
+    "as the slack it holds the angle 0, so its island's angles are counted from its bus"
+)
+_VOLTAGE_REPLACED = "it gets the voltage set point of the largest generator at its bus"
 
 
-def add_generators(net: Net, parts: Components, notes: list[str]) -> Array:
+def add_generators(net: Net, case: Components, notes: list[str]) -> Array:
     """Add each to the table that has its behaviour in a power flow, and return those tables."""
-    gen, bus, active = parts["gen"], parts.bus_of("gen", "gen_bus"), parts.active["gen"]
-    bus_type = parts["bus"].numbers("bus_type")[bus]
+    gen, bus, active = case["gen"], case.bus_of("gen", "gen_bus"), case.active["gen"]
+    bus_type = case["bus"].numbers("bus_type")[bus]
+    at_load_bus, at_reference = bus_type == _LOAD_BUS, bus_type == _REFERENCE_BUS
     # Best first: running gens, those at a reference bus, those that hold a voltage, large ones.
-    order = np.lexsort(
-        (-gen.numbers("pmax", np.inf), bus_type == _LOAD_BUS, bus_type != _REFERENCE_BUS, ~active)
-    )
-    first_at_bus, first_in_island = _first(bus, order), _first(parts.islands()[bus], order)
-    each = np.arange(len(gen))
-    slack = active & (each == np.where(bus_type == _REFERENCE_BUS, first_at_bus, first_in_island))
+    order = np.lexsort((-gen.numbers("pmax", np.inf), at_load_bus, ~at_reference, ~active))
+    first_at_bus, first_in_island = _first(bus, order), _first(case.islands()[bus], order)
+    row = np.arange(len(gen))
+    slack = active & (row == np.where(at_reference, first_at_bus, first_in_island))
     # A slack gen holds the angle 0, so only an ext_grid can hold another.
-    stated_angle = np.degrees(parts["bus"].numbers("va", 0.0))[bus]
+    stated_angle = np.degrees(case["bus"].numbers("va", 0.0))[bus]
     angle = stated_angle - stated_angle[first_in_island]
-    holds_no_voltage = active & (bus_type == _LOAD_BUS) & ~slack
-    tables = np.select([slack & (angle != 0), holds_no_voltage], ["ext_grid", "sgen"], "gen")
-
+    is_ext_grid, is_sgen = slack & (angle != 0), active & at_load_bus & ~slack
     vm = gen.numbers("vg", 1.0)
-    shared = {
-        "name": gen.index.astype(str).to_numpy(),
-        "bus": parts.bus_id("gen", "gen_bus"),
-        "controllable": np.ones(len(gen), bool),
-        "in_service": active,
-    } | {
-        f"{side}_{unit}": gen.numbers(unit[0] + side) * parts.base
-        for side in ("min", "max")
-        for unit in ("p_mw", "q_mvar")
-    }
-    power = {"p_mw": gen.numbers("pg", 0.0) * parts.base, "scaling": np.ones(len(gen))}
-    voltage = {"vm_pu": vm[first_at_bus], "slack_weight": slack * 1.0}
-    for table, columns in (
-        ("gen", power | voltage | {"slack": slack}),
-        ("sgen", power | {"q_mvar": gen.numbers("qg", 0.0) * parts.base}),
-        ("ext_grid", voltage | {"va_degree": angle}),
-    ):
-        chosen = tables == table
-        picked = {name: values[chosen] for name, values in (shared | columns).items()}
-        fill_table(net, table, range(chosen.sum()), **picked)
 
-    for where, text in (
-        (holds_no_voltage, "at a load bus (type 1) it holds no voltage, and is in net.sgen"),
-        (tables == "ext_grid", "it is in net.ext_grid, to hold its reference bus's angle"),
-        (
-            slack & (bus_type != _REFERENCE_BUS),
-            "it is the slack, since no generator runs at a reference bus of its island",
-        ),
-        (
-            active & (each == first_in_island) & (stated_angle != 0),
-            "as the slack it holds the angle 0, so its island's angles are counted from its bus",
-        ),
-        (
-            active & ~holds_no_voltage & (vm != vm[first_at_bus]),
-            "it gets the voltage set point of the largest generator at its bus",
-        ),
-    ):
-        notes += note_on(gen, where, text)
-    return tables
+    shared = _shared_columns(case)
+    power = {"p_mw": gen.numbers("pg", 0.0) * case.base, "scaling": 1.0}
+    voltage = {"vm_pu": vm[first_at_bus], "slack_weight": slack * 1.0}
+    q_mvar = gen.numbers("qg", 0.0) * case.base
+    fill_with_rows(net, "gen", ~is_ext_grid & ~is_sgen, shared | power | voltage | {"slack": slack})
+    fill_with_rows(net, "sgen", is_sgen, shared | power | {"q_mvar": q_mvar})
+    fill_with_rows(net, "ext_grid", is_ext_grid, shared | voltage | {"va_degree": angle})
+
+    notes += note_on(gen, is_sgen, _AS_SGEN)
+    notes += note_on(gen, is_ext_grid, _AS_EXT_GRID)
+    notes += note_on(gen, slack & ~at_reference, _AS_SLACK)
+    notes += note_on(gen, active & (row == first_in_island) & (stated_angle != 0), _ANGLES_TURNED)
+    notes += note_on(gen, active & ~is_sgen & (vm != vm[first_at_bus]), _VOLTAGE_REPLACED)
+    return np.select([is_ext_grid, is_sgen], ["ext_grid", "sgen"], "gen")
+
+
+def _shared_columns(case: Components) -> dict[str, Any]:
+    gen = case["gen"]
+    return {
+        "name": gen.index.astype(str).to_numpy(),
+        "bus": case.bus_id("gen", "gen_bus"),
+        "controllable": True,
+        "in_service": case.active["gen"],
+        "min_p_mw": gen.numbers("pmin") * case.base,
+        "min_q_mvar": gen.numbers("qmin") * case.base,
+        "max_p_mw": gen.numbers("pmax") * case.base,
+        "max_q_mvar": gen.numbers("qmax") * case.base,
+    }
 
 
 def _first(groups: Array, order: Array) -> Array:
@@ -86,20 +82,20 @@ def _first(groups: Array, order: Array) -> Array:
     return np.asarray(order[place][np.searchsorted(labels, groups)])
 
 
-def add_costs(net: Net, parts: Components, generator_tables: Array) -> None:
+def add_costs(net: Net, case: Components, generator_tables: Array) -> None:
     """The costs of generators and DC lines, also of those that are out of service."""
-    polynomials, curves, per_mw = [], [], parts.base ** -np.arange(3.0)
-    for name, tables in (("gen", generator_tables), ("dcline", ["dcline"] * len(parts["dcline"]))):
+    polynomials, curves, per_mw = [], [], case.base ** -np.arange(3.0)
+    for name, tables in (("gen", generator_tables), ("dcline", ["dcline"] * len(case["dcline"]))):
         elements = pd.Series(tables, dtype=object).groupby(np.array(tables, str)).cumcount()
-        for position, row in enumerate(parts.rows[name].values()):
+        for position, row in enumerate(case.rows[name].values()):
             if "cost" not in row:
                 continue
             unit = int(elements.iat[position]), str(tables[position])
             terms: list[float] = []
             for power, stated in (("p", row), ("q", row.get("q_cost", {}))):
-                coefficients, (x, y) = parts.cost(name, position, stated)
+                coefficients, (x, y) = case.cost(name, position, stated)
                 if len(x):
-                    x = x * parts.base
+                    x = x * case.base
                     slope = np.maximum.accumulate(np.diff(y) / np.diff(x))
                     curves.append((power, *unit, np.c_[x[:-1], x[1:], slope].tolist()))
                     # pandapower's curves start from the origin.

@@ -39,7 +39,7 @@ def standard_dtypes() -> dict[str, dict[str, str]]:
 
 
 def kind_of(table: str, column: str, dtype: object = None) -> Kind:
-    """By the dtype that the file states, else by the standard one, else by the column's name."""
+    """What a column holds: by the file's dtype, else the standard dtype, else its name."""
     if dtype == "object" and table not in (*SCHEMAS, "poly_cost"):
         return "other"  # text is no fault in a table that is not solved
     if column in _FLAGS:
@@ -83,12 +83,13 @@ def is_value(cell: object) -> bool:
 
 def _number(text: str, among_commas: bool) -> float:
     plain = " ".join(text.split())
-    if (found := MAYBE_THOUSANDS.fullmatch(plain)) and (found[1] == "," or among_commas):
+    thousands = MAYBE_THOUSANDS.fullmatch(plain)
+    if thousands and (thousands[1] == "," or among_commas):
         raise ValueError(
-            f"{text!r} may mean {text.replace(',', '.')} or {text.replace(found[1], '')}; enter it "
-            "as a number and not as text"
+            f"{text!r} may mean {text.replace(',', '.')} or {text.replace(thousands[1], '')}; "
+            "enter it as a number and not as text"
         )
-    if not found and (grouped := _GROUPED.fullmatch(plain)):
+    if not thousands and (grouped := _GROUPED.fullmatch(plain)):
         plain = plain.replace(grouped[1], "")
     if (number := number_in(plain.replace(",", "."))) is None:
         raise ValueError(f"{text[:40]!r} is not a number")

@@ -10,12 +10,12 @@ from pp_cdf._core.errors import Fault, InvalidNet
 from pp_cdf._core.types import Net
 from pp_cdf._pandapower.formats.cells import Kind, kind_of, read_cell
 
-#: A cell's element and column, and the list or dict that has it under a key.
+#: A cell: its element, its column, the list or dict that holds it, and its key there.
 _Place = tuple[Any, str, Any, Any]
 
 
 def holds_net(content: Any) -> bool:
-    """Version 1 wrote the tables without a `pandapowerNet` around them."""
+    """Whether JSON content is a net. Version 1 has no `pandapowerNet` around the tables."""
     return isinstance(content, dict) and (
         content.get("_class") == "pandapowerNet"
         or ("baseMVA" not in content and "bus" in content and "line" in content)
@@ -23,7 +23,7 @@ def holds_net(content: Any) -> bool:
 
 
 def to_net(content: dict[str, Any]) -> Net:
-    """Text is read first, since pandas takes "False" for True and a column of text for no error."""
+    """The net. Text cells are converted first, since pandas would read "False" as True."""
     if isinstance(content.get("_object"), str):
         content["_object"] = json.loads(content["_object"])
     entries, faults = content.get("_object", content), list[Fault]()

@@ -19,3 +19,8 @@ class Worksheet:
         from openpyxl.utils import get_column_letter
 
         return InvalidNet(f"sheet {self.title}, cell {get_column_letter(column)}{row}: {problem}")
+
+    def check_percent(self, row: int, at: int, column: str) -> None:
+        """Refuse a cell in Excel's per cent format, if its column is in per cent already."""
+        if (row, at) in self.shown_as_percent and column.endswith("_percent"):
+            raise self.error(row, at, f"{column}: Excel stores 80% as 0.8; enter it without the %")

@@ -1,4 +1,4 @@
-"""Units that people write near a column. Its name fixes the unit, so another must not pass."""
+"""Units written near a column. The column's name fixes the unit; others are refused."""
 
 import re
 from collections.abc import Mapping
@@ -22,8 +22,8 @@ _IN_TITLE = re.compile(r"(?:\bin |[(\[:,] ?|^)([a-z]+)\b(?![.-])|(?<![\d ]) ([km
 
 
 def _words(text: object) -> list[str]:
-    found = re.findall(r"[a-z]+|[%°]", str(text).lower().translate(_LETTERS))
-    return [_SPELLINGS.get(word, word) for word in found]
+    words = re.findall(r"[a-z]+|[%°]", str(text).lower().translate(_LETTERS))
+    return [_SPELLINGS.get(word, word) for word in words]
 
 
 def names_unit(cell: object) -> bool:
@@ -35,12 +35,16 @@ def names_unit(cell: object) -> bool:
 
 def check_unit(sheet: Worksheet, row: int, at: int, column: Any, unit: object) -> None:
     """Refuse a unit other than the column's."""
-    own = set(str(column).split("_"))
-    if "eur" in own:  # a price per MW holds for an hour
-        own |= {"mwh", "mw"} if own & {"mw", "mw2"} else {"mvar"} if "mvar2" in own else set()
+    allowed = set(str(column).split("_"))
+    is_price = "eur" in allowed
+    if is_price and allowed & {"mw", "mw2"}:  # a price per MW holds for an hour
+        allowed |= {"mwh", "mw"}
+    elif is_price and "mvar2" in allowed:
+        allowed.add("mvar")
+    has_unit = any(map(_UNIT.fullmatch, allowed))
     for word in _words(unit):
-        is_other = _UNIT.fullmatch(word) and word not in own and any(map(_UNIT.fullmatch, own))
-        if is_other or (word in _MONEY and "eur" in own):
+        is_other = has_unit and _UNIT.fullmatch(word) and word not in allowed
+        if is_other or (is_price and word in _MONEY):
             raise sheet.error(row, at, f"{unit!r} is not the unit of {column}; convert the values")
 
 
@@ -56,8 +60,5 @@ def check_title(sheet: Worksheet, top: int, columns: Mapping[int, Any]) -> None:
             words = _words(" ".join(map("".join, _IN_TITLE.findall(str(cell)[:500].lower()))))
             stated = set(filter(_POWER.fullmatch, words))
             if stated and units and not stated & (units | {"mw", "mvar"}):
-                raise sheet.error(
-                    row,
-                    at,
-                    f"{cell!r} states a unit other than that of {of_powers[0]}; convert the values",
-                )
+                problem = f"{cell!r} states a unit other than that of {of_powers[0]}"
+                raise sheet.error(row, at, f"{problem}; convert the values")

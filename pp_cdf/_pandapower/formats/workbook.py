@@ -42,6 +42,32 @@ def check_archive(path: Path) -> None:
 
 def read_workbook(path: Path) -> Net:
     """Find the table in each sheet, and let pandapower put the net together."""
+    sheets = _sheets_by_table(path)
+    tables = {
+        name: read_table(sheets.pop(name), name, columns, numbered=False)
+        for name, columns in _SETTINGS.items()
+        if name in sheets
+    }
+    tables["parameters"] = _as_one_row(tables["parameters"])
+    stated = _stated_dtypes(tables.pop("dtypes", None))
+    geodata: dict[str, pd.DataFrame] = {}
+    for name, sheet in sheets.items():
+        if name in _GEODATA:
+            geodata[name] = read_table(sheet, name, _GEODATA[name], numbered=True)
+        elif (table := _table_of_net(sheet, name, stated)) is not None:
+            tables[name] = table
+    _check_renamed(stated, tables, [name for name in sheets if name not in (*tables, *geodata)])
+    for table in tables.values():
+        if "geo" in table:  # pandapower 3.0 writes a missing place as text
+            table["geo"] = table["geo"].mask(table["geo"].isin(["NaN", "null"]))
+    tables["dtypes"] = _restorable(stated, tables)
+    net = net_from_tables(tables)
+    _add_geodata(net, geodata)
+    pandapower.convert_format(net)
+    return net
+
+
+def _sheets_by_table(path: Path) -> dict[str, Worksheet]:
     sheets: dict[str, Worksheet] = {}
     for sheet in worksheets(path):
         name = plain_name(sheet.title)
@@ -52,36 +78,29 @@ def read_workbook(path: Path) -> Net:
     for name in ("bus", "parameters"):
         if name not in sheets:
             raise InvalidNet(f"sheet {name}, which pandapower.to_excel writes, is missing or empty")
-    tables = {
-        name: read_table(sheets.pop(name), name, columns, numbered=False)
-        for name, columns in _SETTINGS.items()
-        if name in sheets
-    }
-    if "parameter" in tables["parameters"]:  # version 1 has a row for each
-        tables["parameters"] = tables["parameters"][["parameter"]].T
-    if len(tables["parameters"]) != 1:
+    return sheets
+
+
+def _as_one_row(parameters: pd.DataFrame) -> pd.DataFrame:
+    if "parameter" in parameters:  # version 1 has a row for each parameter
+        parameters = parameters[["parameter"]].T
+    if len(parameters) != 1:
         raise InvalidNet("sheet parameters must have one row of values")
-    tables["parameters"].index = [0]
-    stated = _stated_dtypes(tables.pop("dtypes", None))
-    geodata: dict[str, pd.DataFrame] = {}
-    for name, sheet in sheets.items():
-        if name in _GEODATA:
-            geodata[name] = read_table(sheet, name, _GEODATA[name], numbered=True)
-        elif name in (*standard_dtypes(), *stated, "polynomial_cost", "piecewise_linear_cost"):
-            dtypes = standard_dtypes().get(name, {}) | stated.get(name, {})
-            tables[name] = read_table(sheet, name, dtypes, numbered=name in standard_dtypes())
-        elif name.endswith(("_std_types", "_profiles")) or name == "user_pf_options":
-            types = empty_net().std_types.get(name.removesuffix("_std_types"), {})
-            columns = {column: None for row in types.values() for column in row}
-            tables[name] = read_table(sheet, name, columns, numbered=False)
-    _check_renamed(stated, tables, [name for name in sheets if name not in (*tables, *geodata)])
-    for table in (table for table in tables.values() if "geo" in table):
-        table["geo"] = table["geo"].mask(table["geo"].isin(["NaN", "null"]))  # as 3.0 writes none
-    tables["dtypes"] = _restorable(stated, tables)
-    net = net_from_tables(tables)
-    _add_geodata(net, geodata)
-    pandapower.convert_format(net)
-    return net
+    return parameters.set_axis([0])
+
+
+def _table_of_net(
+    sheet: Worksheet, name: str, stated: dict[str, dict[str, str]]
+) -> pd.DataFrame | None:
+    """None for a sheet that pandapower would not have written."""
+    if name in (*standard_dtypes(), *stated, "polynomial_cost", "piecewise_linear_cost"):
+        dtypes = standard_dtypes().get(name, {}) | stated.get(name, {})
+        return read_table(sheet, name, dtypes, numbered=name in standard_dtypes())
+    if name.endswith(("_std_types", "_profiles")) or name == "user_pf_options":
+        types = empty_net().std_types.get(name.removesuffix("_std_types"), {})
+        columns = {column: None for row in types.values() for column in row}
+        return read_table(sheet, name, columns, numbered=False)
+    return None
 
 
 def _check_renamed(
@@ -105,7 +124,7 @@ def _check_renamed(
 
 
 def _add_geodata(net: Net, tables: dict[str, pd.DataFrame]) -> None:
-    """As tables of version 2, which `convert_format` knows and `from_dict_of_dfs` does not."""
+    """Add coordinates as the tables of version 2, which `from_dict_of_dfs` does not read."""
     if "bus_geodata" in tables:
         net["bus_geodata"] = tables["bus_geodata"][["x", "y"]]
     if (lines := tables.get("line_geodata")) is not None:
@@ -128,7 +147,7 @@ def worksheets(path: Path) -> list[Worksheet]:
 
 
 def _cells(path: Path, data_only: bool) -> tuple[list[Worksheet], list[set[tuple[int, int]]]]:
-    """Also where each sheet has formulas; with `data_only`, those that give a text."""
+    """The sheets, and where each has formulas. With `data_only`, only those that give text."""
     import openpyxl
 
     sheets, formulas, count = [], [], 0
@@ -171,7 +190,7 @@ def _stated_dtypes(table: pd.DataFrame | None) -> dict[str, dict[str, str]]:
 
 
 def _restorable(stated: dict[str, dict[str, str]], tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """Not for flags with an empty cell, which pandapower would turn into True."""
+    """The dtypes to restore. Flags with an empty cell are left out, or it would become True."""
     rows = [
         (name, column, dtype)
         for name, dtypes in stated.items()

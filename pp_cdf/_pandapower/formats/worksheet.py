@@ -61,8 +61,8 @@ def _label(cell: object, known: Mapping[str, object]) -> tuple[Any, str]:
     """A header's column, and the unit that is written behind it in brackets."""
     if not isinstance(cell, str) or cell in known:
         return cell, ""
-    found = LABEL_WITH_UNIT.fullmatch(cell.strip())
-    label, unit = found.groups() if found else (cell, "")
+    with_unit = LABEL_WITH_UNIT.fullmatch(cell.strip())
+    label, unit = with_unit.groups() if with_unit else (cell, "")
     return (plain_name(label), unit) if plain_name(label) in known else (cell, "")
 
 
@@ -84,7 +84,7 @@ def _header_row(sheet: Worksheet, known: Mapping[str, object]) -> int:
 def _index_column(
     labels: dict[int, tuple[Any, str]], body: dict[int, dict[int, Any]], known: Mapping[str, object]
 ) -> int | None:
-    """pandapower leaves the header of the index empty; people may fill it in."""
+    """Where the index is, if anywhere. pandapower leaves its header empty; people may not."""
     first = min(labels)
     to_the_left = [at for cells in body.values() for at in cells if at < first]
     if first - 1 in to_the_left or labels[first][0] in known:
@@ -101,14 +101,13 @@ def _is_data(
     index_at: int | None,
     numbered: bool,
 ) -> bool:
-    """Not so a row of units, a repeated header or a note: text alone, and no index."""
+    """Whether a row is an element. Units, repeated headers and notes have text and no index."""
     cells = {at: cell for at, cell in sheet.rows[row].items() if at in columns}
     element = sheet.rows[row].get(index_at or 0)
     if not cells:
         return element is not None and not isinstance(element, str)
-    if (element is not None and (not numbered or is_value(element))) or any(
-        map(is_value, cells.values())
-    ):
+    has_index = element is not None and (not numbered or is_value(element))
+    if has_index or any(map(is_value, cells.values())):
         return True
     if not numbered and index_at is None:
         return True
@@ -123,8 +122,7 @@ def _column(
 ) -> list[Any]:
     values = []
     for row in rows:
-        if (row, at) in sheet.shown_as_percent and str(column).endswith("_percent"):
-            raise sheet.error(row, at, f"{column}: Excel stores 80% as 0.8; enter it without the %")
+        sheet.check_percent(row, at, str(column))
         try:
             value = read_cell(sheet.rows[row].get(at), kind, among_commas)
         except ValueError as error:

@@ -88,7 +88,7 @@ def _switches(tables: Tables, _: Array, ohm: Array, options: PowerFlowOptions) -
 
 
 def fixed_susceptance(tcsc: Sheet) -> Array:
-    """Each tcsc's susceptance at its angle; near resonance, a regulating one has its capacitor's."""
+    """Each tcsc's susceptance at its angle, or its capacitor's if it regulates near resonance."""
     thyristors, capacitor = Thyristors(tcsc), 1 / tcsc.numbers("x_cvar_ohm")
     present = thyristors.susceptance(tcsc.numbers(ANGLE))
     is_resonant = np.abs(present) < _NEAR_RESONANCE * np.abs(capacitor)

@@ -22,7 +22,7 @@ def _linear_columns(table: str) -> dict[str, tuple[int, bool]]:
     """For each result column that is linear in the decisions: its terminal, and whether it is Q."""
     terminals = TERMINALS.get("line" if table == "dcline" else table, ())
     labels = [""] if table in UNIT_SIGNS else [f"_{label}" for label, _, _ in terminals]
-    columns = {}
+    columns: dict[str, tuple[int, bool]] = {}
     for terminal, label in enumerate(labels):
         columns |= {f"p{label}_mw": (terminal, False), f"q{label}_mvar": (terminal, True)}
     return columns

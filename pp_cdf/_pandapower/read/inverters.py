@@ -101,7 +101,7 @@ def _add_curve(builder: NetworkBuilder, sheet: Sheet, element: int, unit: int) -
         return
     p, q_min, q_max = points[:, np.argsort(points[0], kind="stable")]
     ends = _limit_p_to_curve(builder, sheet, element, unit, p)
-    corners = np.unique(np.clip(np.r_[ends, p], *sorted(ends)))
+    corners = np.unique(np.clip(np.r_[ends, p], min(ends), max(ends)))
     for side, listed in ((LOWER, q_min), (UPPER, q_max)):
         q = np.interp(corners, p, listed)
         slope = np.diff(q) / np.diff(corners) if len(corners) > 1 else np.zeros(1)

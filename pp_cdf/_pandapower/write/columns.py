@@ -17,7 +17,7 @@ from pp_cdf._pandapower.read.problem import Problem
 from pp_cdf._pandapower.read.topology import closed_couplers
 from pp_cdf._pandapower.read.units import ADDED_Q
 from pp_cdf._pandapower.read.validation import in_service
-from pp_cdf._pandapower.schema import SWITCHED, TERMINALS, UNIT_SIGNS
+from pp_cdf._pandapower.schema import TERMINALS, UNIT_SIGNS
 
 Columns: TypeAlias = dict[str, Array]
 #: Tables whose power counts in `res_bus`, and its sign as a demand.
@@ -55,7 +55,7 @@ def result_columns(problem: Problem, point: Point, position: Array) -> dict[str,
 
 
 class _Reader:
-    """Each vector has one more entry, which index -1 reads for whatever is not in use."""
+    """Reads a point. Each vector ends in an extra entry, which index -1 (not in use) reads."""
 
     def __init__(self, problem: Problem, point: Point, position: Array) -> None:
         self.problem, self.tables, self.grid = problem, problem.tables, problem.grid
@@ -81,8 +81,7 @@ class _Reader:
         if name == "sgen" and ADDED_Q in self.problem.dispatch.of:
             power = power + 1j * self.injection[self.problem.dispatch.of[ADDED_Q]].imag
         if name == "load" and self.problem.setting.load_shares.any():
-            by_vm, by_w = self.problem.setting.load_shares
-            change = by_vm * (vm - 1) + by_w * (vm**2 - 1)
+            change = demand.voltage_dependence(self.problem.setting.load_shares, vm)
             power = power + power.real * change.real + 1j * power.imag * change.imag
         if name in demand.SHUNT_TABLES:
             power = power + self.problem.setting.shunt_power[name] * vm**2
@@ -175,20 +174,15 @@ class _Reader:
         impedant, kind = closed_couplers(self.tables)[1], switch.texts("et")
         (s_from, i_from, _), (s_to, i_to, _) = (self._terminal("switch", 0, end) for end in (0, 1))
         current = np.where(impedant, np.maximum(i_from, i_to), np.nan)
-        for code in ("l", "t"):
-            name, own = SWITCHED[code], kind == code
-            if own.any():
-                element, found = switch.positions("element", self.tables[name])[own], results[name]
-                if code == "l":
-                    current[own] = found["i_ka"][element]
-                else:
-                    at_hv = (
-                        self.tables.bus_of(name, "hv_bus")[element]
-                        == self.tables.bus_of("switch")[own]
-                    )
-                    current[own] = np.where(
-                        at_hv, found["i_hv_ka"][element], found["i_lv_ka"][element]
-                    )
+        if (at_line := kind == "l").any():
+            line = switch.positions("element", self.tables["line"])[at_line]
+            current[at_line] = results["line"]["i_ka"][line]
+        if (at_trafo := kind == "t").any():
+            trafo = switch.positions("element", self.tables["trafo"])[at_trafo]
+            bus = self.tables.bus_of("switch")[at_trafo]
+            at_hv = bus == self.tables.bus_of("trafo", "hv_bus")[trafo]
+            i_hv, i_lv = results["trafo"]["i_hv_ka"][trafo], results["trafo"]["i_lv_ka"][trafo]
+            current[at_trafo] = np.where(at_hv, i_hv, i_lv)
         current[~switch.flags("closed", True)] = 0
         with np.errstate(divide="ignore", invalid="ignore"):
             columns = {"i_ka": current, "loading_percent": 100 * current / switch.numbers("in_ka")}

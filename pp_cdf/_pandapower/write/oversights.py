@@ -15,12 +15,14 @@ from pp_cdf._pandapower.write.columns import Columns
 
 #: How far from nominal a voltage without a limit may lie before that is pointed out.
 _FAR_FROM_NOMINAL = 0.1
+#: In MW, in pu, or relative: a smaller difference may be the solver's, and gives no warning.
+_NOISE = 1e-6
 
 
 def oversights(
     problem: Problem, results: Mapping[str, Columns], follows_energy: bool = False
 ) -> list[str]:
-    """Those that a net and its results show."""
+    """The warnings that a net and its results give reason for."""
     tables = problem.tables
     notes = [note for name in ("sgen", "load", "storage") for note in _idle_costs(tables, name)]
     notes += _unlimited_voltages(tables, problem.grid.node_of_bus, results["bus"]["vm_pu"])
@@ -51,7 +53,7 @@ def _idle_costs(tables: Tables, name: str) -> list[str]:
 def _unlimited_sgens(sgen: Sheet, result: Columns) -> list[str]:
     limited = np.fmin(sgen.numbers("max_p_mw"), sgen.numbers("max_s_mva")) < NO_LIMIT
     limited |= sgen.flags("reactive_capability_curve", False)
-    above = result["p_mw"] > np.abs(sgen.numbers("p_mw")) * (1 + 1e-6) + 1e-6
+    above = result["p_mw"] > np.abs(sgen.numbers("p_mw")) * (1 + _NOISE) + _NOISE
     unlimited = controllable(sgen) & ~limited & above
     return _note(sgen, unlimited, "has no max_p_mw, and is dispatched above its p_mw")
 
@@ -69,7 +71,7 @@ def _unlimited_impedances(impedance: Sheet, result: Columns) -> list[str]:
 def _unlimited_voltages(tables: Tables, node: Array, vm: Array) -> list[str]:
     bus, notes = tables["bus"], []
     for column, side, none in (("min_vm_pu", -1, 0.0), ("max_vm_pu", 1, 2.0)):
-        far = side * (vm - 1) > _FAR_FROM_NOMINAL + 1e-6
+        far = side * (vm - 1) > _FAR_FROM_NOMINAL + _NOISE
         if far.any():
             is_held = side * bus.numbers(column) < side * none  # pandapower's values for no limit
             for name in ("ext_grid", "gen"):
@@ -85,15 +87,15 @@ def _unlimited_voltages(tables: Tables, node: Array, vm: Array) -> list[str]:
 
 def _exhausted_storages(storage: Sheet, p_mw: Array) -> list[str]:
     capacity, percent = storage.numbers("max_e_mwh"), storage.numbers("soc_percent")
-    moving = controllable(storage) & (np.abs(p_mw) > 1e-6)
+    moving = controllable(storage) & (np.abs(p_mw) > _NOISE)
     if not moving.any():
         return []
     with np.errstate(invalid="ignore"):
         empty = (percent <= 0) | (percent / 100 * capacity <= storage.numbers("min_e_mwh", 0.0))
     advice = "by its soc_percent. Only run_multiperiod follows the stored energy."
-    return _note(storage, moving & (p_mw < 0) & empty, f"discharges but is empty {advice}") + _note(
-        storage, moving & (p_mw > 0) & (percent >= 100), f"charges but is full {advice}"
-    )
+    notes = _note(storage, moving & (p_mw < 0) & empty, f"discharges but is empty {advice}")
+    notes += _note(storage, moving & (p_mw > 0) & (percent >= 100), f"charges but is full {advice}")
+    return notes
 
 
 def _reversed_fees(tables: Tables, p_from_mw: Array) -> list[str]:
@@ -106,7 +108,7 @@ def _reversed_fees(tables: Tables, p_from_mw: Array) -> list[str]:
         has_fee[element] |= (slope * p_from_mw[element] + intercept).max() < intercept.max()
     return _note(
         dcline,
-        has_fee & (p_from_mw < -1e-6),
+        has_fee & (p_from_mw < -_NOISE),
         "runs backwards, where its fee on p_from_mw is an income. Set min_p_mw=0 to keep it "
         "forwards, or give it a piecewise cost that rises both ways.",
     )

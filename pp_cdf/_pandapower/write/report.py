@@ -8,6 +8,7 @@ import pandas as pd
 
 from pp_cdf._core.errors import VIOLATION_COLUMNS
 from pp_cdf._core.network.limits import SET_POINT, Limits
+from pp_cdf._core.tolerances import NEGLIGIBLE
 from pp_cdf._core.types import Array
 from pp_cdf._pandapower.read.thyristors import Thyristors
 from pp_cdf._pandapower.tables import Tables
@@ -23,7 +24,7 @@ def violation_table(
     if not len(limits) and steps is None:
         return _no_violations().copy()
     change = excess * np.abs(limits.scale)
-    order = np.argsort(-change / np.maximum(np.abs(limits.stated), 1e-9), kind="stable")
+    order = np.argsort(-change / np.maximum(np.abs(limits.stated), NEGLIGIBLE), kind="stable")
     order = order[np.sort(np.unique(limits[order].cells(), return_index=True)[1])]
     needed = limits.stated + limits.side * excess * limits.scale
     for name in ("svc", "tcsc"):
@@ -54,9 +55,9 @@ def binding_table(
 def _table(tables: Tables, limits: Limits, steps: pd.Index | None, **values: Array) -> pd.DataFrame:
     element, name = np.empty(len(limits), object), np.empty(len(limits), object)
     for table in set(limits.table) - {""}:
-        own = limits.table == table
-        element[own] = tables[table].index.to_numpy()[limits.element[own]]
-        name[own] = tables[table].texts("name")[limits.element[own]]
+        rows = limits.table == table
+        element[rows] = tables[table].index.to_numpy()[limits.element[rows]]
+        name[rows] = tables[table].texts("name")[limits.element[rows]]
     columns: dict[str, Any] = {
         "table": limits.table,
         "element": np.array(
@@ -82,29 +83,27 @@ def _whole(label: Any) -> Any:
 
 def describe(violations: pd.DataFrame) -> str:
     """A few lines on the largest violations of each kind."""
-    lines = []
+    lines: list[str] = []
     groups = list(violations.groupby(["table", "column"], sort=False))
-    for (table, column), rows in groups[:_LINES_SHOWN]:
+    for (_, column), rows in groups[:_LINES_SHOWN]:
         shown = 1 if len(violations) > _LINES_SHOWN else len(rows)
-        for row in rows.head(shown).to_dict("records"):
-            named = (
-                f" ({row['name']!r})"
-                if isinstance(row["name"], str) and row["name"] != str(row["element"])
-                else ""
-            )
-            when = f" at step {row['step']}" if "step" in row else ""
-            when += (
-                f" after the outage of {row['outage']}"
-                if isinstance(row.get("outage"), str)
-                else ""
-            )
-            lines.append(
-                f"  {table} {row['element']}{named}{when}: {column} is {row['limit']:.6g} but "
-                f"needs {row['needed']:.6g}"
-            )
+        lines += map(_sentence, rows.head(shown).to_dict("records"))
         if len(rows) > shown:
             total = f"; in all, {rows['limit'].sum():.4g} needs {rows['needed'].sum():.4g}"
             lines[-1] += f" (the worst of {len(rows)}{total if column in _POWERS else ''})"
     if len(violations) > len(lines):
         lines.append(f"  The error's `violations` lists all {len(violations)}.")
     return "\n".join(lines)
+
+
+def _sentence(violation: dict[Any, Any]) -> str:
+    name, element = violation["name"], violation["element"]
+    where = f"{violation['table']} {element}"
+    if isinstance(name, str) and name != str(element):
+        where += f" ({name!r})"
+    if "step" in violation:
+        where += f" at step {violation['step']}"
+    if isinstance(violation.get("outage"), str):
+        where += f" after the outage of {violation['outage']}"
+    limit, needed = violation["limit"], violation["needed"]
+    return f"  {where}: {violation['column']} is {limit:.6g} but needs {needed:.6g}"

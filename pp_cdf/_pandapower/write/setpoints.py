@@ -11,14 +11,18 @@ from pp_cdf._pandapower.devices.shared_slack import imbalance_of_results, slack_
 from pp_cdf._pandapower.options import PowerFlowOptions
 from pp_cdf._pandapower.read.controllers import controlled_sgens
 from pp_cdf._pandapower.read.controls import POSITION_COLUMNS
-from pp_cdf._pandapower.read.demand import load_shares
+from pp_cdf._pandapower.read.demand import load_shares, voltage_dependence
 from pp_cdf._pandapower.read.switches import state_column, state_of
 from pp_cdf._pandapower.read.thyristors import ANGLE
-from pp_cdf._pandapower.read.validation import controllable, in_service
+from pp_cdf._pandapower.read.validation import controllable, in_service, supplied_in_results
 from pp_cdf._pandapower.schema import SCHEMAS
 from pp_cdf._pandapower.tables import Tables
 
 _UNITS = ("ext_grid", "gen", "sgen", "load", "storage", "dcline")
+#: MW: runpp takes a DC line with p_mw = 0 to run backwards, so an idle one sends this much.
+_IDLE_FORWARD = 1e-15
+#: A table, a column, a mask of the rows that change, and a value for every row.
+Change = tuple[str, str, Array, Array]
 
 
 def apply_setpoints(net: Net) -> None:
@@ -46,12 +50,12 @@ def apply_setpoints(net: Net) -> None:
         present = columns.get((name, column), tables[name].numbers(column))
         columns[name, column] = np.where(where, values, present)
     for (name, column), values in columns.items():
-        net[name][column] = _in_own_type(net[name], column, values)
+        net[name][column] = _in_column_type(net[name], column, values)
     _build_lines(net, tables)
 
 
-def set_points_of(tables: Tables) -> list[tuple[str, str, Array, Array]]:
-    """What makes `runpp` give a net's results: table, column, which rows, and every row's value."""
+def set_points_of(tables: Tables) -> list[Change]:
+    """The changes to a net's tables that make `runpp` give its results."""
     units = (tables[name] for name in _UNITS if len(tables[name]))
     changes = [change for sheet in units for change in _set_points(tables, sheet)]
     changes += _of_devices(tables)
@@ -70,24 +74,24 @@ def set_points_of(tables: Tables) -> list[tuple[str, str, Array, Array]]:
     return [change for change in changes if change[2].any()]
 
 
-def _of_devices(tables: Tables) -> list[tuple[str, str, Array, Array]]:
-    """Where `runpp` starts, and what it would add to. These come after the units' set points."""
+def _of_devices(tables: Tables) -> list[Change]:
+    """Firing angles, and what a shared slack or a controller changes in the units' set points."""
     changes, options = [], tables["res_opf"]
     for name in ("svc", "tcsc"):
         if len(tables[name]):
             angle = tables.result(name, ANGLE)
             changes.append((name, ANGLE, ~np.isnan(angle), angle))
-    is_supplied = ~np.isnan(tables.result("bus", "vm_pu"))
     if options.flags("distributed_slack", False).any():
         gen = tables["gen"]
-        used = in_service(gen) & controllable(gen) & is_supplied[tables.bus_of("gen")]
+        used = supplied_in_results(tables, "gen") & controllable(gen)
         share = slack_weights(gen) * imbalance_of_results(tables)
         changes.append(("gen", "p_mw", used, tables.result("gen", "p_mw") - share))
     if options.flags("run_control", False).any():
         sgen, scaling = tables["sgen"], tables["sgen"].numbers("scaling", 1.0)
-        used = in_service(sgen) & is_supplied[tables.bus_of("sgen")] & (scaling != 0)
-        used &= controlled_sgens(tables) >= 0
-        # Its scaling stays, since that also scales what its controller gives.
+        used = (
+            supplied_in_results(tables, "sgen") & (scaling != 0) & (controlled_sgens(tables) >= 0)
+        )
+        # The sgen keeps its scaling, which also scales the Q that its controller sets.
         p, q = (tables.result("sgen", c) / np.where(used, scaling, 1) for c in ("p_mw", "q_mvar"))
         changes += [("sgen", "p_mw", used & controllable(sgen), p), ("sgen", "q_mvar", used, q)]
         changes.append(("sgen", "scaling", used, scaling))
@@ -95,14 +99,12 @@ def _of_devices(tables: Tables) -> list[tuple[str, str, Array, Array]]:
 
 
 def _build_lines(net: Net, tables: Tables) -> None:
-    """A built line is no longer a candidate. It takes its equal in `line`, or else a new row."""
+    """Move built candidates to `net.line`: switch on an equal row there, or else add one."""
     built = (tables.result("ne_line", "built") == 1) & in_service(tables["ne_line"])
     if not built.any():
         return
-    line, new = (
-        net["line"],
-        net["ne_line"].drop(columns="construction_cost").assign(in_service=True),
-    )
+    line = net["line"]
+    new = net["ne_line"].drop(columns="construction_cost").assign(in_service=True)
     same = [
         column for column in new if column in line and column not in ("in_service", "name", "geo")
     ]
@@ -116,53 +118,50 @@ def _build_lines(net: Net, tables: Tables) -> None:
     net["ne_line"]["in_service"] = in_service(tables["ne_line"]) & ~built
 
 
-def _in_own_type(frame: pd.DataFrame, column: str, values: Array) -> Array:
+def _in_column_type(frame: pd.DataFrame, column: str, values: Array) -> Array:
     """Flags and whole positions keep their column's type."""
     kind = frame[column].dtype.kind if column in frame else "f"
     is_position = column in POSITION_COLUMNS.values() and (values == np.round(values)).all()
-    return (
-        values.astype(frame[column].dtype)
-        if kind == "b" or (kind in "iu" and is_position)
-        else values
-    )
+    keeps_type = kind == "b" or (kind in "iu" and is_position)
+    return values.astype(frame[column].dtype) if keeps_type else values
 
 
-def _set_points(tables: Tables, sheet: Sheet) -> list[tuple[str, str, Array, Array]]:
+def _set_points(tables: Tables, sheet: Sheet) -> list[Change]:
     name, result, vm = sheet.name, tables[f"res_{sheet.name}"], tables["res_bus"].numbers("vm_pu")
-    at_bus = {column: vm[tables.bus_of(name, column)] for column in SCHEMAS[name].buses}
+    at_bus = [vm[tables.bus_of(name, column)] for column in SCHEMAS[name].buses]
     if name == "dcline":
-        return _dcline_set_points(sheet, result, at_bus["from_bus"], at_bus["to_bus"])
-    used = in_service(sheet) & ~np.isnan(at_bus["bus"])
-    changes = [(name, "vm_pu", used, at_bus["bus"])] if name in ("ext_grid", "gen") else []
-    if name in ("ext_grid", "gen") and "free" in tables["res_opf"].texts("slack_angles"):
-        va = tables["res_bus"].numbers("va_degree")[tables.bus_of(name)]
-        if name == "ext_grid":
-            changes.append((name, "va_degree", used, va))
-        else:  # runpp holds every slack gen at the angle 0, so one that has moved holds its P
-            changes.append((name, "slack", used & sheet.flags("slack", False) & (va != 0), 0 * va))
-    if name != "ext_grid":
-        p, q = result.numbers("p_mw"), result.numbers("q_mvar")
-        if name == "load":  # the table holds the power at nominal voltage
-            dependent = bool(tables["res_opf"].numbers("voltage_depend_loads", 1.0).all())
-            by_vm, by_w = load_shares(tables, PowerFlowOptions(voltage_depend_loads=dependent))
-            change = by_vm * (at_bus["bus"] - 1) + by_w * (at_bus["bus"] ** 2 - 1)
-            p, q = p / (1 + change.real), q / (1 + change.imag)
-        values = {"p_mw": p, "scaling": np.ones(len(sheet))} | (
-            {} if name == "gen" else {"q_mvar": q}
-        )
-        changes += [
-            (name, column, used & controllable(sheet), value) for column, value in values.items()
-        ]
-    return changes
+        return _dcline_set_points(sheet, result, *at_bus)
+    used, changes = supplied_in_results(tables, name), []
+    if name in ("ext_grid", "gen"):
+        changes.append((name, "vm_pu", used, at_bus[0]))
+        if "free" in tables["res_opf"].texts("slack_angles"):
+            changes.append(_freed_angles(tables, sheet, used))
+    if name == "ext_grid":
+        return changes
+    p, q = result.numbers("p_mw"), result.numbers("q_mvar")
+    if name == "load":  # the table holds the power at nominal voltage
+        dependent = bool(tables["res_opf"].numbers("voltage_depend_loads", 1.0).all())
+        shares = load_shares(tables, PowerFlowOptions(voltage_depend_loads=dependent))
+        change = voltage_dependence(shares, at_bus[0])
+        p, q = p / (1 + change.real), q / (1 + change.imag)
+    free = used & controllable(sheet)
+    changes += [(name, "p_mw", free, p), (name, "scaling", free, np.ones(len(sheet)))]
+    return changes if name == "gen" else [*changes, (name, "q_mvar", free, q)]
 
 
-def _dcline_set_points(
-    sheet: Sheet, result: Sheet, vm_from: Array, vm_to: Array
-) -> list[tuple[str, str, Array, Array]]:
+def _freed_angles(tables: Tables, sheet: Sheet, used: Array) -> Change:
+    va = tables["res_bus"].numbers("va_degree")[tables.bus_of(sheet.name)]
+    if sheet.name == "ext_grid":
+        return "ext_grid", "va_degree", used, va
+    # runpp holds every slack gen at the angle 0, so a gen whose angle has moved holds its P.
+    return "gen", "slack", used & sheet.flags("slack", False) & (va != 0), 0 * va
+
+
+def _dcline_set_points(sheet: Sheet, result: Sheet, vm_from: Array, vm_to: Array) -> list[Change]:
     drawn_from, drawn_to = result.numbers("p_from_mw"), result.numbers("p_to_mw")
     forward = (drawn_from >= drawn_to) | (sheet.numbers("min_p_mw") >= 0)
-    # runpp takes 0 for the reverse direction, and runs a live terminal even if the other is dead.
-    p_mw = np.where(forward, drawn_from.clip(min=1e-15), -drawn_to)
+    p_mw = np.where(forward, drawn_from.clip(min=_IDLE_FORWARD), -drawn_to)
+    # runpp runs a live terminal even if the other one is dead.
     delivers_nothing = sheet.numbers("loss_mw") / (1 - sheet.numbers("loss_percent") / 100)
     p_mw = np.where(np.isnan(vm_from), delivers_nothing, p_mw)
     at_from, at_to = (in_service(sheet) & ~np.isnan(vm) for vm in (vm_from, vm_to))
