@@ -76,6 +76,29 @@ def test_a_continuous_tap_stops_at_its_end(slack_vm, position):
     confirmed(net, result, run_control=True)
 
 
+def test_a_tap_that_ignores_its_ends_moves_also_where_they_leave_no_range():
+    net = substation()
+    net.trafo[["tap_min", "tap_max"]] = 0
+    control.ContinuousTapControl(net, 0, 1.02, tol=1e-8, check_tap_bounds=False)
+    result = pp_cdf.runopp(net, run_control=True)
+    assert net.res_bus.vm_pu[2] == pytest.approx(1.02)
+    confirmed(net, result, run_control=True)
+
+
+def test_a_controller_of_a_tabular_tap_is_refused_also_without_a_step_size():
+    net = substation()
+    steps = np.arange(-9, 10)
+    net["trafo_characteristic_table"] = pd.DataFrame(
+        {"id_characteristic": 0, "step": steps, "voltage_ratio": 1 + 0.015 * steps}
+    ).assign(angle_deg=0.0, vk_percent=12.0, vkr_percent=0.3)
+    net.trafo["tap_dependency_table"], net.trafo["id_characteristic_table"] = True, 0
+    net.trafo["tap_step_percent"] = 0.0
+    control.DiscreteTapControl(net, 0, 1.03, 1.05)
+    assert flow_of(net, run_control=True).trafo.tap_pos[0] < 0
+    with pytest.raises(pp_cdf.InvalidNet, match="tabular tap changer"):
+        pp_cdf.runopp(net, run_control=True)
+
+
 @pytest.mark.parametrize("model", ["ac", "cdf", "soc", "df"])
 def test_parallel_taps_move_together_in_every_model(model):
     net = substation()

@@ -71,7 +71,9 @@ class _Candidates:
     by_default: Array  # the elements that `taps=True` or `shunt_steps=True` asks for
     obstacles: _Obstacles
 
-    def movable(self, asked: Array, refused: list[Fault]) -> Array:
+    def movable(
+        self, asked: Array, refused: list[Fault], is_endless: Array | bool = False
+    ) -> Array:
         """The positions of the asked-for elements that can move. Obstacles go to `refused`."""
         asked, controls = asked & self.is_live, self.controls
         for where, column, problem in self.obstacles:
@@ -80,7 +82,7 @@ class _Candidates:
                 refused.append(Fault(self.sheet.name, labels, column, problem))
             asked = asked & ~where
         has_choice = (controls.lowest < controls.highest) | (controls.position != controls.lowest)
-        return np.flatnonzero(asked & has_choice)
+        return np.flatnonzero(asked & (has_choice | is_endless))
 
     def chosen(self, request: Any, refused: list[Fault]) -> Array:
         """The same for the value of a keyword, which is True or an array of indices."""
@@ -143,7 +145,8 @@ def _regulated(
     if not len(regulated):
         return regulated.element, Controls.of()
     asked = np.isin(np.arange(len(sheet)), regulated.element[grid.node_of_bus[regulated.bus] >= 0])
-    is_shunt, is_tabular = sheet.name == "shunt", sheet.flags("tap_dependency_table", False)
+    is_shunt = sheet.name == "shunt"
+    is_tabular = sheet.flags("step_dependency_table" if is_shunt else "tap_dependency_table", False)
     is_inert = asked & (tap_kinds(sheet) == "") & ~is_tabular & (not is_shunt)
     if is_inert.any():
         builder.tables.notes.append(
@@ -151,7 +154,9 @@ def _regulated(
         )
     problem = "a controller of a phase-shifting tap changer is not modelled"
     sheet.fault(asked & candidates.is_live & controls.is_shifter, "tap_step_degree", problem)
-    moved = candidates.movable(asked & ~is_inert & (controls.gain != 0), builder.tables.faults)
+    has_effect = ~is_inert & (is_tabular | (controls.gain != 0))
+    is_endless = np.isin(np.arange(len(sheet)), regulated.element[~regulated.has_ends])
+    moved = candidates.movable(asked & has_effect, builder.tables.faults, is_endless)
     regulated = regulated[np.isin(regulated.element, moved)]
     controls, node = controls[regulated.element], grid.node_of_bus[regulated.bus]
     tapped = controls.row if is_shunt else grid.branches.end_bus[2 * controls.row + controls.kind]
