@@ -5,12 +5,9 @@ import numpy as np
 from pp_cdf._bounds.propagation import Box
 from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.program.program import Cones
+from pp_cdf._core.tolerances import NEGLIGIBLE
 from pp_cdf._core.types import Array
-
-#: Beyond this many typical flows a cap is of no use, and would only spoil the scaling.
-_WIDEST = 1e3
-#: Room between a cap and its cone, of which an interior point method needs some.
-_ROOM = 1e-7
+from pp_cdf._formulations.envelopes import ENVELOPE_ROOM, WIDEST_RANGE, mccormick_plane
 
 
 def current_caps(cones: Cones, box: Box) -> Affine:
@@ -19,32 +16,29 @@ def current_caps(cones: Cones, box: Box) -> Affine:
     The secants of the squares lie above the left side, and McCormick's planes below the right.
     """
     assert cones.v is not None
-    ranges = np.array([box.range_of(entry) for entry in (*cones.x, cones.u, cones.v)])
-    size = np.abs(ranges[:2]).max(axis=(0, 1))
-    kept = np.flatnonzero((size < _WIDEST) & (ranges[3, 1] < _WIDEST**2))
+    entries = (*cones.x, cones.u, cones.v)
+    ranges = np.array([box.range_of(entry) for entry in entries])
+    largest_flow, largest_ccm = np.abs(ranges[:2]).max(axis=(0, 1)), ranges[3, 1]
+    kept = np.flatnonzero((largest_flow < WIDEST_RANGE) & (largest_ccm < WIDEST_RANGE**2))
     (p_low, p_high), (q_low, q_high), w_range, ccm_range = ranges[:, :, kept]
-    p, q, w, ccm = (entry[kept] for entry in (*cones.x, cones.u, cones.v))
+    p, q, w, ccm = (entry[kept] for entry in entries)
     secants = (p_low + p_high) * p - p_low * p_high + (q_low + q_high) * q - q_low * q_high
-    return Affine.stack(
-        [
-            (secants - (w_end * ccm + ccm_end * w - w_end * ccm_end)) / size[kept].clip(min=1)
-            + _ROOM
-            for w_end, ccm_end in zip(w_range, ccm_range, strict=True)
-        ]
-    )
+    planes = [mccormick_plane(w, w_range[end], ccm, ccm_range[end]) for end in (0, 1)]
+    size = largest_flow[kept].clip(min=1)
+    return Affine.stack([(secants - plane) / size + ENVELOPE_ROOM for plane in planes])
 
 
 def excess_current(cones: Cones, x: Array) -> Array:
     """By how much each branch's `L` exceeds `(P² + Q²) / w`, in the cone's own units."""
     assert cones.v is not None
     square = sum(leg.value(x) ** 2 for leg in cones.x)
-    return np.maximum(cones.v.value(x) - square / cones.u.value(x).clip(min=1e-9), 0)
+    return np.maximum(cones.v.value(x) - square / cones.u.value(x).clip(min=NEGLIGIBLE), 0)
 
 
 def room_below_caps(cones: Cones, box: Box, x: Array) -> Array:
     """By how much the secants let each branch's `L` exceed that of the flows in x."""
     room = np.zeros(len(cones.u))
     for leg in cones.x:
-        (low, high), flow = box.range_of(leg).clip(-_WIDEST, _WIDEST), leg.value(x)
+        (low, high), flow = box.range_of(leg).clip(-WIDEST_RANGE, WIDEST_RANGE), leg.value(x)
         room += ((flow - low) * (high - flow)).clip(min=0)
     return room

@@ -1,11 +1,20 @@
 """The bound that a solver's duals prove, worked out without trusting the solver.
 
-For any multipliers y of the right sign, `objective - y'rows` is at most the objective at every
-feasible point. It is linear, so its least value over a box is a sum. A solver's duals leave a
-residual in it, which is moved from wide intervals to narrow ones first, and then charged in full.
+1. Each constraint becomes a linear row with a multiplier y, whose sign is put right if need be.
+   At every feasible point, the Lagrangian `objective - y'rows` is then at most the objective.
+2. The Lagrangian is linear: `constant + residual'x`. Exact duals would leave no residual on a
+   variable between its bounds, but a solver's duals always leave some.
+3. Every feasible point lies in a known box. The Lagrangian is least with each variable at one end
+   of its interval, and that least value is the bound.
+4. A residual costs in proportion to its variable's interval. So repairs change the multipliers,
+   to move it from wide intervals to narrow ones.
+
+Steps 1 to 3 hold for any multipliers. Bad duals or a failed repair give a weak bound, never a
+wrong one.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -13,18 +22,26 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pp_cdf._bounds.forces import weighted_cones
-from pp_cdf._bounds.propagation import Box
+from pp_cdf._bounds.propagation import LAST_DIGITS, Box
 from pp_cdf._core.network.table import sum_by
 from pp_cdf._core.program.affine import Affine
-from pp_cdf._core.program.program import Cones, Matrices, Program
+from pp_cdf._core.program.program import Cones, Matrices, Program, Rows
 from pp_cdf._core.program.solution import Solution
+from pp_cdf._core.tolerances import CONIC_ACCURACY, ROUNDING, TINY
 from pp_cdf._core.types import Array
+from pp_cdf._formulations.envelopes import WIDEST_RANGE
 
-#: A residual this small beside the terms that it sums is zero in floating point.
-_ROUNDING = 1e-14
-#: Over more than this many typical values, a residual is removed rather than charged.
-_WIDE = 1e3
-_REPAIRS, _DENSE = 6, 100
+_MOST_ROW_REPAIRS = 6
+#: Typical values: a variable that is farther than this from both its bounds rests on neither.
+_OFF_BOUND = 1e-5
+#: A ray must gain this many times as much as it breaks any constraint by.
+_RAY_GAIN = 1e3
+#: Up to this many variables, a dense least-squares solve is quicker than a sparse one.
+_MOST_DENSE = 100
+#: Relative: a smaller singular value counts as zero in the dense solve.
+_RANK_CUTOFF = 1e-10
+#: Stands in for a sum of squares that is zero. Idle rows have weights whose squares are below TINY.
+_LEAST_SQUARE = 1e-300
 
 
 def dual_bound(
@@ -45,198 +62,212 @@ def dual_bound(
         repairs = [lagrangian.repair_rows, lagrangian.repair_cones]
         if polish:
             repairs += [partial(lagrangian.polish, x=solution.x), *repairs]
-        # The box alone is a proof, and so is every stage. A repair helps over wide intervals, but
-        # can harm over narrow ones.
-        bounds = [box.range_of(lagrangian.linear)[0, 0], lagrangian.least_value(box)]
+        # A repair can harm over narrow intervals. Every stage is a proof, so the best one counts.
+        without_duals = box.range_of(lagrangian.objective)[0, 0]
+        bounds = [without_duals, lagrangian.least_value(box)]
         for repair in repairs:
             repair(box)
             bounds.append(lagrangian.least_value(box))
     return float(np.fmax.reduce([-np.inf, *bounds]))
 
 
-def is_improving_ray(program: Program, ray: Array, box: Box) -> bool:
-    """Whether the objective falls without end along a direction that no constraint ever stops."""
-    ray = ray.clip(
-        np.where(np.isfinite(box.lower), 0, -np.inf), np.where(np.isfinite(box.upper), 0, np.inf)
-    )
-    if not np.isfinite(ray).all() or not ray.any():
-        return False
-    ray, tolerance = ray / np.abs(ray).max(), 1e-6
+@dataclass(frozen=True, eq=False)
+class _PricedRows:
+    """The linear rows that stand for one block of a program, with their multipliers."""
 
-    def slope(expression: Affine) -> Array:
-        return expression.value(ray) - expression.constant
+    rows: Affine
+    duals: Array
+    is_inequality: bool  # then no multiplier may be negative
+    is_branch_cone: bool = False  # then only `repair_cones` changes the multipliers
 
-    squares = program.squares  # however small its factor, a square outgrows any linear gain
-    broken = [
-        np.abs(slope(squares))
-        / sum_by(squares.rows, np.abs(squares.coefficients), len(squares)).clip(min=1e-300)
-    ]
-    broken += [
-        np.abs(slope(b.expression)) if b.tight else -slope(b.expression) for b in program.rows
-    ]
-    for cones in program.cones:
-        u, v = slope(cones.u), slope(cones.v or cones.u)
-        broken += [np.sqrt(sum(slope(x) ** 2 for x in cones.x) + ((u - v) / 2) ** 2) - (u + v) / 2]
-    worst = np.concatenate(broken).max(initial=0)
-    return bool(worst < tolerance and slope(program.linear)[0] < -max(1e3 * worst, 1e-12))
+    @classmethod
+    def of_squares(cls, squares: Affine, x: Array) -> "_PricedRows":
+        """A square in the objective lies above its tangent: `s² >= -y s - y² / 4` for any y."""
+        return cls(squares, -2 * squares.value(x), is_inequality=False)
+
+    @classmethod
+    def of_rows(cls, block: Rows, duals: Array) -> "_PricedRows":
+        if block.tight:
+            return cls(block.expression, duals, is_inequality=False)
+        return cls(block.expression, duals.clip(min=0), is_inequality=True)
+
+    @classmethod
+    def of_cones(cls, cones: Cones, duals: Array) -> "_PricedRows":
+        """A cone lies on one side of each plane whose normal is in the dual cone."""
+        size = np.abs(duals).max(axis=0)
+        planes = weighted_cones(cones, duals / np.where(size > 0, size, 1))
+        return cls(planes, size, is_inequality=True, is_branch_cone=cones.physical)
+
+    @classmethod
+    def of_matrices(cls, matrices: Matrices, duals: Array) -> "_PricedRows":
+        """The inner product of two semidefinite matrices is not negative."""
+        return cls(_inner_products(matrices, duals), np.ones(len(duals)), is_inequality=True)
 
 
 class _Lagrangian:
-    """`constant + residual'x`. Squares and cones enter as the rows that touch them."""
+    """`objective - duals'rows`, multiplied out as `constant + residual'x`."""
 
     def __init__(self, program: Program, solution: Solution, objective: bool, noise: float) -> None:
         self.size = len(program)
-        self.linear = program.linear if objective else Affine.of(np.zeros(1))
-        squares = program.squares if objective else Affine.of(np.zeros(0))
-        parts, duals = [squares], [-2 * squares.value(solution.x)]
-        self.squares = slice(len(squares))
-        signed = [np.zeros(len(squares), bool)]
-        for block in program.rows:
-            own = solution.duals[block.duals]
-            parts.append(block.expression)
-            duals.append(own if block.tight else own.clip(min=0))
-            signed.append(np.full(len(own), not block.tight))
+        self.objective = program.linear if objective else Affine.of(np.zeros(1))
+        self.cost = sum_by(self.objective.columns, self.objective.coefficients, self.size)
         self.implied = [variables.columns for variables, _, _ in program.implied]
-        self.physical: list[tuple[Cones, Array]] = []
-        fixed = [np.zeros(len(part), bool) for part in parts]
-        for cones, given in zip(program.cones, solution.cone_duals, strict=True):
-            own = _within_dual_cone(cones, given)
-            size = np.abs(own).max(axis=0)
-            own = own * (size > noise)
-            parts.append(weighted_cones(cones, own / np.where(size > 0, size, 1)))
-            duals.append(size)
-            signed.append(np.ones(len(size), bool))
-            fixed.append(np.full(len(size), cones.physical))
-            if cones.physical:
-                self.physical.append((cones, own))
-        for matrices, given in zip(program.matrices, solution.matrix_duals, strict=True):
-            parts.append(_inner_products(matrices, given))
-            duals.append(np.ones(len(given)))
-            signed.append(np.ones(len(given), bool))
-            fixed.append(np.zeros(len(given), bool))
-        self.rows, self.duals = Affine.stack(parts), np.concatenate(duals)
-        self.is_signed, self.is_fixed = np.concatenate(signed), np.concatenate(fixed)
-        self.duals[np.abs(self.duals) <= noise] = 0
-        self.cost = sum_by(self.linear.columns, self.linear.coefficients, self.size)
-        self._evaluate()
+        squares = program.squares if objective else Affine.of(np.zeros(0))
+        self.square_count = len(squares)
 
-    def _evaluate(self) -> None:
+        blocks = [_PricedRows.of_squares(squares, solution.x)]
+        blocks += [_PricedRows.of_rows(rows, solution.duals[rows.duals]) for rows in program.rows]
+        self.branch_cones: list[tuple[Cones, Array]] = []
+        for cones, claimed in zip(program.cones, solution.cone_duals, strict=True):
+            duals = _within_dual_cone(cones, claimed)
+            duals = duals * (np.abs(duals).max(axis=0) > noise)
+            blocks.append(_PricedRows.of_cones(cones, duals))
+            if cones.physical:
+                self.branch_cones.append((cones, duals))
+        for matrices, claimed in zip(program.matrices, solution.matrix_duals, strict=True):
+            blocks.append(_PricedRows.of_matrices(matrices, claimed))
+
+        counts = [len(block.rows) for block in blocks]
+        self.rows = Affine.stack([block.rows for block in blocks])
+        self.is_inequality = np.repeat([block.is_inequality for block in blocks], counts)
+        self.is_branch_cone = np.repeat([block.is_branch_cone for block in blocks], counts)
+        self.duals = np.concatenate([block.duals for block in blocks])
+        self.duals[np.abs(self.duals) <= noise] = 0
+        self._multiply_out()
+
+    def _multiply_out(self) -> None:
         terms = self.rows.coefficients * self.duals[self.rows.rows]
         self.residual = self.cost - sum_by(self.rows.columns, terms, self.size)
         magnitude = np.abs(self.cost) + sum_by(self.rows.columns, np.abs(terms), self.size)
-        self.rounding = _ROUNDING * (magnitude + np.abs(self.duals).max(initial=0))
+        self.rounding = LAST_DIGITS * (magnitude + np.abs(self.duals).max(initial=0))
         self.constant = float(
-            self.linear.constant[0]
+            self.objective.constant[0]
             - self.duals @ self.rows.constant
-            - np.sum(self.duals[self.squares] ** 2) / 4
+            - np.sum(self.duals[: self.square_count] ** 2) / 4
         )
+
+    def least_value(self, box: Box) -> float:
+        """The bound. Over a wide interval, a residual that is mere rounding counts as zero."""
+        end = np.where(self.residual > 0, box.lower, box.upper)
+        is_zero = (np.abs(self.residual) <= self.rounding) & (np.abs(end) > WIDEST_RANGE)
+        return self.constant + float(self.residual @ np.where(is_zero, 0, end))
 
     def repair_rows(self, box: Box) -> None:
-        """Change the duals least, so that variables without a near bound keep no residual."""
-        below, above = box.lower < -_WIDE, box.upper > _WIDE
-        for entries in self.implied:  # too few multipliers are free to serve these
-            below[entries] &= np.isinf(box.lower[entries])
-            above[entries] &= np.isinf(box.upper[entries])
-        for cones, _ in self.physical:
-            bounded = np.isfinite(box.upper[(cones.v or cones.u).columns])
-            for entry in (*cones.x, cones.v or cones.u):
-                below[entry.columns[bounded]] = above[entry.columns[bounded]] = False
-        for _ in range(_REPAIRS):
+        """Change the duals least, so that no residual sends a variable to a far-off bound."""
+        far_below, far_above = self._far_sides(box)
+        for _ in range(_MOST_ROW_REPAIRS):
             is_zero = np.abs(self.residual) <= self.rounding
-            harmful = np.where(self.residual > 0, below, above) & ~is_zero
-            if not harmful.any():
+            is_harmful = np.where(self.residual > 0, far_below, far_above) & ~is_zero
+            if not is_harmful.any():
                 return
-            self._cancel(np.flatnonzero(harmful | (is_zero & (below | above))))
+            must_stay_zero = is_zero & (far_below | far_above)
+            self._cancel(np.flatnonzero(is_harmful | must_stay_zero))
 
-    def polish(self, box: Box, x: Array) -> None:
-        """A Newton step on the duals towards no residual on any variable between its bounds."""
-        inside = np.minimum(x - box.lower, box.upper - x) > 1e-5
-        tangents, weights = [], []
-        for cones, duals in self.physical:
-            for entry in (*cones.x, cones.v or cones.u):
-                inside[entry.columns] = True
-                tangents.append(entry - entry.value(x) / cones.u.value(x).clip(min=1e-6) * cones.u)
-                weights.append(np.sqrt(duals[1]).clip(max=1))
-        self._cancel(np.flatnonzero(inside), tangents, weights)
-
-    def _cancel(
-        self, variables: Array, helpers: Sequence[Affine] = (), helper_weights: Sequence[Array] = ()
-    ) -> None:
-        """Remove the residual of some variables. What `helpers` take up is left for the cones."""
-        # An inequality's dual changes in proportion to itself, and so keeps its sign.
-        weight = np.where(self.is_signed, np.minimum(np.abs(self.duals), 1), 1.0) * ~self.is_fixed
-        weight, every = (
-            np.concatenate([weight, *helper_weights]),
-            Affine.stack([self.rows, *helpers]),
-        )
-        position = np.full(self.size, -1)
-        position[variables] = np.arange(len(variables))
-        own = np.flatnonzero(position[every.columns] >= 0)
-        rows, row = np.unique(every.rows[own], return_inverse=True)
-        values = every.coefficients[own] * weight[rows][row]
-        entries, change = (row, position[every.columns[own]]), np.zeros(len(every))
-        change[rows] = weight[rows] * _least_norm(
-            entries, values, len(rows), self.residual[variables]
-        )
-        self.duals += change[: len(self.duals)]
-        self.duals[self.is_signed & (self.duals < 0)] = 0
-        self._evaluate()
+    def _far_sides(self, box: Box) -> tuple[Array, Array]:
+        """Which lower and which upper bounds `repair_rows` must keep the residual away from."""
+        below, above = box.lower < -WIDEST_RANGE, box.upper > WIDEST_RANGE
+        # Too few rows read a variable with an implied interval, so any finite end has to do.
+        for columns in self.implied:
+            below[columns] &= np.isinf(box.lower[columns])
+            above[columns] &= np.isinf(box.upper[columns])
+        # A branch whose current is bounded is left to `repair_cones`.
+        for cones, _ in self.branch_cones:
+            ccm = _current(cones)
+            is_bounded = np.isfinite(box.upper[ccm.columns])
+            for entry in (*cones.x, ccm):
+                below[entry.columns[is_bounded]] = above[entry.columns[is_bounded]] = False
+        return below, above
 
     def repair_cones(self, box: Box) -> None:
-        """Give each branch's cone the duals that leave no residual on its flows.
+        """Move the residual of each branch's flows and current to its voltage, which is narrow."""
+        for cones, duals in self.branch_cones:
+            # In SOC-E, u has a little of the current in it, which takes further passes.
+            is_voltage_alone = len(cones.u.rows) == len(cones.u)
+            for _ in range(1 if is_voltage_alone else 3):
+                duals = self._repair_cone_duals(cones, duals, box)
 
-        Its multipliers (a, b, c) of u, v and x need `4 a b >= |c|²`. So the residual passes to u,
-        a squared voltage, whose interval is narrow.
+    def _repair_cone_duals(self, cones: Cones, old: Array, box: Box) -> Array:
+        """The duals of flows and current take up their residuals. The voltage's dual then follows.
+
+        The dual cone asks for `4 on_voltage on_current >= |on_flows|²`.
         """
-        for cones, duals in self.physical:
-            # In SOC-E, u has a little of v in it, which takes further passes.
-            for _ in range(1 if len(cones.u.rows) == len(cones.u) else 3):
-                duals = self._repaired(cones, duals, box)
-
-    def _repaired(self, cones: Cones, old: Array, box: Box) -> Array:
-        v = cones.v or cones.u
-        greatest = box.upper[v.columns] * v.coefficients
-        c = old[2:] + [self.residual[x.columns] / x.coefficients for x in cones.x]
-        square = (c**2).sum(axis=0)
-        b = old[1] + self.residual[v.columns] / v.coefficients
-        b = np.maximum(b, np.sqrt(square / greatest) / 2)
-        new = np.vstack([np.where(square > 0, square / (4 * b) * (1 + _ROUNDING), 0), b, c])
-        new = np.where(np.isfinite(greatest) & np.isfinite(new[0]), new, old)
+        ccm = _current(cones)
+        greatest_ccm = box.upper[ccm.columns] * ccm.coefficients
+        on_flows = old[2:] + [self.residual[flow.columns] / flow.coefficients for flow in cones.x]
+        square = (on_flows**2).sum(axis=0)
+        on_current = old[1] + self.residual[ccm.columns] / ccm.coefficients
+        # Below this, the voltage's dual would cost more than a residual on the current does.
+        on_current = np.maximum(on_current, np.sqrt(square / greatest_ccm) / 2)
+        on_voltage = np.where(square > 0, square / (4 * on_current) * (1 + LAST_DIGITS), 0)
+        is_repaired = np.isfinite(greatest_ccm) & np.isfinite(on_voltage)
+        new = np.where(is_repaired, np.vstack([on_voltage, on_current, on_flows]), old)
         change = weighted_cones(cones, new - old)
         self.residual -= sum_by(change.columns, change.coefficients, self.size)
         self.constant -= float(change.constant.sum())
         return new
 
-    def least_value(self, box: Box) -> float:
-        """Over the box."""
-        end = np.where(self.residual > 0, box.lower, box.upper)
-        is_zero = (np.abs(self.residual) <= self.rounding) & (np.abs(end) > _WIDE)
-        return self.constant + float(self.residual @ np.where(is_zero, 0, end))
+    def polish(self, box: Box, x: Array) -> None:
+        """A Newton step on the duals towards no residual on any variable between its bounds."""
+        is_inside = np.minimum(x - box.lower, box.upper - x) > _OFF_BOUND
+        tangents, weights = [], []
+        for cones, duals in self.branch_cones:
+            voltage = cones.u.value(x).clip(min=CONIC_ACCURACY)
+            for entry in (*cones.x, _current(cones)):
+                is_inside[entry.columns] = True
+                tangents.append(entry - entry.value(x) / voltage * cones.u)
+                weights.append(np.sqrt(duals[1]).clip(max=1))
+        self._cancel(np.flatnonzero(is_inside), tangents, weights)
+
+    def _cancel(
+        self, columns: Array, tangents: Sequence[Affine] = (), tangent_weights: Sequence[Array] = ()
+    ) -> None:
+        """Remove the residual of some variables, by the least weighted change of the duals.
+
+        What the branch cones' `tangents` take up stays in the residual, for `repair_cones`.
+        """
+        # An inequality's dual changes in proportion to itself, and so keeps its sign.
+        weight = np.where(self.is_inequality, np.minimum(np.abs(self.duals), 1), 1.0)
+        weight[self.is_branch_cone] = 0
+        weight = np.concatenate([weight, *tangent_weights])
+        rows = Affine.stack([self.rows, *tangents])
+
+        # The matrix has only these variables, and only the rows that read them.
+        position = np.full(self.size, -1)
+        position[columns] = np.arange(len(columns))
+        terms = np.flatnonzero(position[rows.columns] >= 0)
+        reading, row_of_term = np.unique(rows.rows[terms], return_inverse=True)
+        entries = row_of_term, position[rows.columns[terms]]
+        values = rows.coefficients[terms] * weight[reading][row_of_term]
+
+        step = _least_norm(entries, values, len(reading), self.residual[columns])
+        change = np.zeros(len(rows))
+        change[reading] = weight[reading] * step
+        self.duals += change[: len(self.duals)]
+        self.duals[self.is_inequality & (self.duals < 0)] = 0
+        self._multiply_out()
+
+
+def _current(branch_cones: Cones) -> Affine:
+    assert branch_cones.v is not None
+    return branch_cones.v
 
 
 def _within_dual_cone(cones: Cones, duals: Array) -> Array:
     """Multipliers of u, v and x, moved into the dual cone if rounding has left them outside."""
-    a, b, square = duals[0].clip(min=0), duals[1].clip(min=0), (duals[2:] ** 2).sum(axis=0)
+    on_u, on_v, on_x = duals[0].clip(min=0), duals[1].clip(min=0), duals[2:]
+    square = (on_x**2).sum(axis=0)
     if cones.v is None:
-        return np.vstack([np.maximum(a, np.sqrt(square) * (1 + _ROUNDING)), 0 * b, duals[2:]])
-    shrink = np.fmin(np.sqrt(4 * a * b / square) * (1 - _ROUNDING), 1)
-    return np.vstack([a, b, duals[2:] * shrink])
-
-
-def clique_cuts(program: Program, solution: Solution) -> Affine:
-    """Expressions that are not negative wherever the program's matrices are semidefinite."""
-    cuts = []
-    for matrices, duals in zip(program.matrices, solution.matrix_duals, strict=True):
-        size = np.abs(duals).max(axis=(1, 2), keepdims=True).clip(min=1e-30)
-        cuts.append(_inner_products(matrices, duals / size))
-    return Affine.stack(cuts)
+        return np.vstack([np.maximum(on_u, np.sqrt(square) * (1 + LAST_DIGITS)), 0 * on_v, on_x])
+    shrink = np.fmin(np.sqrt(4 * on_u * on_v / square) * (1 - LAST_DIGITS), 1)
+    return np.vstack([on_u, on_v, on_x * shrink])
 
 
 def _inner_products(matrices: Matrices, duals: Array) -> Affine:
-    """Of each matrix with its dual, which is made positive semidefinite first."""
+    """The inner product of each matrix with its dual, which is made semidefinite first."""
     values, vectors = np.linalg.eigh(np.nan_to_num(duals))
-    values = np.maximum(values, _ROUNDING * np.abs(values).max(axis=1, keepdims=True))
-    duals, (row, column) = vectors * values[:, None] @ vectors.transpose(0, 2, 1), matrices.triangle
+    values = np.maximum(values, LAST_DIGITS * np.abs(values).max(axis=1, keepdims=True))
+    duals = vectors * values[:, None] @ vectors.transpose(0, 2, 1)
+    row, column = matrices.triangle
     factors = duals[:, row, column] * np.where(row == column, 1, 2)
     owner = np.repeat(np.arange(len(duals)), len(row))
     return (matrices.entries * factors.ravel()).sum_by(owner, len(duals))
@@ -247,14 +278,49 @@ def _least_norm(entries: tuple[Array, Array], values: Array, height: int, target
     count = len(target)
     if not np.isfinite(values).all() or not np.isfinite(target).all():
         return np.zeros(height)
-    if count <= _DENSE:
+    if count <= _MOST_DENSE:
         dense = np.zeros((height, count))
         np.add.at(dense, entries, values)
-        norm = np.sqrt((dense**2).sum(axis=0)).clip(min=1e-150)
-        return np.linalg.lstsq((dense / norm).T, target / norm, rcond=1e-10)[0]
+        norm = np.sqrt((dense**2).sum(axis=0).clip(min=_LEAST_SQUARE))
+        return np.linalg.lstsq((dense / norm).T, target / norm, rcond=_RANK_CUTOFF)[0]
     matrix = sparse.csc_matrix((values, entries), shape=(height, count))
     normal = matrix.T @ matrix
-    regular = normal + sparse.diags(1e-12 * normal.diagonal() + 1e-300)
-    return matrix @ splu(
-        regular.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
-    ).solve(target)
+    regular = normal + sparse.diags(ROUNDING * normal.diagonal() + _LEAST_SQUARE)
+    factors = splu(regular.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    return matrix @ factors.solve(target)
+
+
+def clique_cuts(program: Program, solution: Solution) -> Affine:
+    """Expressions that are not negative wherever the program's matrices are semidefinite."""
+    cuts = []
+    for matrices, duals in zip(program.matrices, solution.matrix_duals, strict=True):
+        size = np.abs(duals).max(axis=(1, 2), keepdims=True).clip(min=TINY)
+        cuts.append(_inner_products(matrices, duals / size))
+    return Affine.stack(cuts)
+
+
+def is_improving_ray(program: Program, ray: Array, box: Box) -> bool:
+    """Whether the objective falls without end along a direction that no constraint ever stops."""
+    ray = ray.clip(
+        np.where(np.isfinite(box.lower), 0, -np.inf), np.where(np.isfinite(box.upper), 0, np.inf)
+    )
+    if not np.isfinite(ray).all() or not ray.any():
+        return False
+    ray = ray / np.abs(ray).max()
+
+    def slope(expression: Affine) -> Array:
+        return expression.value(ray) - expression.constant
+
+    # However small its factor, a square outgrows any linear gain, so none may change.
+    squares = program.squares
+    factors = sum_by(squares.rows, np.abs(squares.coefficients), len(squares))
+    violations = [np.abs(slope(squares)) / factors.clip(min=_LEAST_SQUARE)]
+    for block in program.rows:
+        rise = slope(block.expression)
+        violations.append(np.abs(rise) if block.tight else -rise)
+    for cones in program.cones:
+        u, v = slope(cones.u), slope(cones.v or cones.u)
+        square = sum(slope(leg) ** 2 for leg in cones.x)
+        violations.append(np.sqrt(square + ((u - v) / 2) ** 2) - (u + v) / 2)
+    worst, gain = np.concatenate(violations).max(initial=0), -slope(program.linear)[0]
+    return bool(worst < CONIC_ACCURACY and gain > max(_RAY_GAIN * worst, ROUNDING))

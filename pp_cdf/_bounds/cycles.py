@@ -6,26 +6,31 @@ Hentenryck's QC relaxation (arXiv:1502.07847), but in the variables of CDF-E alo
 
 import heapq
 from collections import defaultdict
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from pp_cdf._bounds.propagation import Box
-from pp_cdf._core.network.angles import angles_along_tree
+from pp_cdf._bounds.propagation import ROW_SLACK, Box
 from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.graph import on_cycles
-from pp_cdf._core.network.point import wrapped
 from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.program.program import Program
+from pp_cdf._core.tolerances import NEGLIGIBLE, ROUNDING, STIFF_IMPEDANCE
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.cuts import lifted_cut
+from pp_cdf._formulations.envelopes import mccormick_plane
 from pp_cdf._formulations.limits import pair_angle_limits
-from pp_cdf._formulations.pairs import end_voltages
+from pp_cdf._formulations.pairs import end_voltages, no_load_angles
 from pp_cdf._formulations.state import State
 
-#: The envelopes need angles within this, in radians, of zero.
-_WIDEST = 1.5
-#: Over a narrower range, a lifted cut says less than the current caps.
+#: Radians: the envelopes need angles within this of zero.
+_WIDEST_ANGLE = 1.5
+#: Radians: a typical angle of a bus, and the most that counts as typical for a pair.
+_TYPICAL_ANGLE = 0.1
+#: Typical angles: each range is widened by this, so that its envelope keeps an interior.
+_ANGLE_ROOM = 1e-4
+#: Radians: within less than this of its middle, a lifted cut says less than the current caps.
 _LIFTED_FROM = 0.01
 
 
@@ -36,53 +41,50 @@ class Cycles:
     """
 
     def __init__(self, state: State, program: Program, wanted: bool) -> None:
-        network, physics, pairs = state.network, state.physics, state.physics.pairs
-        self._node = np.where(np.isnan(network.buses.angle), 1 + np.arange(len(network.buses)), 0)
-        self.pairs = np.flatnonzero(on_cycles(self._node[pairs.fr], self._node[pairs.to]) & wanted)
-        self._fr, self._to = self._node[pairs.fr[self.pairs]], self._node[pairs.to[self.pairs]]
-        self.size = (np.abs(pairs.z) * pairs.scale)[self.pairs].clip(1e-6, 0.1)
-        self.angle = program.variables(len(self.pairs), self.size)
+        physics, pairs, fixed = state.physics, state.physics.pairs, state.network.buses.angle
+        node = np.where(np.isnan(fixed), 1 + np.arange(len(fixed)), 0)
+        self.pairs = np.flatnonzero(on_cycles(node[pairs.fr], node[pairs.to]) & wanted)
+        self._fr, self._to = node[pairs.fr[self.pairs]], node[pairs.to[self.pairs]]
+        self._product, self._ccm = physics.product[self.pairs], physics.series.ccm[self.pairs]
+        self._w_fr, self._w_to = (w[self.pairs] for w in end_voltages(pairs, physics.w))
+        self._impedance = np.abs(pairs.z[self.pairs])
+        self._limits = _angle_limits(state, self.pairs)
+        self._offset = no_load_angles(state.network, pairs)[1][self.pairs]
+        self._shift = pairs.of_shifters(physics.shift)[self.pairs]
+        self._shift_columns = physics.shift.columns
+
+        typical_drop = self._impedance * pairs.scale[self.pairs]
+        self._size = typical_drop.clip(STIFF_IMPEDANCE, _TYPICAL_ANGLE)
+        self.angle = program.variables(len(self.pairs), self._size)
         nodes, ends = np.unique(np.r_[0, self._fr, self._to], return_inverse=True)
-        self._bus_angle = program.variables(len(nodes) - 1 if len(self) else 0, 0.1)
-        with_root = Affine.stack([Affine.of(np.zeros(1)), self._bus_angle])
-        # Bus angles count from those without any flow, which takes out the large phase shifts.
-        idle = angles_along_tree(network, np.angle(network.branches.tap))
-        self._offset = wrapped(idle[pairs.fr] - idle[pairs.to] - np.angle(pairs.tap))[self.pairs]
+        self._bus_angle = program.variables(len(nodes) - 1, _TYPICAL_ANGLE)
+
+        # A link says that a pair's angle is the difference of its buses' angles.
+        va = Affine.stack([Affine.of(np.zeros(1)), self._bus_angle])
         at_fr, at_to = np.split(ends[1:], 2)
-        self._shift, self._shift_columns = (
-            pairs.of_shifters(physics.shift)[self.pairs],
-            physics.shift.columns,
-        )
-        across = with_root[at_fr] - with_root[at_to] + self._offset - self._shift
-        self._link = (across - self.angle) / self.size
-        self._linked = np.zeros(len(self), bool)
-        self._product, self._drop = physics.product[self.pairs], np.abs(pairs.z[self.pairs])
-        self._ccm = physics.series.ccm[self.pairs]
-        self._w = [w[self.pairs] for w in end_voltages(pairs, physics.w)]
-        stated = pair_angle_limits(state).hard_range(Quantity.ANGLE, len(pairs))[self.pairs]
-        # With one side open, an angle could come round to it the other way.
-        closed = (stated.lower.value > -np.pi) & (stated.upper.value < np.pi)
-        self._stated = np.where(
-            closed, [stated.lower.value, stated.upper.value], [[-np.pi], [np.pi]]
-        )
+        across = va[at_fr] - va[at_to] + self._offset - self._shift
+        self._link = (across - self.angle) / self._size
+        self._is_linked = np.zeros(len(self), bool)
 
     def __len__(self) -> int:
         return len(self.pairs)
 
     def narrowed(self, box: Box) -> Box:
-        """The box with the angles that its limits, flows and currents allow."""
-        (wr_low, _), wi = (box.range_of(part) for part in (self._product.real, self._product.imag))
+        """The box with the angles that its limits, currents and flows allow."""
+        low, high = box.range_of(self.angle)
         least, most = self.magnitudes(box)
+        wr_low, wi = box.range_of(self._product.real)[0], box.range_of(self._product.imag)
         with np.errstate(divide="ignore", invalid="ignore"):
-            chord = self._drop * np.sqrt(box.range_of(self._ccm)[1] / least)
+            # The drop |Z| |I| is at least the chord of the angle.
+            chord = self._impedance * np.sqrt(box.range_of(self._ccm)[1] / least)
             reach = np.nan_to_num(2 * np.arcsin(chord / 2), nan=np.pi)
-            low, high = box.range_of(self.angle)
-            low = np.max([low, self._stated[0], -reach], axis=0)
-            high = np.min([high, self._stated[1], reach], axis=0)
-            acute = (wr_low > 0) | (np.maximum(-low, high) <= np.pi / 2)
-            sines = np.arcsin(np.array([wi / least, wi / most]).clip(-1, 1))
-            low = np.where(acute, np.fmax(low, sines[:, 0].min(axis=0) - 1e-12), low)
-            high = np.where(acute, np.fmin(high, sines[:, 1].max(axis=0) + 1e-12), high)
+            low = np.max([low, self._limits[0], -reach], axis=0)
+            high = np.min([high, self._limits[1], reach], axis=0)
+            # An acute angle is `arcsin(Im W / |W|)`.
+            is_acute = (wr_low > 0) | (np.maximum(-low, high) <= np.pi / 2)
+            angles = np.arcsin(np.array([wi / least, wi / most]).clip(-1, 1))
+            low = np.where(is_acute, np.fmax(low, angles[:, 0].min(axis=0) - ROUNDING), low)
+            high = np.where(is_acute, np.fmin(high, angles[:, 1].max(axis=0) + ROUNDING), high)
         far = np.full(len(self._bus_angle), 2 * np.pi * len(self))
         return box.within(self.angle, low, high).within(self._bus_angle, -far, far)
 
@@ -91,92 +93,133 @@ class Cycles:
         low, high = box.range_of(self.angle)
         reach = np.maximum(np.abs(low - self._offset), np.abs(high - self._offset))
         reach += np.abs(box.range_of(self._shift)).max(axis=0)
-        usable = np.flatnonzero(np.maximum(-low, high) < _WIDEST)
+        usable = np.flatnonzero(np.maximum(-low, high) < _WIDEST_ANGLE)
         if reach[usable].sum() < 2 * np.pi:
-            self._linked = np.isin(np.arange(len(self)), usable)
+            self._is_linked = np.isin(np.arange(len(self)), usable)
             return
-        graph, self._linked = _Graph(), np.zeros(len(self), bool)
+        graph, self._is_linked = _Graph(), np.zeros(len(self), bool)
         for pair in usable[np.argsort(reach[usable], kind="stable")].tolist():
-            self._linked[pair] = graph.add(int(self._fr[pair]), int(self._to[pair]), reach[pair])
+            self._is_linked[pair] = graph.add(int(self._fr[pair]), int(self._to[pair]), reach[pair])
 
     def error(self, x: Array) -> Array:
         """By how much each angle differs from that of its voltage product, in typical angles."""
         apart = np.abs(self.angle.value(x) - np.angle(self._product.value(x)))
-        return np.where(self._linked, apart / self.size, 0)
+        return np.where(self._is_linked, apart / self._size, 0)
 
     @property
     def columns(self) -> Array:
-        """Those of all its variables."""
+        """The columns of all angles and phase shifts."""
         return np.r_[self.angle.columns, self._bus_angle.columns, self._shift_columns]
 
     def equations(self, typical: Array) -> Affine:
         """The links, and then each linked angle less `Im W / m` for typical magnitudes m of W."""
-        linked = np.flatnonzero(self._linked)
-        linear = (self.angle - self._product.imag / typical) / self.size
+        linked = np.flatnonzero(self._is_linked)
+        linear = (self.angle - self._product.imag / typical) / self._size
         return Affine.stack([self._link[linked], linear[linked]])
 
     def equation_ranges(self, typical: Array, box: Box) -> Array:
-        """Their intervals: `angle - r sin(angle) = (1 - r) angle + r (angle - sin(angle))`."""
+        """The intervals of `equations`. The links are zero.
+
+        With `r = |W| / m`, the others are `(1 - r) angle + r (angle - sin(angle))`.
+        """
         angle, ratio = box.range_of(self.angle)[:, None], (self.magnitudes(box) / typical)[None]
         total = np.zeros((2, len(self)))
         for corners in ((1 - ratio) * angle, ratio * (angle - np.sin(angle))):
             total += [corners.min(axis=(0, 1)), corners.max(axis=(0, 1))]
-        total = (total / self.size)[:, self._linked]
+        total = (total / self._size)[:, self._is_linked]
         return np.c_[np.zeros_like(total), total]
 
     def magnitudes(self, box: Box) -> Array:
         """The interval of each |W|."""
-        return np.sqrt(np.prod([box.range_of(w) for w in self._w], axis=0).clip(min=0))
+        return np.sqrt((box.range_of(self._w_fr) * box.range_of(self._w_to)).clip(min=0))
 
     def add_to(self, program: Program, box: Box) -> None:
         """The links, and the envelopes over the box."""
-        program.equal("cycle", self._link[np.flatnonzero(self._linked)])
+        program.equal("cycle", self._link[np.flatnonzero(self._is_linked)])
+        envelopes = self._envelopes(box)
+        envelopes.add_tangent_envelope(program)
+        envelopes.add_angle_distance(program)
+        envelopes.add_lifted_cuts(program)
+
+    def _envelopes(self, box: Box) -> "_Envelopes":
         low, high = box.range_of(self.angle)
-        kept = np.flatnonzero(np.maximum(-low, high) < _WIDEST)
-        low, high, size, (least, most) = (
-            low[kept],
-            high[kept],
-            self.size[kept],
-            self.magnitudes(box)[:, kept],
+        kept = np.flatnonzero(np.maximum(-low, high) < _WIDEST_ANGLE)
+        size, w_fr, w_to = self._size[kept], self._w_fr[kept], self._w_to[kept]
+        return _Envelopes(
+            angle=self.angle[kept],
+            product=self._product[kept],
+            w_fr=w_fr,
+            w_to=w_to,
+            drop_squared=self._ccm[kept] * (self._impedance[kept] / size) ** 2,
+            size=size,
+            low=low[kept],
+            high=high[kept],
+            magnitude=self.magnitudes(box)[:, kept],
+            vm_fr=np.sqrt(np.maximum(box.range_of(w_fr), 0)),
+            vm_to=np.sqrt(np.maximum(box.range_of(w_to), 0)),
         )
-        middle, half = (low + high) / 2, (high - low) / 2 + 1e-4 * size
-        angle, product = self.angle[kept], self._product[kept]
-        turned = product * np.exp(-1j * middle)
 
-        # Im = Re tan(u) for u = angle - middle, where tan(u) lies within `bend` of its chord.
-        top = np.tan(half)
-        at = np.arctan(np.sqrt((top / half - 1).clip(min=0)))
-        tangent, bend = (angle - middle) * (top / half), (at * top / half - np.tan(at)).clip(min=0)
+
+def _angle_limits(state: State, pairs: Array) -> Array:
+    """The range of some pairs' angles. One limit alone is none: the angle can come round to it."""
+    limits = pair_angle_limits(state).hard_range(Quantity.ANGLE, len(state.physics.pairs))[pairs]
+    low, high = limits.lower.value, limits.upper.value
+    return np.where((low > -np.pi) & (high < np.pi), [low, high], [[-np.pi], [np.pi]])
+
+
+@dataclass(frozen=True, eq=False)
+class _Envelopes:
+    """What ties the angles of some pairs to their voltage products W, within intervals."""
+
+    angle: Affine
+    product: Affine
+    w_fr: Affine
+    w_to: Affine
+    drop_squared: Affine  # |Z I|², in typical angles
+    size: Array  # typical angle
+    low: Array  # the interval of the angle
+    high: Array
+    magnitude: Array  # the interval of |W|
+    vm_fr: Array  # the intervals of both voltages
+    vm_to: Array
+
+    @property
+    def half_range(self) -> Array:
+        return (self.high - self.low) / 2 + _ANGLE_ROOM * self.size
+
+    def add_tangent_envelope(self, program: Program) -> None:
+        """With W and the angle u counted from the middle of the range, `Im W = Re W tan(u)`."""
+        middle, half, (least, most) = (self.low + self.high) / 2, self.half_range, self.magnitude
+        turned = self.product * np.exp(-1j * middle)
+        wr, wi, steepest = turned.real, turned.imag, np.tan(half)
+        # tan(u) lies within `bend` of its chord. It is farthest where the two slopes are equal.
+        chord = (self.angle - middle) * (steepest / half)
+        farthest = np.arctan(np.sqrt((steepest / half - 1).clip(min=0)))
+        bend = (farthest * steepest / half - np.tan(farthest)).clip(min=0)
         for sign in (1, -1):
-            program.nonnegative("angle range", (top * turned.real + sign * turned.imag) / size)
-            for real, corner in ((least * np.cos(half), -top), (most, top)):
-                plane = real * (sign * tangent - bend) + corner * (turned.real - real)
-                program.nonnegative("tangent envelope", (sign * turned.imag - plane) / size + 1e-8)
+            program.nonnegative("angle range", (steepest * wr + sign * wi) / self.size)
+            for wr_corner, tan_corner in ((least * np.cos(half), -steepest), (most, steepest)):
+                plane = mccormick_plane(wr, wr_corner, sign * chord - bend, tan_corner)
+                program.nonnegative("tangent envelope", (sign * wi - plane) / self.size + ROW_SLACK)
 
-        # |U - V|² = (u - v)² + 4 u v sin²(angle / 2)
-        widest = np.maximum(-low, high).clip(min=1e-9)
-        w_fr, w_to = (w[kept] for w in self._w)
-        (fr_low, fr_high), (to_low, to_high) = (
-            np.sqrt(np.maximum(box.range_of(w), 0)) for w in (w_fr, w_to)
-        )
-        legs = [
-            angle * (np.sqrt(least) * 2 * np.sin(widest / 2) / widest),
-            (w_fr - w_to) / (fr_high + to_high),
-        ]
-        distance = self._ccm[kept] * (self._drop[kept] / size) ** 2
-        program.cone(
-            "angle distance",
-            [leg / size for leg in legs],
-            Affine.of(np.ones(len(kept))),
-            distance + 1e-8,
-        )
+    def add_angle_distance(self, program: Program) -> None:
+        """`|Z I|² = (vm_fr - vm_to)² + 4 |W| sin²(angle / 2)`, with a lower bound for each term."""
+        widest = np.maximum(-self.low, self.high).clip(min=NEGLIGIBLE)
+        across = self.angle * (np.sqrt(self.magnitude[0]) * 2 * np.sin(widest / 2) / widest)
+        along = (self.w_fr - self.w_to) / (self.vm_fr[1] + self.vm_to[1])
+        legs, one = [across / self.size, along / self.size], Affine.of(np.ones(len(self.size)))
+        program.cone("angle distance", legs, one, self.drop_squared + ROW_SLACK)
 
-        wide = np.flatnonzero((half > _LIFTED_FROM) & (least > 0))
-        wr, wi, near, far = (part[wide] for part in (product.real, product.imag, w_fr, w_to))
-        lower, upper = [fr_low[wide], to_low[wide]], [fr_high[wide], to_high[wide]]
+    def add_lifted_cuts(self, program: Program) -> None:
+        """The lifted cuts of `_formulations/cuts.py`, over these intervals."""
+        half = self.half_range
+        wide = np.flatnonzero((half > _LIFTED_FROM) & (self.magnitude[0] > 0))
+        quantities = (self.product.real, self.product.imag, self.w_fr, self.w_to)
+        wr, wi, w_fr, w_to = (quantity[wide] for quantity in quantities)
+        lower, upper = ([self.vm_fr[end, wide], self.vm_to[end, wide]] for end in (0, 1))
         for voltages in (lower + upper, upper + lower):
-            cut = lifted_cut(wr, wi, near, far, low[wide], high[wide], *voltages)
-            program.nonnegative("lifted cut", cut / half[wide] + 1e-9)
+            cut = lifted_cut(wr, wi, w_fr, w_to, self.low[wide], self.high[wide], *voltages)
+            program.nonnegative("lifted cut", cut / half[wide] + NEGLIGIBLE)
 
 
 class _Graph:
@@ -184,14 +227,13 @@ class _Graph:
 
     def __init__(self) -> None:
         self._edges: defaultdict[int, list[tuple[int, float]]] = defaultdict(list)
-        self._parts = DisjointSet()
+        self._components = DisjointSet()
 
     def add(self, first: int, second: int, length: float) -> bool:
-        self._parts.add(first)
-        self._parts.add(second)
-        if not self._parts.merge(first, second) and not self._is_near(
-            first, second, 2 * np.pi - length
-        ):
+        self._components.add(first)
+        self._components.add(second)
+        closes_cycle = not self._components.merge(first, second)
+        if closes_cycle and not self._is_near(first, second, 2 * np.pi - length):
             return False
         self._edges[first].append((second, length))
         self._edges[second].append((first, length))

@@ -7,13 +7,16 @@ small errors of the angles on the other side. Narrower flows then give narrower 
 import numpy as np
 from scipy import linalg
 
-from pp_cdf._bounds.propagation import Box
+from pp_cdf._bounds.propagation import LAST_DIGITS, ROW_SLACK, Box
 from pp_cdf._core.program.affine import Affine
+from pp_cdf._core.tolerances import NEGLIGIBLE
 from pp_cdf._core.types import Array
+from pp_cdf._formulations.envelopes import WIDEST_RANGE
 
 #: The matrix is dense, so beyond this many equations it takes longer than it saves.
 MOST_EQUATIONS = 1200
-_SLACK = 1e-8
+#: Pivoting solves for the widest variables first. A preferred one counts as this much wider.
+_PREFERENCE = 1e5
 
 
 class Elimination:
@@ -21,10 +24,10 @@ class Elimination:
 
     def __init__(self, equations: Affine, box: Box, preferred: Array) -> None:
         matrix = equations.matrix(len(box.lower)).toarray()
-        weight = (box.upper - box.lower).clip(0, 1e3) + 1e-9
-        weight[preferred] *= 1e5
+        weight = (box.upper - box.lower).clip(0, WIDEST_RANGE) + NEGLIGIBLE
+        weight[preferred] *= _PREFERENCE
         triangle, order = linalg.qr(matrix * weight, mode="r", pivoting=True)
-        self._basic = order[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-14)]
+        self._basic = order[: np.count_nonzero(np.abs(np.diag(triangle)) > LAST_DIGITS)]
         self._inverse = linalg.lstsq(
             matrix[:, self._basic], np.eye(len(matrix)), lapack_driver="gelsy"
         )[0]
@@ -35,13 +38,11 @@ class Elimination:
 
     def narrowed(self, box: Box, low: Array, high: Array) -> Box:
         """The box with the basic variables' new bounds. Its intervals must be finite."""
-        middle = self._gain @ (box.upper + box.lower) + self._inverse @ (
-            high + low - 2 * self._constant
-        )
-        width = np.abs(self._gain) @ (box.upper - box.lower) + np.abs(self._inverse) @ (
-            high - low + _SLACK
-        )
+        sum_of_ends = self._gain @ (box.upper + box.lower)
+        sum_of_ends += self._inverse @ (high + low - 2 * self._constant)
+        width = np.abs(self._gain) @ (box.upper - box.lower)
+        width += np.abs(self._inverse) @ (high - low + ROW_SLACK)
         lower, upper = box.lower.copy(), box.upper.copy()
-        lower[self._basic] = np.maximum(lower[self._basic], (middle - width) / 2 - _SLACK)
-        upper[self._basic] = np.minimum(upper[self._basic], (middle + width) / 2 + _SLACK)
+        lower[self._basic] = np.maximum(lower[self._basic], (sum_of_ends - width) / 2 - ROW_SLACK)
+        upper[self._basic] = np.minimum(upper[self._basic], (sum_of_ends + width) / 2 + ROW_SLACK)
         return Box(lower, upper)

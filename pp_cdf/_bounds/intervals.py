@@ -5,11 +5,12 @@ from typing import cast
 
 import numpy as np
 
-from pp_cdf._bounds.propagation import Box, Propagator
+from pp_cdf._bounds.propagation import MOST_SWEEPS, Box, Propagator
 from pp_cdf._bounds.shortcuts import summed_equations
 from pp_cdf._core.models import APPROXIMATIONS
 from pp_cdf._core.program.affine import Affine, Variables
 from pp_cdf._core.program.program import Program, Rows
+from pp_cdf._core.tolerances import CONIC_ACCURACY
 from pp_cdf._formulations.cdf import SeriesVariables, add_current_cone, voltage_drop
 from pp_cdf._formulations.cuts import greatest_drop
 from pp_cdf._formulations.model import Model
@@ -23,6 +24,7 @@ def first_box(model: Model) -> Box:
     if state.physics.model in APPROXIMATIONS:
         return box
     pairs, ccm, high = state.physics.pairs, state.physics.series.ccm, state.vm_range.upper.value
+    # No drop is larger than that between two voltages in opposition.
     opposed = high[pairs.fr_level] / np.abs(pairs.tap) + high[pairs.to_level]
     with np.errstate(divide="ignore", invalid="ignore"):
         current = np.fmin(greatest_drop(state, secants=True), opposed) / np.abs(pairs.z)
@@ -46,7 +48,7 @@ def narrowed(model: Model, box: Box) -> Box:
             program.nonnegative(
                 "square round a circle", Affine.stack([circles.u - leg, circles.u + leg])
             )
-    return Propagator(len(program), program.rows, []).tighten(box, sweeps=200, narrow=1e-6)
+    return Propagator(len(program), program.rows, []).tighten(box)
 
 
 class Intervals:
@@ -57,49 +59,53 @@ class Intervals:
     """
 
     def __init__(self, model: Model, extended: Program | None = None) -> None:
-        state, physics, program = (
-            model.state,
-            model.state.physics,
-            (extended or model.program).copy(),
-        )
-        network, pairs, ccm = state.network, physics.pairs, physics.series.ccm
-        self._size, program.cones = len(program), []
-
-        def add_flows() -> SeriesVariables:
-            p, q = (program.variables(len(pairs), pairs.scale) for _ in range(2))
-            return SeriesVariables(p, q, cast(Variables, ccm))
-
-        near = physics.variables if isinstance(physics.variables, SeriesVariables) else add_flows()
-        far, (w_fr, w_to) = add_flows(), end_voltages(pairs, physics.w)
-        flow = end_flows(network, pairs, physics.w, PairFlows(near.s, far.s, ccm))[0]
-        outflow = flow.sum_by(network.branches.end_bus, len(network.buses))
-        equations = [
-            (near.s + far.s - pairs.z * ccm) / pairs.scale,
-            (model.balance.injection - outflow) / network.bus_scale,
-        ]
-        if near is not physics.variables:
-            equations.append((near.s - physics.series.s_fr) / pairs.scale)
-        for equation in equations:
-            program.equal("active", equation.real)
-            program.equal("reactive", equation.imag)
-        program.equal("voltage rise", voltage_drop(pairs.z, w_to, w_fr, far.s, ccm))
-        if near is physics.variables and physics.is_nearly_radial and len(pairs):
-            program.equal("shortcut", summed_equations(model))
-        add_current_cone(program, near, w_fr, tight=True)
-        add_current_cone(program, far, w_to, tight=True)
-        self._program, self._propagator = (
-            program,
-            Propagator(len(program), program.rows, program.cones),
-        )
+        self._program = (extended or model.program).copy()
+        self._size, self._program.cones = len(self._program), []
+        _add_flows_at_both_ends(self._program, model)
+        self._propagator = Propagator(len(self._program), self._program.rows, self._program.cones)
 
     def tighten(
-        self, box: Box, rows: Sequence[Rows] = (), sweeps: int = 200, narrow: float = 1e-6
+        self,
+        box: Box,
+        rows: Sequence[Rows] = (),
+        sweeps: int = MOST_SWEEPS,
+        narrow: float = CONIC_ACCURACY,
     ) -> Box:
         """The box without what propagation rules out, also through more rows. It may be empty."""
         program, propagator = self._program, self._propagator
         if rows:
             propagator = Propagator(len(program), [*program.rows, *rows], program.cones)
-        found = propagator.tighten(box.extended(program), sweeps, narrow)
-        if found.is_empty:
+        tighter = propagator.tighten(box.extended(program), sweeps, narrow)
+        if tighter.is_empty:
             return Box(np.ones(self._size), np.zeros(self._size))
-        return Box(found.lower[: self._size], found.upper[: self._size])
+        return Box(tighter.lower[: self._size], tighter.upper[: self._size])
+
+
+def _add_flows_at_both_ends(program: Program, model: Model) -> None:
+    """DistFlow's equations, with a variable for the flow into each end of a series impedance."""
+    network, physics = model.state.network, model.state.physics
+    pairs, ccm = physics.pairs, physics.series.ccm
+    w_fr, w_to = end_voltages(pairs, physics.w)
+
+    def add_flows() -> SeriesVariables:
+        p, q = (program.variables(len(pairs), pairs.scale) for _ in range(2))
+        return SeriesVariables(p, q, cast(Variables, ccm))
+
+    fr = physics.variables if isinstance(physics.variables, SeriesVariables) else add_flows()
+    to, is_distflow = add_flows(), fr is physics.variables
+    flow = end_flows(network, pairs, physics.w, PairFlows(fr.s, to.s, ccm))[0]
+    outflow = flow.sum_by(network.branches.end_bus, len(network.buses))
+    equations = [
+        (fr.s + to.s - pairs.z * ccm) / pairs.scale,
+        (model.balance.injection - outflow) / network.bus_scale,
+    ]
+    if not is_distflow:
+        equations.append((fr.s - physics.series.s_fr) / pairs.scale)
+    for equation in equations:
+        program.equal("active", equation.real)
+        program.equal("reactive", equation.imag)
+    program.equal("voltage rise", voltage_drop(pairs.z, w_to, w_fr, to.s, ccm))
+    if is_distflow and physics.is_nearly_radial and len(pairs):
+        program.equal("shortcut", summed_equations(model))
+    add_current_cone(program, fr, w_fr, tight=True)
+    add_current_cone(program, to, w_to, tight=True)

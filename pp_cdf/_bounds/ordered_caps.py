@@ -1,6 +1,6 @@
 """Caps on a feeder's currents that are exact wherever its units are at their limits.
 
-A feeder's flow is a sum over the units behind it. The plain cap takes one secant of its square
+A feeder's flow is a sum over the units behind it. `caps.py` takes one secant of its square
 over the whole range, which is far too high if some units are off and others at full power. Taking
 the units one after the other, each with the secant over its own stretch, gives a cap for any order
 of them. The lowest at a given point has the units that run highest first. It is a facet of the
@@ -15,13 +15,11 @@ from pp_cdf._core.network.feeders import Feeders
 from pp_cdf._core.network.table import ranges
 from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.types import Array
+from pp_cdf._formulations.envelopes import ENVELOPE_ROOM, WIDEST_RANGE
 from pp_cdf._formulations.model import Model
 
-#: Room between a cap and its cone, of which an interior point method needs some.
-_ROOM = 1e-7
 #: A unit with less than this share of a flow's range counts with the losses, for shorter caps.
 _SMALLEST_SHARE = 1e-3
-_WIDEST = 1e3  # typical flows
 
 
 def ordered_caps(model: Model, feeders: Feeders, pairs: Array, box: Box, x: Array) -> Affine:
@@ -35,7 +33,7 @@ def ordered_caps(model: Model, feeders: Feeders, pairs: Array, box: Box, x: Arra
     assert cone.v is not None
     w, balance = cone.u[pairs], model.balance.injection - state.physics.outflow
     least_w = box.range_of(w)[0]
-    caps = _ROOM - cone.v[pairs]
+    caps = ENVELOPE_ROOM - cone.v[pairs]
     is_usable = least_w > 0
     with np.errstate(all="ignore"):
         for leg, summed, units in zip(
@@ -75,8 +73,8 @@ def _above_square(
     is_unit = np.isin(as_sum.columns, units.columns)
     is_single = is_unit & (reach > _SMALLEST_SHARE * (high - low)[as_sum.rows])
     single = _among(as_sum, is_single)
-    each = np.arange(len(single.rows))
-    by_unit = Affine(each, single.columns, single.coefficients, np.zeros(len(each)))
+    term = np.arange(len(single.rows))
+    by_unit = Affine(term, single.columns, single.coefficients, np.zeros(len(term)))
     rest = leg - by_unit.sum_by(single.rows, count)
 
     terms = Affine.stack([by_unit, rest, shift])
@@ -84,7 +82,7 @@ def _above_square(
     ends = np.hstack(
         [box.range_of(by_unit), box.range_of(_among(as_sum, ~is_single)), box.range_of(shift)]
     )
-    is_bounded = np.bincount(owner, ~(np.abs(ends).max(axis=0) < _WIDEST), count) == 0
+    is_bounded = np.bincount(owner, ~(np.abs(ends).max(axis=0) < WIDEST_RANGE), count) == 0
     ends = np.where(is_bounded[owner], ends, 0)
     first_value, slope = _chain_of_secants(owner, ends, terms.value(x), low, high)
     return (slope * (terms - ends[0])).sum_by(owner, count) + first_value, is_bounded
@@ -101,7 +99,7 @@ def _chain_of_secants(
     width = ends[1] - ends[0]
     share = np.where(width > 0, (value - ends[0]) / width, 1)
     order = np.lexsort((-share, owner))
-    lowest, total = (np.bincount(owner, part, len(low)) for part in (ends[0], width))
+    lowest, total = (np.bincount(owner, term, len(low)) for term in (ends[0], width))
     stop = np.empty(len(owner))
     stop[order] = np.cumsum(width[order])
     stop += (lowest + total - np.cumsum(total))[owner]
@@ -117,8 +115,6 @@ def _chain_of_secants(
 
 
 def _among(expression: Affine, kept: Array) -> Affine:
-    """With only some of its terms."""
-    rows, columns, coefficients = (
-        part[kept] for part in (expression.rows, expression.columns, expression.coefficients)
-    )
-    return Affine(rows, columns, coefficients, expression.constant)
+    """The expression with only some of its terms."""
+    terms = expression.rows[kept], expression.columns[kept], expression.coefficients[kept]
+    return Affine(*terms, expression.constant)

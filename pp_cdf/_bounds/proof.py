@@ -1,4 +1,9 @@
-"""A relaxation's outcome, believed only as far as its certificate is confirmed."""
+"""Solve a relaxation, and believe the solver only as far as its certificate holds.
+
+An optimum comes with duals, from which `certificate.py` works out the bound. "Infeasible" needs
+duals that prove a positive bound on an objective of zero. "Unbounded" needs a ray. A claim whose
+certificate fails counts as a stall, and the next solver or setting is tried.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,35 +17,112 @@ from pp_cdf._bounds.propagation import Box
 from pp_cdf._core.clock import Clock
 from pp_cdf._core.program.program import Program
 from pp_cdf._core.program.solution import Solution, Status
+from pp_cdf._core.tolerances import CONIC_ACCURACY
 from pp_cdf._formulations.model import Model, convex_start
 from pp_cdf._solvers.conic import conic_attempts
 from pp_cdf._solvers.interior import Start
 from pp_cdf._solvers.options import SolverChoice
 
-#: How much of the solver's claim may be lost before a closer look, and before another solve.
-_NEGLIGIBLE, _TOLERABLE = 1e-7, 1e-3
-_CENTRAL_BARRIER = 1.0
-#: Our own method multiplies each inequality by itself, which pays only if few of them are long.
+#: Shares of the solver's claim that its proof may lose. Beyond the first, the duals are cleared of
+#: noise; beyond the second, the costly repairs are made; beyond the third, it solves again.
+_NO_LOSS, _SMALL_LOSS, _TOLERABLE_LOSS = 1e-7, 1e-5, 1e-3
+#: Typical costs: with a smaller optimum, power may be free, and then all duals are noise.
+_NEARLY_FREE = 1e-2
+#: Share of the largest dual: a proof of infeasibility must clear this, or it may be rounding.
+_INFEASIBLE_MARGIN = 1e-11
+#: The first barrier of our interior point method, from the middle of a box and from a flat start
+#: in a radial grid. There the flows span orders of magnitude, so the optimum is far away.
+_CENTRAL_BARRIER, _RADIAL_BARRIER = 1.0, 10.0
+#: That method multiplies each inequality by itself, which pays only if few of them are long.
 _LONG_ROW, _MOST_PRODUCTS_PER_VARIABLE = 10, 10
-#: A radial grid's flows span several orders of magnitude, so a flat start is far from any optimum.
-_RADIAL_BARRIER = 10.0
 
 
 def solve_and_prove(model: Model, solvers: SolverChoice, clock: Clock, rough: bool) -> Solution:
-    """The first outcome that checks out. Its `lower_bound` is ours and not the solver's."""
+    """The first outcome that checks out, or else the best. Its `lower_bound` is proven."""
     box, best = first_box(model), None
     start = partial(_flat_start, model) if model.state.physics.model in ("cdf", "soc") else None
-    for solution in conic_attempts(model.program, solvers, clock, rough, start):
+    for claim in conic_attempts(model.program, solvers, clock, rough, start):
         with clock.stage("proof"):
-            checked = _checked(model, solution, box)
-        if checked.status in (Status.INFEASIBLE, Status.UNBOUNDED):
-            return checked
-        if best is None or _rank(checked) >= _rank(best):
-            best = checked
-        if checked.status is Status.SOLVED and _loss(solution, checked.lower_bound) < _TOLERABLE:
+            proven = _checked(model, claim, box)
+        if proven.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            return proven
+        if best is None or _rank(proven) >= _rank(best):
+            best = proven
+        if proven.status is Status.SOLVED and _loss(claim, proven.lower_bound) < _TOLERABLE_LOSS:
             break
     assert best is not None
     return best
+
+
+def bound_over(
+    program: Program, box: Box, solvers: SolverChoice, clock: Clock
+) -> tuple[Solution, float]:
+    """A solution, and a proven bound on the objective in the box; infinite if that has no point.
+
+    A solver that stalls has duals too, and they often prove nearly as much.
+    """
+    for claim in conic_attempts(program, solvers, clock, True, _central_start(program, box)):
+        if claim.solver == "presolve":  # two bounds of a variable cross
+            return claim, np.inf
+        if len(claim.duals):
+            with clock.stage("proof"):
+                if claim.status is not Status.SOLVED and _proves_empty(program, claim, box):
+                    return claim, np.inf
+                return claim, dual_bound(program, claim, box)
+    return claim, -np.inf
+
+
+def _checked(model: Model, claim: Solution, box: Box) -> Solution:
+    """As much of the solver's claim as its certificate proves."""
+    if claim.status is Status.SOLVED:
+        return replace(claim, lower_bound=_best_bound(model, claim, box))
+    if claim.status is Status.INFEASIBLE and _proves_infeasible(model, claim, box):
+        return claim
+    if claim.status is Status.UNBOUNDED and is_improving_ray(model.program, claim.x, box):
+        return claim
+    if claim.status is Status.STALLED:
+        return claim
+    message = f"{claim.message}, but its certificate does not hold"
+    return Solution(Status.STALLED, claim.solver, message, claim.iterations)
+
+
+def _best_bound(model: Model, claim: Solution, box: Box) -> float:
+    """Try ever costlier proofs, for as long as the bound falls short of the claim."""
+    prove = partial(dual_bound, model.program, claim)
+    bound = prove(box)
+    if _loss(claim, bound) > _NO_LOSS or abs(claim.lower_bound) < _NEARLY_FREE:
+        bound = max(bound, prove(box, noise=CONIC_ACCURACY))
+    if _loss(claim, bound) > _SMALL_LOSS:
+        bound = max(bound, prove(box, polish=True))
+    if _loss(claim, bound) > _SMALL_LOSS:
+        narrow = narrowed(model, box)
+        if not narrow.is_empty:
+            bound = max(bound, prove(narrow), prove(narrow, noise=CONIC_ACCURACY))
+    # Narrow intervals can prove more than the relaxation's optimum, but that is the value wanted.
+    return min(bound, claim.lower_bound + CONIC_ACCURACY * max(abs(claim.lower_bound), 1))
+
+
+def _proves_infeasible(model: Model, claim: Solution, box: Box) -> bool:
+    program = model.program
+    if (program.lower > program.upper).any() or _proves_empty(program, claim, box):
+        return True
+    narrow = narrowed(model, box)
+    return narrow.is_empty or _proves_empty(program, claim, narrow)
+
+
+def _proves_empty(program: Program, claim: Solution, box: Box) -> bool:
+    """Whether the duals show that no point in the box meets the constraints (Farkas' lemma)."""
+    margin = _INFEASIBLE_MARGIN * np.abs(claim.duals).max(initial=0)
+    return dual_bound(program, claim, box, objective=False) > margin
+
+
+def _loss(claim: Solution, bound: float) -> float:
+    """The share of the solver's claim that a proven bound falls short of."""
+    return (claim.lower_bound - bound) / max(abs(claim.lower_bound), 1)
+
+
+def _rank(solution: Solution) -> tuple[bool, float]:
+    return solution.status is Status.SOLVED, solution.lower_bound
 
 
 def _flat_start(model: Model) -> Start:
@@ -49,7 +131,7 @@ def _flat_start(model: Model) -> Start:
     return replace(start, barrier=_RADIAL_BARRIER) if is_radial else start
 
 
-def central_start(program: Program, box: Box) -> Callable[[], Start] | None:
+def _central_start(program: Program, box: Box) -> Callable[[], Start] | None:
     """The middle of a box, well inside cones and caps; None if our own method would be slow."""
     lengths = [np.bincount(block.expression.rows) for block in program.rows if not block.tight]
     products = sum(np.sum(length**2, where=length > _LONG_ROW) for length in lengths)
@@ -63,76 +145,3 @@ def _middle_of(program: Program, box: Box) -> Start:
         middle = np.nan_to_num((box.lower + box.upper) / 2, nan=0.0, posinf=0.0, neginf=0.0)
     x = middle.clip(program.lower, program.upper)
     return Start(x, np.zeros(program.dual_count), barrier=_CENTRAL_BARRIER)
-
-
-def _rank(solution: Solution) -> tuple[bool, float]:
-    return solution.status is Status.SOLVED, solution.lower_bound
-
-
-def _loss(solution: Solution, bound: float) -> float:
-    return (solution.lower_bound - bound) / max(abs(solution.lower_bound), 1)
-
-
-def _checked(model: Model, solution: Solution, box: Box) -> Solution:
-    program = model.program
-    if solution.status is Status.SOLVED:
-        return replace(solution, lower_bound=_best_bound(model, solution, box))
-    if solution.status is Status.INFEASIBLE:
-        is_confirmed = (program.lower > program.upper).any() or _proves_empty(model, solution, box)
-    else:
-        is_confirmed = solution.status is Status.STALLED or is_improving_ray(
-            program, solution.x, box
-        )
-    if is_confirmed:
-        return solution
-    message = f"{solution.message}, but its certificate does not hold"
-    return Solution(Status.STALLED, solution.solver, message, solution.iterations)
-
-
-def _best_bound(model: Model, solution: Solution, box: Box) -> float:
-    """Where power is free, the duals are noise round zero, and zero itself proves more."""
-    program = model.program
-    bound = dual_bound(program, solution, box)
-    size = max(abs(solution.lower_bound), 1)
-    if _loss(solution, bound) > _NEGLIGIBLE or abs(solution.lower_bound) < 1e-2:
-        bound = max(bound, dual_bound(program, solution, box, noise=1e-6))
-    if _loss(solution, bound) > 100 * _NEGLIGIBLE:
-        bound = max(bound, dual_bound(program, solution, box, polish=True))
-    if _loss(solution, bound) > 100 * _NEGLIGIBLE:
-        narrow = narrowed(model, box)
-        if not narrow.is_empty:
-            bound = max(bound, *(dual_bound(program, solution, narrow, noise=n) for n in (0, 1e-6)))
-    # Narrow intervals can prove more than the relaxation's optimum, which is what is asked for.
-    return min(bound, solution.lower_bound + 1e-6 * size)
-
-
-def _proves_empty(model: Model, solution: Solution, box: Box) -> bool:
-    margin = 1e-11 * np.abs(solution.duals).max(initial=0)
-    if dual_bound(model.program, solution, box, objective=False) > margin:
-        return True
-    narrow = narrowed(model, box)
-    return narrow.is_empty or dual_bound(model.program, solution, narrow, objective=False) > margin
-
-
-def bound_over(
-    program: Program, box: Box, solvers: SolverChoice, clock: Clock
-) -> tuple[Solution, float]:
-    """A solution, and the least objective in the box; infinite if it has no point.
-
-    A solver that stalls has duals too, and they often prove nearly as much.
-    """
-    for solution in conic_attempts(program, solvers, clock, True, central_start(program, box)):
-        if solution.solver == "presolve":
-            return solution, np.inf
-        if len(solution.duals):
-            break
-    else:
-        return solution, -np.inf
-    with clock.stage("proof"):
-        margin = 1e-11 * np.abs(solution.duals).max(initial=0)
-        if (
-            solution.status is not Status.SOLVED
-            and dual_bound(program, solution, box, objective=False) > margin
-        ):
-            return solution, np.inf
-        return solution, dual_bound(program, solution, box)

@@ -8,13 +8,16 @@ from scipy import sparse
 
 from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.program.program import Cones, Program, Rows
+from pp_cdf._core.tolerances import CONIC_ACCURACY, LOCAL_ACCURACY
 from pp_cdf._core.types import Array
 
-#: Each row is widened by this, so that neither rounding nor a tolerance empties an interval.
-_SLACK, _ROUNDING = 1e-8, 1e-14
+#: Relative: what floating point can lose in one sum. A proof leaves this much room for it.
+LAST_DIGITS = 1e-14
+#: Typical values: each row is widened by this, so that a solver's tolerance empties no interval.
+ROW_SLACK = LOCAL_ACCURACY
 #: Propagation ends once no interval shrinks by more than this share in a sweep.
 _PROGRESS = 0.05
-_IDLE = 1e-6
+MOST_SWEEPS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +29,7 @@ class Box:
 
     @property
     def is_empty(self) -> bool:
-        """Whether any interval is."""
+        """Whether any interval is empty."""
         return bool((self.lower > self.upper).any())
 
     def within(self, variables: Affine, lower: Array, upper: Array) -> "Box":
@@ -47,12 +50,12 @@ class Box:
     def without_idle_limits(self, program: Program) -> Program:
         """The program without the bounds and inequalities that hold with room in the whole box."""
         lean = program.copy()
-        lean.lower = np.where(self.lower > program.lower + _IDLE, -np.inf, program.lower)
-        lean.upper = np.where(self.upper < program.upper - _IDLE, np.inf, program.upper)
+        lean.lower = np.where(self.lower > program.lower + CONIC_ACCURACY, -np.inf, program.lower)
+        lean.upper = np.where(self.upper < program.upper - CONIC_ACCURACY, np.inf, program.upper)
         lean.rows = []
         for block in program.rows:
             if not block.tight:
-                kept = np.flatnonzero(~(self.range_of(block.expression)[0] > _IDLE))
+                kept = np.flatnonzero(~(self.range_of(block.expression)[0] > CONIC_ACCURACY))
                 duals = np.arange(program.dual_count)[block.duals][kept]
                 block = replace(block, expression=block.expression[kept], duals=duals)
             lean.rows += [block] if len(block.expression) else []
@@ -64,34 +67,48 @@ class Box:
 
 
 class Propagator:
-    """Shrinks boxes without losing any point that meets some rows and `|x|² = u v`.
+    """Shrinks boxes without losing any point that meets some rows and `P² + Q² = w L`.
 
-    It works on `reach`, the upper bounds followed by minus the lower ones. Each entry of a cone
-    must be a positive multiple of one variable.
+    It works on `reach`: the greatest value of each x, followed by the greatest value of each -x.
+    So one rule serves both ends of an interval.
     """
 
     def __init__(self, size: int, rows: Sequence[Rows], cones: Sequence[Cones]) -> None:
-        stacked = Affine.stack([block.expression for block in rows])
-        tight = np.repeat([b.tight for b in rows], [len(b.expression) for b in rows]).astype(bool)
-        matrix, self._size = stacked.matrix(size), size
+        self._size = size
+        self._plan_rows(rows)
+        self._plan_cones(cones)
+
+    def _plan_rows(self, rows: Sequence[Rows]) -> None:
+        """Write each row as `constant + sum(weight * (x or -x)) >= 0`, with positive weights."""
+        size, stacked = self._size, Affine.stack([block.expression for block in rows])
+        lengths = [len(block.expression) for block in rows]
+        is_equation = np.repeat([block.tight for block in rows], lengths).astype(bool)
+        matrix = stacked.matrix(size)
         counts = np.diff(matrix.indptr)
-        mirrored = np.repeat(tight, counts)  # an equation is also its negative
         source = np.where(matrix.data > 0, matrix.indices, matrix.indices + size).astype(np.intp)
-        self._source = np.concatenate([source, (source[mirrored] + size) % (2 * size)])
-        weight = np.abs(np.concatenate([matrix.data, matrix.data[mirrored]]))
-        counts = np.concatenate([counts, counts[tight]])
-        self._row, self._inverse = np.repeat(np.arange(len(counts)), counts), 1 / weight
-        self._constant = np.concatenate([stacked.constant, -stacked.constant[tight]]) + _SLACK
+
+        # An equation is two inequalities, so its negative is appended.
+        in_equation = np.repeat(is_equation, counts)
+        self._source = np.concatenate([source, (source[in_equation] + size) % (2 * size)])
+        weight = np.abs(np.concatenate([matrix.data, matrix.data[in_equation]]))
+        counts = np.concatenate([counts, counts[is_equation]])
+        constant = np.concatenate([stacked.constant, -stacked.constant[is_equation]])
+
+        self._constant = constant + ROW_SLACK
+        self._row, self._inverse_weight = np.repeat(np.arange(len(counts)), counts), 1 / weight
         self._weights = sparse.csr_matrix(
             (weight, self._source, np.append(0, np.cumsum(counts))), shape=(len(counts), 2 * size)
         )
-        parts = zip(*([*block.x, block.u, block.v or block.u] for block in cones), strict=True)
-        joined = [Affine.stack(part) for part in parts] or [Affine.stack([])] * 4
-        columns = np.array([part.columns for part in joined])
-        self._ends = np.array([columns, columns + size])
-        self._factors = np.array([part.coefficients for part in joined])
 
-    def tighten(self, box: Box, sweeps: int, narrow: float) -> Box:
+    def _plan_cones(self, cones: Sequence[Cones]) -> None:
+        """Find P, Q, w and L in `reach`. Each must be a positive multiple of one variable."""
+        by_block = [[*block.x, block.u, block.v or block.u] for block in cones]
+        entries = [Affine.stack([block[entry] for block in by_block]) for entry in range(4)]
+        columns = np.array([entry.columns for entry in entries])
+        self._cone_source = np.array([columns, columns + self._size])
+        self._cone_factor = np.array([entry.coefficients for entry in entries])
+
+    def tighten(self, box: Box, sweeps: int = MOST_SWEEPS, narrow: float = CONIC_ACCURACY) -> Box:
         """The box at the fixed point, or after some sweeps. It may be empty.
 
         An interval that is `narrow` already is no reason to go on.
@@ -108,31 +125,37 @@ class Propagator:
         return Box(-reach[size:], reach[:size])
 
     def _through_rows(self, reach: Array) -> None:
-        """In `sum(a x) + c >= 0`, each term must make up for the most that the others can give."""
-        unlimited, size = reach == np.inf, self._size
-        most = np.where(unlimited, 0, reach)
-        room = self._constant + self._weights @ (most + _ROUNDING * np.abs(most))
-        width = room[self._row] * self._inverse
-        if unlimited.any():
-            own = unlimited[self._source]
-            width[np.bincount(self._row, own, len(room))[self._row] > own] = np.inf
-        narrowest = np.full(len(reach), np.inf)
-        np.minimum.at(narrowest, self._source, width)
-        ends = reach.reshape(2, size)
-        np.minimum(ends, (narrowest - most).reshape(2, size)[::-1], out=ends)
+        """With all its terms at their greatest, a row has some room. No term can fall by more."""
+        is_unlimited, size = reach == np.inf, self._size
+        greatest = np.where(is_unlimited, 0, reach)
+        room = self._constant + self._weights @ (greatest + LAST_DIGITS * np.abs(greatest))
+        fall = room[self._row] * self._inverse_weight
+        if is_unlimited.any():
+            # A row says nothing about a term if any of its other terms is unlimited.
+            is_unlimited_term = is_unlimited[self._source]
+            unlimited_in_row = np.bincount(self._row, is_unlimited_term, len(room))
+            fall[unlimited_in_row[self._row] > is_unlimited_term] = np.inf
+        least_fall = np.full(len(reach), np.inf)
+        np.minimum.at(least_fall, self._source, fall)
+        # The least value of x is minus the greatest of -x, so the two halves change places.
+        halves = reach.reshape(2, size)
+        np.minimum(halves, (least_fall - greatest).reshape(2, size)[::-1], out=halves)
 
     def _through_cones(self, reach: Array) -> None:
-        old = reach[self._ends]
-        ends = old * self._factors  # each entry's upper bound, and minus its lower
-        negative, high = np.minimum(ends, 0), ends[0]
-        most, least = (
-            np.maximum(high[:2], ends[1, :2]) ** 2,
-            (negative[0, :2] + negative[1, :2]) ** 2,
-        )
-        found, low = np.empty_like(ends), np.abs(negative[1, :1:-1])
-        found[:, :2] = np.sqrt(high[2] * high[3] * (1 + _SLACK) + _SLACK**2 - least[::-1])
-        found[0, 2:] = ((most[0] + most[1]) * (1 + _ROUNDING) + _SLACK**2) / low
-        found[1, 2:] = (least[0] + least[1]) * (_ROUNDING - 1) / high[:1:-1]
+        """Solve `P² + Q² = w L` for each entry. The axes are side, entry (P, Q, w, L) and cone."""
+        old = reach[self._cone_source]
+        ends = old * self._cone_factor
+        high, past_zero = ends[0], np.minimum(ends, 0)
+        most_square = np.maximum(high[:2], ends[1, :2]) ** 2  # of P and Q
+        least_square = (past_zero[0, :2] + past_zero[1, :2]) ** 2
+        other_low, other_high = np.abs(past_zero[1, :1:-1]), high[:1:-1]  # of L and w
+
+        new = np.empty_like(ends)
+        most_product = high[2] * high[3] * (1 + ROW_SLACK) + ROW_SLACK**2
+        new[:, :2] = np.sqrt(most_product - least_square[::-1])
+        most_sum = (most_square[0] + most_square[1]) * (1 + LAST_DIGITS) + ROW_SLACK**2
+        new[0, 2:] = most_sum / other_low
+        new[1, 2:] = (least_square[0] + least_square[1]) * (LAST_DIGITS - 1) / other_high
         # Where zero times infinity says nothing, the result is NaN and the old bound stays.
-        found = np.fmin(found / self._factors, old)
-        np.minimum.at(reach, self._ends.ravel(), found.ravel())
+        new = np.fmin(new / self._cone_factor, old)
+        np.minimum.at(reach, self._cone_source.ravel(), new.ravel())

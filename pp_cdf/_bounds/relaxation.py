@@ -10,9 +10,14 @@ from pp_cdf._bounds.intervals import Intervals, first_box
 from pp_cdf._bounds.propagation import Box
 from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.program.program import Program
+from pp_cdf._core.tolerances import CONIC_ACCURACY
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.model import Model
 from pp_cdf._formulations.semidefinite import add_cliques
+
+#: Elimination and a few sweeps of propagation take turns, until a turn leaves this share of the
+#: intervals' widths.
+_MOST_ELIMINATIONS, _SWEEPS_BETWEEN, _NO_PROGRESS = 30, 3, 0.98
 
 
 def cutoff_row(program: Program, cutoff: float, near: Array) -> Program:
@@ -22,6 +27,12 @@ def cutoff_row(program: Program, cutoff: float, near: Array) -> Program:
         at = squares.value(near) if len(near) else np.zeros(len(squares))
         rows.nonnegative("cutoff", cutoff - program.linear - (at * (2 * squares - at)).total())
     return rows
+
+
+def _share_left(box: Box, before: Box) -> float:
+    """The mean share of its earlier width that an interval still has."""
+    width, earlier = box.upper - box.lower, before.upper - before.lower
+    return float(np.mean((width + CONIC_ACCURACY) / (earlier + CONIC_ACCURACY)))
 
 
 class Relaxation:
@@ -36,19 +47,23 @@ class Relaxation:
         self._with_cliques, self.clique_size, self.has_all_cliques = self.base, 0, False
 
     def first_box(self) -> Box:
-        """What the limits alone give."""
+        """The intervals that follow from the limits alone."""
         return first_box(self.model).extended(self.base)
 
     def tighten(self, box: Box, cutoff: float, near: Array, is_all: bool) -> Box:
         """The box without what propagation rules out for an objective of at most `cutoff`.
 
-        If the box `is_all` that will be asked for from now on, more cycles may be stated for it.
+        `is_all` promises that every later box lies within this one. Only then can more cycles be
+        linked, since a link holds for all boxes from then on.
         """
         rows = cutoff_row(self.base, cutoff, near)
         if self.dependence:
             self.dependence.add_to(rows, box)
         box = self._intervals.tighten(box, rows.rows)
-        if box.is_empty or not len(self.cycles) or (box := self.cycles.narrowed(box)).is_empty:
+        if box.is_empty or not len(self.cycles):
+            return box
+        box = self.cycles.narrowed(box)
+        if box.is_empty:
             return box
         if is_all:
             self.cycles.link(box)
@@ -58,22 +73,21 @@ class Relaxation:
 
     def eliminate(self, box: Box) -> Box:
         """The box narrowed by all equations at once, if the net has cycles and is small enough."""
-        typical = self.cycles.magnitudes(box).mean(axis=0)
-        own = Affine.stack([rows.expression for rows in self.base.rows if rows.tight])
-        equations = Affine.stack([own, self.cycles.equations(typical)])
-        if (
-            not len(self.cycles)
-            or len(equations) > MOST_EQUATIONS
-            or not np.isfinite(box.upper - box.lower).all()
-        ):
+        if not len(self.cycles) or not np.isfinite(box.upper - box.lower).all():
             return box
-        state = np.r_[self.variables_of_pairs().ravel(), self.cycles.columns]
-        elimination = Elimination(equations, box, np.unique(state[state >= 0]))
-        for _ in range(30):
-            ranges = np.c_[np.zeros((2, len(own))), self.cycles.equation_ranges(typical, box)]
-            before, box = box.upper - box.lower, elimination.narrowed(box, *ranges)
-            box = box if box.is_empty else self._intervals.tighten(box, sweeps=3)
-            if box.is_empty or np.mean((box.upper - box.lower + 1e-6) / (before + 1e-6)) > 0.98:
+        typical = self.cycles.magnitudes(box).mean(axis=0)
+        exact = Affine.stack([rows.expression for rows in self.base.rows if rows.tight])
+        equations = Affine.stack([exact, self.cycles.equations(typical)])
+        if len(equations) > MOST_EQUATIONS:
+            return box
+        wanted = np.r_[self.variables_of_pairs().ravel(), self.cycles.columns]
+        elimination = Elimination(equations, box, np.unique(wanted[wanted >= 0]))
+        for _ in range(_MOST_ELIMINATIONS):
+            errors = np.c_[np.zeros((2, len(exact))), self.cycles.equation_ranges(typical, box)]
+            before, box = box, elimination.narrowed(box, *errors)
+            if not box.is_empty:
+                box = self._intervals.tighten(box, sweeps=_SWEEPS_BETWEEN)
+            if box.is_empty or _share_left(box, before) > _NO_PROGRESS:
                 break
         return box
 
@@ -99,13 +113,13 @@ class Relaxation:
             self.cycles.add_to(program, box)
         if self.dependence:
             self.dependence.add_to(program, box)
-        columns = self.model.state.physics.w.columns
-        program.lower[columns] = np.maximum(program.lower[columns], box.lower[columns] - 1e-6)
-        program.upper[columns] = np.minimum(program.upper[columns], box.upper[columns] + 1e-6)
+        w = self.model.state.physics.w.columns
+        program.lower[w] = np.maximum(program.lower[w], box.lower[w] - CONIC_ACCURACY)
+        program.upper[w] = np.minimum(program.upper[w], box.upper[w] + CONIC_ACCURACY)
         return program, box.extended(program)
 
     def errors(self, x: Array) -> Array:
-        """For each pair, the power by which a solution breaks its current, and its voltages."""
+        """For each pair, a solution's two errors as powers: in its current, and in its voltages."""
         pairs = self.model.state.physics.pairs
         errors = np.zeros((2, len(pairs)))
         if self.current:
@@ -118,11 +132,10 @@ class Relaxation:
 
     def variables_of_pairs(self) -> Array:
         """The columns of each pair's P, Q, angle and two voltages; -1 for no angle."""
-        physics, angle = self.model.state.physics, np.full(len(self.model.state.physics.pairs), -1)
         if not self.current:
             return np.zeros((0, 5), int)
+        pairs, w = self.model.state.physics.pairs, self.model.state.physics.w.columns
+        p, q = self.current.x
+        angle = np.full(len(pairs), -1)
         angle[self.cycles.pairs] = self.cycles.angle.columns
-        voltages = (
-            physics.w.columns[at] for at in (physics.pairs.fr_level, physics.pairs.to_level)
-        )
-        return np.column_stack([*(leg.columns for leg in self.current.x), angle, *voltages])
+        return np.column_stack([p.columns, q.columns, angle, w[pairs.fr_level], w[pairs.to_level]])

@@ -13,6 +13,7 @@ from pp_cdf._core.executors import map_in_order
 from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.program.program import Program
 from pp_cdf._core.program.solution import Solution, Status
+from pp_cdf._core.tolerances import NEGLIGIBLE
 from pp_cdf._core.types import Array
 from pp_cdf._solvers import clarabel
 from pp_cdf._solvers.conic import conic_attempts
@@ -44,8 +45,8 @@ def tightened(
         _Task(program, box, sides[first : first + _TASK], solvers, clock)
         for first in range(0, len(sides), _TASK)
     ]
-    found = np.concatenate(map_in_order(_Task.run, tasks, executor))
-    reach[sides] = np.minimum(reach[sides], found)
+    proven = np.concatenate(map_in_order(_Task.run, tasks, executor))
+    reach[sides] = np.minimum(reach[sides], proven)
     return Box(-reach[len(program) :], reach[: len(program)])
 
 
@@ -53,33 +54,35 @@ def tightened(
 class _Task:
     program: Program
     box: Box
-    sides: Array  # a column for its upper bound, and the number of columns more for its lower one
+    sides: Array  # places in the upper bounds followed by the lower ones
     solvers: SolverChoice
     clock: Clock
 
     def run(self) -> Array:
         """For each side, the upper bound or minus the lower one; `-inf` if there is no point."""
-        size, found = len(self.program), np.full(len(self.sides), np.inf)
-        for k, (program, solution) in enumerate(self._solutions()):
+        size, reach = len(self.program), np.full(len(self.sides), np.inf)
+        for side, (program, solution) in enumerate(self._solutions()):
             if solution.status is Status.INFEASIBLE:
-                if dual_bound(program, solution, self.box, objective=False) > 1e-9:
-                    return np.full(len(found), -np.inf)
+                if dual_bound(program, solution, self.box, objective=False) > NEGLIGIBLE:
+                    return np.full(len(reach), -np.inf)
             elif len(solution.duals) and len(solution.x) == size:
-                found[k] = -dual_bound(program, solution, self.box)
-        return found
+                reach[side] = -dual_bound(program, solution, self.box)
+        return reach
 
     def _solutions(self) -> Iterator[tuple[Program, Solution]]:
-        lower, columns = np.divmod(self.sides, len(self.program))
-        programs = [self.program.copy() for _ in columns]
-        for program, column, sign in zip(programs, columns, 2.0 * lower - 1, strict=True):
-            program.linear = Affine(
-                np.zeros(1, int), np.array([column]), np.array([sign]), np.zeros(1)
-            )
-        if self.solvers.conic == "gurobi":
-            solutions = (
-                next(conic_attempts(one, self.solvers, self.clock, rough=True)) for one in programs
-            )
-            return zip(programs, solutions, strict=True)
-        objectives = [own.expanded_objective(len(own))[1] for own in programs]
-        each = clarabel.minimise_each(self.program, objectives, self.solvers.clarabel, self.clock)
-        return zip(programs, each, strict=True)
+        is_lower, columns = np.divmod(self.sides, len(self.program))
+        signs = np.where(is_lower, 1.0, -1.0)
+        programs = [self._minimising(*side) for side in zip(columns, signs, strict=True)]
+        return zip(programs, self._solve_each(programs), strict=True)
+
+    def _minimising(self, column: int, sign: float) -> Program:
+        program = self.program.copy()
+        program.linear = Affine(np.zeros(1, int), np.array([column]), np.array([sign]), np.zeros(1))
+        return program
+
+    def _solve_each(self, programs: list[Program]) -> Iterator[Solution]:
+        solvers, clock = self.solvers, self.clock
+        if solvers.conic == "gurobi":
+            return (next(conic_attempts(one, solvers, clock, rough=True)) for one in programs)
+        objectives = [program.expanded_objective(len(program))[1] for program in programs]
+        return clarabel.minimise_each(self.program, objectives, solvers.clarabel, clock)

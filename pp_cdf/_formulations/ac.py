@@ -13,6 +13,9 @@ from pp_cdf._core.types import Array
 from pp_cdf._formulations.cdf import SeriesVariables, add_current_cone, series_flows
 from pp_cdf._formulations.pairs import PairFlows, Pairs, end_voltages
 
+#: Ohm's law on a stiff branch is in tiny voltages. This weight makes the solver meet it closely.
+_STIFF_WEIGHT = 1e3
+
 
 @dataclass(frozen=True, eq=False)
 class Voltages:
@@ -50,7 +53,7 @@ def add_ac(
         va_fr,
         va.columns[pairs.to],
     ]
-    outputs = [part.columns for part in (drop_re, drop_im, distance, angle)]
+    outputs = [output.columns for output in (drop_re, drop_im, distance, angle)]
     program.substitutions += [
         Squares(w.columns[None], vm.columns[None]),
         Drops(np.array(outputs), np.array(arguments), pairs.tap),
@@ -60,7 +63,7 @@ def add_ac(
     is_stiff = np.abs(pairs.z) * network.branch_scale[pairs.lead] < 10 * STIFF_IMPEDANCE
     stiff = np.flatnonzero(is_stiff)
     series = SeriesVariables.add(program, pairs.scale[stiff], convex=False)
-    ohms_law = (drop[stiff] - pairs.z[stiff].conj() * series.s) * 1e3
+    ohms_law = (drop[stiff] - pairs.z[stiff].conj() * series.s) * _STIFF_WEIGHT
     program.equal("stiff branch, real", ohms_law.real)
     program.equal("stiff branch, imaginary", ohms_law.imag)
     add_current_cone(program, series, end_voltages(pairs, w)[0][stiff], tight=True)

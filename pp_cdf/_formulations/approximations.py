@@ -9,17 +9,24 @@ from pp_cdf._core.network.angles import angles_along_tree
 from pp_cdf._core.network.expressions import Expressions, Quantity
 from pp_cdf._core.network.limits import LOWER, UPPER, Limits
 from pp_cdf._core.network.network import Buses, Network
-from pp_cdf._core.network.point import wrapped
 from pp_cdf._core.network.table import is_among
 from pp_cdf._core.program.affine import Affine, Variables
 from pp_cdf._core.program.program import Program
+from pp_cdf._core.tolerances import NEGLIGIBLE
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.ac import Voltages
 from pp_cdf._formulations.cdf import SeriesVariables, series_flows, voltage_drop
-from pp_cdf._formulations.pairs import PairFlows, Pairs, end_voltages, voltage_product
+from pp_cdf._formulations.pairs import (
+    PairFlows,
+    Pairs,
+    end_voltages,
+    no_load_angles,
+    voltage_product,
+)
 
 _REACTIVE = (Quantity.Q, Quantity.FLOW_Q)
-_NO_SHIFT = 1e-9  # radians
+#: Radians: the DC flow equation is divided by its typical angle, but by no less than this.
+_LEAST_ANGLE = 1e-4
 
 
 def fine_shift(pairs: Pairs) -> Array:
@@ -40,7 +47,7 @@ def ignored_shift_notes(network: Network, model: str) -> list[str]:
     level = replace(network.buses, angle=0 * network.buses.angle)
     angle = angles_along_tree(replace(network, buses=level), ignored)
     round_cycles = np.abs(angle[branches.fr] - angle[branches.to] - ignored).max(initial=0)
-    if round_cycles < _NO_SHIFT:
+    if round_cycles < NEGLIGIBLE:
         return []
     return [
         f"PowerModels' {model} model ignores phase shifts, and this net has "
@@ -51,11 +58,9 @@ def ignored_shift_notes(network: Network, model: str) -> list[str]:
 
 def add_angles(program: Program, network: Network, pairs: Pairs) -> tuple[Affine, Affine]:
     """The bus angles, and the angle over each pair's series impedance."""
-    # Counted from the angles without any flow, no difference can be a whole turn out.
-    idle = angles_along_tree(network, np.angle(network.branches.tap))
+    idle, offset = no_load_angles(network, pairs)
     free = np.flatnonzero(np.isnan(network.buses.angle))
     moved = program.variables(len(free), 0.1).sum_by(free, len(idle))
-    offset = wrapped(idle[pairs.fr] - idle[pairs.to] - np.angle(pairs.tap))
     return moved + idle, moved[pairs.fr] - moved[pairs.to] + offset
 
 
@@ -74,7 +79,7 @@ def add_active_power(
     voltages = replace(voltages, angle=voltages.angle - pairs.of_shifters(shift))
     p, loss = program.variables(len(pairs), pairs.scale), Affine.of(np.zeros(len(pairs)))
     size = np.abs(pairs.z)
-    unit = (size * pairs.scale).clip(1e-4, 1)
+    unit = (size * pairs.scale).clip(_LEAST_ANGLE, 1)
     if model == "dc":
         program.equal("dc flow", (voltages.angle - pairs.z.imag * np.abs(pairs.tap) * p) / unit)
     elif model != "nfa":
@@ -119,15 +124,23 @@ def as_approximated(network: Network, model: str) -> Network:
     """The network with the limits and costs that a model can state."""
     if model not in APPROXIMATIONS:
         return network
+    if model in ACTIVE_POWER:
+        return _active_power_only(network, has_angles=model != "nfa")
+    # The other approximations have no currents, so a rating holds at nominal voltage.
     limits = network.limits
-    if model not in ACTIVE_POWER:  # without currents, a rating holds at nominal voltage
-        quantity = np.where(limits.quantity == Quantity.CURRENT, Quantity.APPARENT, limits.quantity)
-        return network.with_limits(replace(limits, quantity=quantity))
+    quantity = np.where(limits.quantity == Quantity.CURRENT, Quantity.APPARENT, limits.quantity)
+    return network.with_limits(replace(limits, quantity=quantity))
+
+
+def _active_power_only(network: Network, has_angles: bool) -> Network:
+    """Ratings limit P in both directions, every voltage is 1 pu, and every Q is zero."""
+    limits = network.limits
     buses, units = np.arange(len(network.buses)), np.arange(len(network.units))
     is_rating = is_among(limits.quantity, (Quantity.CURRENT, Quantity.APPARENT))
     rated = replace(limits[is_rating], quantity=np.full(is_rating.sum(), Quantity.FLOW_P))
     unknown = is_among(limits.quantity, (Quantity.VM, *_REACTIVE))
-    unknown |= (limits.quantity == Quantity.ANGLE) & (model == "nfa")
+    if not has_angles:
+        unknown |= limits.quantity == Quantity.ANGLE
     of_expression = limits.quantity == Quantity.EXPRESSION
     unknown[of_expression] = _is_reactive(network.expressions)[limits.row[of_expression]]
     stated = [
@@ -138,10 +151,10 @@ def as_approximated(network: Network, model: str) -> Network:
     for side in (LOWER, UPPER):
         stated.append(Limits.of(row=buses, quantity=Quantity.VM, side=side, bound=1.0))
         stated.append(Limits.of(row=units, quantity=Quantity.Q, side=side, bound=0.0))
-    own = network.buses
+    given = network.buses
     return replace(
         network,
-        buses=Buses.of(shunt=own.shunt, angle=own.angle, is_slack=own.is_slack),
+        buses=Buses.of(shunt=given.shunt, angle=given.angle, is_slack=given.is_slack),
         limits=Limits.join(stated),
         equations=network.equations.among(~_is_reactive(network.equations)),
     )

@@ -16,21 +16,22 @@ def chordal_cliques(edges: Iterable[tuple[int, int]], largest: int) -> tuple[lis
             neighbours.setdefault(second, {})[first] = None
     queue = [(len(others), node) for node, others in neighbours.items()]
     heapq.heapify(queue)
-    cliques, holding, is_whole = [], dict[int, list[set[int]]](), True
+    cliques, cliques_with, is_whole = [], dict[int, list[set[int]]](), True
     while queue:
         degree, node = heapq.heappop(queue)
         if node not in neighbours or degree != len(neighbours[node]):
             continue
         others = list(neighbours.pop(node))
-        kept, is_whole = others[: largest - 1], is_whole and len(others) < largest
+        kept = others[: largest - 1]
+        is_whole &= len(kept) == len(others)
         for other in others:
             del neighbours[other][node]
             if other in kept:
                 neighbours[other].update((third, None) for third in kept if third != other)
             heapq.heappush(queue, (len(neighbours[other]), other))
         clique = {node, *kept}
-        if len(clique) > 2 and not any(clique <= known for known in holding.get(node, ())):
+        if len(clique) > 2 and not any(clique <= known for known in cliques_with.get(node, ())):
             cliques.append([node, *kept])
             for other in kept:
-                holding.setdefault(other, []).append(clique)
+                cliques_with.setdefault(other, []).append(clique)
     return cliques, is_whole

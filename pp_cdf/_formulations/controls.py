@@ -9,8 +9,11 @@ from pp_cdf._core.network.controls import FROM_TAP, SHUNT, Controls
 from pp_cdf._core.network.curves import Curve
 from pp_cdf._core.network.point import Point
 from pp_cdf._core.program.affine import Affine, Variables
+from pp_cdf._core.program.program import Program
+from pp_cdf._core.tolerances import TINY
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.on_curves import add_on_curve
+from pp_cdf._formulations.pairs import tapped_ends
 from pp_cdf._formulations.state import State
 
 #: Where a controller is at rest. x is w less the band; y is the position, from the end that lowers
@@ -25,7 +28,10 @@ _AT_REST = Curve(
 )
 #: A guess of what a tap's whole range is worth, in the objective's typical change for each unit.
 _WORTH_PER_UNIT = 3.0
-_AT_END = 1e-5  # a position this close to an end of its range is there
+#: Steps, or share of the range: a position this close to an end of its range is at that end.
+_AT_END = 1e-5
+#: Radians: a shift that is as good as unlimited. A proof needs a finite interval.
+_ANY_SHIFT = 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,37 +44,46 @@ class Settings:
 
 
 def add_controls(state: State) -> Settings:
-    """A relaxation drops the controllers, whose bands are limits once their ends are ruled out."""
+    """State each control within its range.
+
+    A relaxation leaves out the controllers. Their bands become limits once the search has ruled
+    out the ends of their ranges.
+    """
     network, controls = state.network, state.network.controls
     if not len(controls):
         none = Affine.of(np.zeros(0))
         return Settings(none, none, Affine.of(np.zeros(len(network.buses))))
     settings = _add_settings(state)
-    is_tap = controls.kind != SHUNT
-    steps = np.array([controls.lowest, controls.highest]) - controls.position
-    low, high = np.where(is_tap, controls.ratio_range**2, steps)
     _bound_shifts(state)
-    is_tied = np.zeros(len(controls), bool)
     if state.physics.convex:
+        has_position = np.zeros(len(controls), bool)
         _add_equal_ratios(state, settings)
     else:
-        is_tied = controls.is_regulated | (is_tap & (controls.gain.imag != 0))
-        _add_positions(state, settings, is_tied)
+        is_booster = (controls.kind != SHUNT) & (controls.gain.imag != 0)
+        has_position = controls.is_regulated | is_booster
+        _add_positions(state, settings, has_position)
+    _add_setting_ranges(state, settings, ~has_position)
+    return settings
+
+
+def _add_setting_ranges(state: State, settings: Settings, chosen: Array) -> None:
+    """`low <= moved / reference <= high` for the chosen controls."""
+    controls, moved, reference = state.network.controls, settings.moved, settings.reference
+    steps = np.array([controls.lowest, controls.highest]) - controls.position
+    low, high = np.where(controls.kind != SHUNT, controls.ratio_range**2, steps)
     # A ratio that cannot change is an equation, since two inequalities would leave no interior.
-    fixed, free = (np.flatnonzero(~is_tied & rows) for rows in (low == high, low < high))
-    moved, reference = settings.moved, settings.reference
+    fixed, free = np.flatnonzero(chosen & (low == high)), np.flatnonzero(chosen & (low < high))
     state.program.equal("fixed setting", (moved - low * reference)[fixed])
     state.program.nonnegative("lowest setting", (moved - low * reference)[free])
     state.program.nonnegative("highest setting", (high * reference - moved)[free])
-    return settings
 
 
 def _add_settings(state: State) -> Settings:
     """`w_bus = ratio² w_inner` at a tap, and `stepped = steps w_bus` at a shunt."""
     network, controls, w = state.network, state.network.controls, state.physics.w
-    shunt, tap = (np.flatnonzero(kind) for kind in (controls.kind == SHUNT, controls.kind != SHUNT))
+    shunt, tap = np.flatnonzero(controls.kind == SHUNT), np.flatnonzero(controls.kind != SHUNT)
     shunts, taps = controls[shunt], controls[tap]
-    w_bus = w[network.branches.end_bus[2 * taps.row + taps.kind]]
+    w_bus = w[network.branches.end_bus[tapped_ends(taps)]]
     w_inner = w[len(network.buses) + np.arange(len(taps))]
     stepped, order = state.program.variables(len(shunts)), np.r_[tap, shunt]
 
@@ -88,53 +103,53 @@ def _bound_shifts(state: State) -> None:
     low, high = shifters.shift_range
     if state.physics.model in ACTIVE_POWER:
         # There a booster's ratio scales its reactance, which no range of shifts can stand for.
-        low, high = (np.where(shifters.gain == 0, end, far) for end, far in ((low, -9), (high, 9)))
+        is_ideal = shifters.gain == 0
+        low, high = np.where(is_ideal, low, -_ANY_SHIFT), np.where(is_ideal, high, _ANY_SHIFT)
     state.program.bound(state.physics.shift, low, high)
 
 
 def _add_equal_ratios(state: State, settings: Settings) -> None:
-    """Like taps that move together at one bus have the same inner voltage."""
+    """Identical taps that move together at one bus have the same inner voltage."""
     controls, end_bus = state.network.controls, state.network.branches.end_bus
     followers = np.flatnonzero((controls.behind > 0) & (controls.kind != SHUNT))
     follower, leader = controls[followers], controls[controls.leader[followers]]
     is_alike = (follower.gain == leader.gain) & (follower.position == leader.position)
-    is_alike &= end_bus[2 * follower.row + follower.kind] == end_bus[2 * leader.row + leader.kind]
+    is_alike &= end_bus[tapped_ends(follower)] == end_bus[tapped_ends(leader)]
     alike, inner = followers[is_alike], settings.reference
     state.program.equal("same ratio", inner[alike] - inner[controls.leader[alike]])
 
 
-def _add_positions(state: State, settings: Settings, is_tied: Array) -> None:
-    """A variable for each position that more depends on than one ratio."""
-    program, controls, tied = (
-        state.program,
-        state.network.controls.among(is_tied),
-        np.flatnonzero(is_tied),
-    )
+def _add_positions(state: State, settings: Settings, chosen: Array) -> None:
+    """A position variable for each controller and booster, where a range of ratios will not do."""
+    program, rows = state.program, np.flatnonzero(chosen)
+    controls = state.network.controls.among(chosen)
     leaders, of_leader = np.unique(controls.leader, return_inverse=True)
-    position, squared = program.variables(len(leaders)), program.variables(len(tied))
+    position, squared = program.variables(len(leaders)), program.variables(len(rows))
     steps = position[of_leader] - controls.position
     program.product(squared, steps, steps)
     is_tap, gain = controls.kind != SHUNT, controls.gain
     ratio_squared = 1 + 2 * gain.real * steps + np.abs(gain) ** 2 * squared
     setting = is_tap * ratio_squared + ~is_tap * steps
-    program.product(settings.moved[tied], setting, settings.reference[tied])
+    program.product(settings.moved[rows], setting, settings.reference[rows])
 
     def start(x: Array, point: Point) -> None:
-        position.assign(x, point.position[tied[leaders]])
-        squared.assign(x, (point.position[tied[leaders]][of_leader] - controls.position) ** 2)
+        position.assign(x, point.position[rows[leaders]])
+        squared.assign(x, (point.position[rows[leaders]][of_leader] - controls.position) ** 2)
 
     state.starts.append(start)
-    _add_booster_shifts(state, controls, position, of_leader, tied)
-    _add_controllers(state, controls[leaders], position, tied[leaders])
+    _add_booster_shifts(state, controls, position, of_leader, rows)
+    _bound_positions(program, controls[leaders], position)
+    _add_controllers(state, controls[leaders], position, rows[leaders])
 
 
 def _add_booster_shifts(
-    state: State, controls: Controls, position: Variables, of_leader: Array, tied: Array
+    state: State, controls: Controls, position: Variables, of_leader: Array, rows: Array
 ) -> None:
+    """A booster's phase shift follows from its position, as its ratio does."""
     boosters = np.flatnonzero(controls.is_shifter)
     if not len(boosters):
         return
-    among_shifters = (np.cumsum(state.network.controls.is_shifter) - 1)[tied[boosters]]
+    among_shifters = (np.cumsum(state.network.controls.is_shifter) - 1)[rows[boosters]]
     shift, arguments = state.program.variables(len(boosters)), position[of_leader[boosters]].columns
     state.program.substitutions.append(
         _BoosterShifts(shift.columns[None], arguments[None], controls[boosters])
@@ -169,19 +184,21 @@ class _BoosterShifts:
         return weights
 
 
+def _bound_positions(program: Program, controls: Controls, position: Variables) -> None:
+    """A controller's curve stops at its ends by itself. A bound there would leave no interior."""
+    limits = np.array([controls.lowest, controls.highest])
+    is_curve_end = (limits == controls.raising_end) | (limits == controls.lowering_end)
+    program.bound(position, *np.where(is_curve_end, [[-np.inf], [np.inf]], limits))
+
+
 def _add_controllers(state: State, controls: Controls, position: Variables, rows: Array) -> None:
-    """The range of each position, and the curve on which its controller is at rest."""
-    program, ends = state.program, (controls.raising_end, controls.lowering_end)
-    # The curve stops at its ends by itself, and a bound there would leave no interior.
-    low, high = (
-        np.where((limit == ends[0]) | (limit == ends[1]), far, limit)
-        for limit, far in ((controls.lowest, -np.inf), (controls.highest, np.inf))
-    )
-    program.bound(position, low, high)
-    resting = np.flatnonzero(controls.reaches(ends[0]) | controls.reaches(ends[1]))
+    """Keep each controller that can reach an end of its range on the curve where it is at rest."""
+    reaches_end = controls.reaches(controls.raising_end) | controls.reaches(controls.lowering_end)
+    resting = np.flatnonzero(reaches_end)
     if not len(resting):
         return
-    controls, travel = controls[resting], (ends[0] - ends[1])[resting]
+    program, controls = state.program, controls[resting]
+    travel = controls.raising_end - controls.lowering_end
     w_low, w_high = controls.vm_low**2, controls.vm_high**2
     wide = np.flatnonzero(w_low < w_high)
     in_band = program.variables(len(wide), _AT_REST.width)
@@ -209,7 +226,7 @@ def positions(state: State, settings: Settings, x: Array) -> Array:
     controls = state.network.controls
     if not len(controls):
         return np.zeros(0)
-    steps = settings.moved.value(x) / settings.reference.value(x).clip(min=1e-12)
+    steps = settings.moved.value(x) / settings.reference.value(x).clip(min=TINY)
     is_shifter = controls.is_shifter
     is_ratio = (controls.kind != SHUNT) & ~is_shifter
     steps[is_ratio] = (np.sqrt(steps[is_ratio].clip(min=0)) - 1) / controls.gain.real[is_ratio]

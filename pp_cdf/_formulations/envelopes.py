@@ -5,6 +5,7 @@ Programs in Power Systems"; Coffrin and Van Hentenryck, "A Linear-Programming Ap
 Power Flows". A range is an array of shape (2, n).
 """
 
+from collections.abc import Callable
 from itertools import product as corners
 
 import numpy as np
@@ -12,10 +13,17 @@ import numpy as np
 from pp_cdf._core.network.limits import Range
 from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.program.program import Program
+from pp_cdf._core.tolerances import ROUNDING
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.ac import Voltages
 from pp_cdf._formulations.approximations import add_angles, fine_shift
 from pp_cdf._formulations.state import State
+
+#: Typical values: over a wider range, an envelope says nothing and would only spoil the scaling.
+WIDEST_RANGE = 1e3
+#: Typical values: the room between an envelope and what it encloses. An interior point method
+#: needs some, even where the intervals have closed.
+ENVELOPE_ROOM = 1e-7
 
 
 def add_qc(state: State, limits: Range, by_corners: bool) -> None:
@@ -41,14 +49,15 @@ def add_qc(state: State, limits: Range, by_corners: bool) -> None:
     _add_sine_envelope(program, sin, angle, angle_range)
 
     fr, to = ((vm[at[kept]], v_range[:, at[kept]]) for at in (pairs.fr_level, pairs.to_level))
-    both = _within(program, fr[1] * to[1]), fr[1] * to[1]
-    if not by_corners:
-        add_mccormick(program, both[0], *fr, *to)
-    for part, factor in ((product.real, (cos, cos_range)), (product.imag, (sin, sin_range))):
-        if by_corners:
-            _add_hull(program, part, both[0], [fr, to, factor])
-        else:
-            add_mccormick(program, part, *both, *factor)
+    vv_range = fr[1] * to[1]
+    vv = _within(program, vv_range)  # v_i v_j
+    if by_corners:
+        _add_hull(program, product.real, vv, [fr, to, (cos, cos_range)])
+        _add_hull(program, product.imag, vv, [fr, to, (sin, sin_range)])
+    else:
+        add_mccormick(program, vv, *fr, *to)
+        add_mccormick(program, product.real, vv, vv_range, cos, cos_range)
+        add_mccormick(program, product.imag, vv, vv_range, sin, sin_range)
 
 
 def add_lpac_cosine(state: State, limits: Range) -> None:
@@ -88,7 +97,7 @@ def _cosine_range(angle: Array) -> Array:
 
 def _chord(function: np.ufunc, angle: Affine, limits: Array) -> Affine:
     low, high = limits
-    slope = (function(high) - function(low)) / (high - low).clip(min=1e-12)
+    slope = (function(high) - function(low)) / (high - low).clip(min=ROUNDING)
     return slope * (angle - low) + function(low)
 
 
@@ -106,13 +115,32 @@ def _add_sine_envelope(program: Program, sin: Affine, angle: Affine, limits: Arr
         program.nonnegative("sine envelope", sign * (tangent * is_bent + chord * ~is_bent - sin))
 
 
+def mccormick_plane(x: Affine, x_corner: Array, y: Affine, y_corner: Array) -> Affine:
+    """The tangent plane of `x y` at a corner of their ranges."""
+    return x_corner * y + y_corner * (x - x_corner)
+
+
 def add_mccormick(
     program: Program, product: Affine, x: Affine, x_range: Array, y: Affine, y_range: Array
 ) -> None:
     """The convex hull of `product = x y`."""
     for i, j in corners((0, 1), repeat=2):
-        plane = x_range[i] * y + y_range[j] * (x - x_range[i])
-        program.nonnegative("McCormick", (product - plane) * (1 if i == j else -1))
+        above_plane = product - mccormick_plane(x, x_range[i], y, y_range[j])
+        program.nonnegative("McCormick", above_plane if i == j else -above_plane)
+
+
+def add_mccormick_within(
+    program: Program,
+    range_of: Callable[[Affine], Array],
+    product: Affine,
+    x: Affine,
+    y: Affine,
+    room: float,
+) -> None:
+    """The hull over the factors' intervals, widened by `room`, wherever they are narrow enough."""
+    x_range, y_range = (range_of(factor) + [[-room], [room]] for factor in (x, y))
+    kept = np.flatnonzero(np.abs([x_range, y_range]).max(axis=(0, 1), initial=0) < WIDEST_RANGE)
+    add_mccormick(program, product[kept], x[kept], x_range[:, kept], y[kept], y_range[:, kept])
 
 
 def _add_hull(

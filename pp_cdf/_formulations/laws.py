@@ -11,7 +11,7 @@ from pp_cdf._core.network.point import Point
 from pp_cdf._core.program.affine import Affine, Variables
 from pp_cdf._core.program.program import Program
 from pp_cdf._core.types import Array
-from pp_cdf._formulations.envelopes import add_mccormick
+from pp_cdf._formulations.envelopes import add_mccormick_within
 from pp_cdf._formulations.objective import objective_scale
 from pp_cdf._formulations.on_curves import add_on_curve
 from pp_cdf._formulations.state import State
@@ -19,8 +19,6 @@ from pp_cdf._formulations.state import State
 #: A hull is this much wider, in its curve's size. That covers what a polyline misses of a bent
 #: curve, and leaves an interior where the curve is straight.
 _HULL_ROOM = 5e-6
-#: An envelope over more than this many typical values would only spoil the scaling.
-_WIDEST = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +33,7 @@ class StatedLaws:
     has_product: Array  # the laws whose factor varies
 
     def add_hulls(self, program: Program, range_of: Callable[[Affine], Array]) -> None:
-        """What holds in a relaxation, given the intervals of its expressions."""
+        """The convex hulls of the curves and products, over the intervals from `range_of`."""
         if not len(self.laws):
             return
         inputs = range_of(self.input)
@@ -45,11 +43,13 @@ class StatedLaws:
                 owner, (by_x, by_y), reach = curve.hull(*inputs[:, rows])
                 x, y = self.input[rows[owner]] / curve.width, self.y[rows[owner]] / curve.height
                 program.nonnegative("hull of a curve", reach + _HULL_ROOM - by_x * x - by_y * y)
-        factor, y = self.factor[self.has_product], self.y[self.has_product]
-        factors, ys = (range_of(part) + [[-_HULL_ROOM], [_HULL_ROOM]] for part in (factor, y))
-        kept = np.flatnonzero(np.abs([factors, ys]).max(axis=(0, 1), initial=0) < _WIDEST)
-        output = self.output[self.has_product[kept]]
-        add_mccormick(program, output, factor[kept], factors[:, kept], y[kept], ys[:, kept])
+        add_mccormick_within(program, range_of, *self.products, _HULL_ROOM)
+
+    @property
+    def products(self) -> tuple[Affine, Affine, Affine]:
+        """The output, factor and y of the laws whose factor varies."""
+        rows = self.has_product
+        return self.output[rows], self.factor[rows], self.y[rows]
 
     def errors(self, x: Array) -> Array:
         """By how much a solution is off each law, in typical flows."""
@@ -58,33 +58,34 @@ class StatedLaws:
 
 
 def add_laws(state: State) -> StatedLaws:
-    """After the limits, since a relaxation's hulls are spanned within them."""
+    """State the laws. The limits must be stated first, since the hulls span their ranges."""
     laws, program, base = state.network.laws, state.program, state.network.power_scale
     if not len(laws):
         none = Affine.of(np.zeros(0))
         return StatedLaws(laws, none, none, none, none, np.zeros(0, int))
-    output, factor = (state.expressions(part) / base for part in (laws.output, laws.factor))
+    output, factor = state.expressions(laws.output) / base, state.expressions(laws.factor) / base
     inputs, count = state.expressions(laws.input), len(laws)
     varies = np.bincount(laws.factor.terms.expression, minlength=count) > 0
     has_curve = np.array([curve is not None for curve in laws.curve])
-    constant, free, plain = map(np.flatnonzero, (~varies, varies & has_curve, ~has_curve))
-    on_curve = _new_values(state, free)
+    # Only a curve times a varying factor needs a variable for y. Elsewhere y is an expression.
+    constant, curved = np.flatnonzero(~varies), np.flatnonzero(varies & has_curve)
+    without_curve = np.flatnonzero(~has_curve)
     y = (
         (output[constant] / factor.constant[constant]).sum_by(constant, count)
-        + on_curve.sum_by(free, count)
-        + inputs[plain].sum_by(plain, count)
+        + _add_curve_values(state, curved).sum_by(curved, count)
+        + inputs[without_curve].sum_by(without_curve, count)
     )
     stated = StatedLaws(laws, output, factor, inputs, y, np.flatnonzero(varies))
     if state.physics.convex:
         stated.add_hulls(program, program.range_of)
         return stated
-    program.product(*(part[stated.has_product] for part in (output, factor, y)))
+    program.product(*stated.products)
     for curve, rows in laws.by_curve():
         _add_exact_curve(state, stated, curve, rows)
     return stated
 
 
-def _new_values(state: State, rows: Array) -> Variables:
+def _add_curve_values(state: State, rows: Array) -> Variables:
     """Variables for `curve(input)` of some laws."""
     laws, values = state.network.laws, state.program.variables(len(rows))
     if state.physics.convex:

@@ -11,6 +11,10 @@ from pp_cdf._core.types import Array
 from pp_cdf._formulations.ac import PolarVariables, Squares, Voltages
 from pp_cdf._formulations.state import State
 
+#: Share of its size: a soft current limit counts as at least this, or at zero no slack could
+#: widen it.
+_LEAST_CURRENT_LIMIT = 1e-3
+
 
 @dataclass(frozen=True, eq=False)
 class LimitSlacks:
@@ -36,9 +40,8 @@ def add_limit_slacks(state: State) -> LimitSlacks:
     """One slack for each user's cell that holds a soft limit, in that cell's unit."""
     limits, size = state.network.limits, state.network.limit_size.copy()
     soft = np.flatnonzero(limits.soft)
-    size[soft] = np.maximum(
-        size[soft], np.where(limits.kind[soft] == "loading", state.network.power_scale, 0)
-    )
+    loadings = soft[limits.kind[soft] == "loading"]
+    size[loadings] = np.maximum(size[loadings], state.network.power_scale)
     if not len(soft):
         return LimitSlacks(limits, Affine.of(np.zeros(len(limits))), size, Affine.of(np.zeros(1)))
     _, first, cell = np.unique(limits[soft].cells(), return_index=True, return_inverse=True)
@@ -87,8 +90,8 @@ def add_expression_limits(state: State, slacks: LimitSlacks) -> None:
         return
     value = state.expressions(network.expressions)
     hard = network.limits.hard_range(Quantity.EXPRESSION, len(network.expressions))
-    meet = hard.lower.value == hard.upper.value
-    fixed = np.flatnonzero(meet)
+    is_fixed = hard.lower.value == hard.upper.value
+    fixed = np.flatnonzero(is_fixed)
     duals = state.program.equal(
         "fixed expression", (value[fixed] - hard.lower.value[fixed]) / network.power_scale
     )
@@ -96,7 +99,7 @@ def add_expression_limits(state: State, slacks: LimitSlacks) -> None:
         hard[fixed], lambda solution: solution.duals[duals] / network.power_scale
     )
     chosen = slacks.of(Quantity.EXPRESSION)
-    chosen[chosen] = ~meet[network.limits.row[chosen]] | network.limits.soft[chosen]
+    chosen[chosen] = ~is_fixed[network.limits.row[chosen]] | network.limits.soft[chosen]
     add_linear_limits(state, slacks, value, chosen)
 
 
@@ -114,44 +117,47 @@ def add_linear_limits(state: State, slacks: LimitSlacks, quantity: Affine, chose
 
 
 def add_flow_limits(state: State, slacks: LimitSlacks) -> None:
-    """`|S_ij| <= su` and `|I_ij|² <= iu²`; the second is linear in every model."""
+    """Limits on the apparent power, P, Q and current at branch ends."""
     physics, limits = state.physics, slacks.limits
     _add_circles(state, slacks, physics.flow, slacks.of(Quantity.APPARENT))
     for quantity in (Quantity.FLOW_P, Quantity.FLOW_Q):
         if (chosen := slacks.of(quantity)).any():
             add_linear_limits(state, slacks, state.quantity(quantity), chosen)
     current = slacks.of(Quantity.CURRENT)
-    tapped = current.copy()
-    tapped[current] = physics.pairs.end_level[limits.row[current]] >= len(state.network.buses)
+    at_tap = current.copy()
+    at_tap[current] = physics.pairs.end_level[limits.row[current]] >= len(state.network.buses)
+    _add_current_rows(state, slacks, current & ~at_tap)
+    if at_tap.any():
+        _add_current_cones(state, slacks, at_tap)
 
-    end, bound, slack = slacks.pick(current & ~tapped)
+
+def _add_current_rows(state: State, slacks: LimitSlacks, chosen: Array) -> None:
+    """`|I|² <= iu²`, which is linear in every model."""
+    end, bound, slack = slacks.pick(chosen)
     size = slacks.size[bound.owner]
     state.limit_rows.require(
         "current limit",
         lambda ccm, widening, limit: (limit**2 + widening - ccm) / size**2,
-        [physics.current_squared[end], _widening(state, bound, slack, size)],
+        [state.physics.current_squared[end], _widening(state, bound, slack, size)],
         [bound],
     )
-    if tapped.any():
-        _add_current_cones(state, slacks, tapped)
 
 
 def _widening(state: State, bound: Bound, slack: Affine, size: Array) -> Affine:
     """What a slack adds to `iu²`. A relaxation must leave out `slack²`, which is not convex."""
-    widening = 2 * np.maximum(bound.value, 1e-3 * size) * slack
+    widening = 2 * np.maximum(bound.value, _LEAST_CURRENT_LIMIT * size) * slack
     soft = np.unique(slack.rows)
     if state.physics.convex or not len(soft):
         return widening
     square = state.program.variables(len(soft), size[soft] ** 2)
     scaled = slack[soft] / size[soft]
     state.program.substitutions.append(Squares(square.columns[None], scaled.columns[None]))
-    return widening + square.sum_by(soft, len(slack)) * np.bincount(
-        soft, scaled.coefficients**2, len(slack)
-    )
+    factor = np.bincount(soft, scaled.coefficients**2, len(slack))
+    return widening + square.sum_by(soft, len(slack)) * factor
 
 
 def _add_current_cones(state: State, slacks: LimitSlacks, chosen: Array) -> None:
-    """`|S|² <= iu² w`, outside a variable tap, where the current is not linear."""
+    """`|S|² <= iu² w`, on the bus side of a variable tap, where the current is not linear."""
     end, bound, slack = slacks.pick(chosen)
     size, bus = slacks.size[chosen], state.network.branches.end_bus[end]
     flow = state.physics.flow[end] / size
@@ -163,6 +169,7 @@ def _add_current_cones(state: State, slacks: LimitSlacks, chosen: Array) -> None
 
 
 def _add_circles(state: State, slacks: LimitSlacks, power: Affine, chosen: Array) -> None:
+    """`|power| <= bound + slack` for the chosen limits."""
     if chosen.any():
         row, bound, slack = slacks.pick(chosen)
         size = slacks.size[chosen]
@@ -178,9 +185,7 @@ def pair_angle_limits(state: State) -> Limits:
     limits, pairs = state.network.limits, state.physics.pairs
     angle = np.flatnonzero(limits.quantity == Quantity.ANGLE)
     branch = limits.row[angle]
-    row, side, bound, price = (
-        np.array(c) for c in (limits.row, limits.side, limits.bound, limits.price)
-    )
+    row, side, bound, price = map(np.array, (limits.row, limits.side, limits.bound, limits.price))
     # While a phase shift is a decision, the series angle may make up for any shift in its range.
     controls, shifts = state.network.controls, np.zeros((2, len(pairs.of_branch)))
     shifts[:, pairs.shifted] = controls[controls.is_shifter].shift_range
@@ -194,24 +199,30 @@ def pair_angle_limits(state: State) -> Limits:
 
 def add_angle_limits(state: State, slacks: LimitSlacks, hard: Range, needed: Array) -> None:
     """Angle difference limits on the needed pairs; `slacks` holds the `pair_angle_limits`."""
-    physics, limits = state.physics, slacks.limits
-    chosen = slacks.of(Quantity.ANGLE)
-    if isinstance(physics.variables, Voltages):
-        add_linear_limits(state, slacks, physics.variables.angle, chosen)
-        return
-    # Each side is a half-plane in W_ij, valid only if the other side is within 180 degrees.
-    window = limits.priced(np.where(chosen, HARD, IGNORED)).hard_range(
-        Quantity.ANGLE, len(physics.pairs)
-    )
-    narrow = needed & (window.upper.value - window.lower.value <= np.pi)
-    tightest = np.zeros(len(limits) + 1, bool)
-    tightest[hard.lower.owner] = tightest[hard.upper.owner] = True
-    chosen[chosen] = narrow[limits.row[chosen]] & (tightest[:-1] | limits.soft)[chosen]
+    variables = state.physics.variables
+    if isinstance(variables, Voltages):
+        add_linear_limits(state, slacks, variables.angle, slacks.of(Quantity.ANGLE))
+    else:
+        _add_half_planes(state, slacks, _valid_as_half_planes(slacks, hard, needed))
+
+
+def _valid_as_half_planes(slacks: LimitSlacks, hard: Range, needed: Array) -> Array:
+    """The soft and the tightest hard angle limits, where the opposite one is within 180 degrees."""
+    limits, chosen = slacks.limits, slacks.of(Quantity.ANGLE)
+    window = limits.priced(np.where(chosen, HARD, IGNORED)).hard_range(Quantity.ANGLE, len(needed))
+    is_narrow = needed & (window.upper.value - window.lower.value <= np.pi)
+    is_tightest = np.zeros(len(limits) + 1, bool)  # the last entry stands for no limit
+    is_tightest[hard.lower.owner] = is_tightest[hard.upper.owner] = True
+    chosen[chosen] = is_narrow[limits.row[chosen]] & (is_tightest[:-1] | limits.soft)[chosen]
+    return chosen
+
+
+def _add_half_planes(state: State, slacks: LimitSlacks, chosen: Array) -> None:
+    """`|W| sin(limit - angle)` is linear in W_ij. A slack counts at the largest |W|."""
+    pairs, high = state.physics.pairs, state.vm_range.upper.value
     pair, bound, slack = slacks.pick(chosen)
-    product, side, high = physics.product[pair], bound.side, state.vm_range.upper.value
-    largest = (
-        high[physics.pairs.fr_level] * high[physics.pairs.to_level] / np.abs(physics.pairs.tap)
-    )[pair]
+    product, side = state.physics.product[pair], bound.side
+    largest = (high[pairs.fr_level] * high[pairs.to_level] / np.abs(pairs.tap))[pair]
     state.limit_rows.require(
         "angle limit",
         lambda wr, wi, slack, limit: (

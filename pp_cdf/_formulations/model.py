@@ -15,6 +15,7 @@ from pp_cdf._core.network.point import Point, wrapped
 from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.program.program import Program
 from pp_cdf._core.program.solution import Solution
+from pp_cdf._core.tolerances import LOCAL_ACCURACY
 from pp_cdf._core.types import Array
 from pp_cdf._formulations import cuts, limits
 from pp_cdf._formulations.ac import PolarVariables, Voltages
@@ -25,9 +26,13 @@ from pp_cdf._formulations.controls import Settings, add_controls, positions
 from pp_cdf._formulations.envelopes import add_lpac_cosine, add_qc
 from pp_cdf._formulations.laws import StatedLaws, add_laws
 from pp_cdf._formulations.objective import add_objective, objective_scale
-from pp_cdf._formulations.physics import physics_of
+from pp_cdf._formulations.pairs import tapped_ends
+from pp_cdf._formulations.physics import Physics, physics_of
 from pp_cdf._formulations.semidefinite import add_cliques
 from pp_cdf._formulations.state import State, new_state
+
+#: In pu²: a start's current is its flow over this, if its squared voltage is lower still.
+_LEAST_W = 1e-4
 
 
 @dataclass(frozen=True)
@@ -67,20 +72,10 @@ def build_model(network: Network, model: str, tightening: Tightening) -> Model:
     state = new_state(network, physics_of(network, model, merge))
     settings, balance, slacks = add_common_parts(state)
     laws = add_laws(state)
-    secants = model in RELAXATIONS and tightening.current_secants
-    if secants:
+    if model in RELAXATIONS and tightening.current_secants:
         cuts.add_current_secants(state)
     if slacks.of(Quantity.ANGLE).any() or model in ("qc", "qcls", "lpac"):
-        by_pair = replace(slacks, limits=limits.pair_angle_limits(state))
-        angle = by_pair.limits.hard_range(Quantity.ANGLE, len(state.physics.pairs))
-        needed = cuts.angle_can_bind(state, angle, secants or not state.physics.convex)
-        limits.add_angle_limits(state, by_pair, angle, needed | (model in APPROXIMATIONS))
-        if model in RELAXATIONS and tightening.lifted_cuts:
-            cuts.add_lifted_cuts(state, angle, needed)
-        if model in ("qc", "qcls"):
-            add_qc(state, angle, by_corners=model == "qcls")
-        if model == "lpac":
-            add_lpac_cosine(state, angle)
+        _add_angle_parts(state, slacks, tightening)
     if model == "sdp":
         reference = np.exp(1j * flat_point(network).va)
         add_cliques(state, state.program, reference, len(state.physics.w), _any_value)
@@ -106,6 +101,22 @@ def add_common_parts(state: State) -> tuple[Settings, Balance, limits.LimitSlack
     return settings, balance, slacks
 
 
+def _add_angle_parts(state: State, slacks: limits.LimitSlacks, tightening: Tightening) -> None:
+    """The angle limits, and the cuts and envelopes that are spanned between them."""
+    model = state.physics.model
+    by_pair = replace(slacks, limits=limits.pair_angle_limits(state))
+    angle = by_pair.limits.hard_range(Quantity.ANGLE, len(state.physics.pairs))
+    has_secants = model in RELAXATIONS and tightening.current_secants
+    can_bind = cuts.angle_can_bind(state, angle, has_secants or not state.physics.convex)
+    limits.add_angle_limits(state, by_pair, angle, can_bind | (model in APPROXIMATIONS))
+    if model in RELAXATIONS and tightening.lifted_cuts:
+        cuts.add_lifted_cuts(state, angle, can_bind)
+    if model in ("qc", "qcls"):
+        add_qc(state, angle, by_corners=model == "qcls")
+    if model == "lpac":
+        add_lpac_cosine(state, angle)
+
+
 def _any_value(expression: Affine) -> Array:
     return np.outer([-np.inf, np.inf], np.ones(len(expression)))
 
@@ -113,26 +124,18 @@ def _any_value(expression: Affine) -> Array:
 def read_point(model: Model, solution: Solution) -> Point:
     """The operating point of a solution, with voltages and powers inside their hard limits."""
     state, x = model.state, solution.x
-    network, physics, pairs = state.network, state.physics, state.physics.pairs
-    buses = slice(len(network.buses))
-    w, flow = physics.w.value(x), physics.flow.value(x)
-    series_angle = np.append(np.angle(physics.product.value(x)), 0.0)
-    if isinstance(physics.variables, Voltages) and physics.convex:
-        series_angle[:-1] = physics.variables.angle.value(x)
-    angle = np.where(
-        pairs.of_branch < 0, 0, pairs.direction * series_angle[pairs.of_branch] + pairs.angle_offset
-    )
-    angle[pairs.shifted] += physics.shift.value(x)
+    network, physics, buses = state.network, state.physics, slice(len(state.network.buses))
+    w, flow, angle = physics.w.value(x), physics.flow.value(x), _branch_angles(physics, x)
     if isinstance(physics.variables, Voltages):
         vm, va = physics.variables.vm.value(x), physics.variables.va.value(x)
     else:
         vm, va = np.sqrt(w.clip(min=0)), bus_angles(network, angle)
-    resolution = 1e-8 * network.bus_scale[network.units.bus]
+    resolution = LOCAL_ACCURACY * network.bus_scale[network.units.bus]
     values = {
         Quantity.VM: state.vm.value(x)[buses],
         Quantity.W: w[buses],
-        Quantity.P: _within(state.p.value(x), state.p_range, resolution),
-        Quantity.Q: _within(state.q.value(x), state.q_range, resolution),
+        Quantity.P: _snapped(state.p.value(x), state.p_range, resolution),
+        Quantity.Q: _snapped(state.q.value(x), state.q_range, resolution),
         Quantity.FLOW_P: flow.real,
         Quantity.FLOW_Q: flow.imag,
         Quantity.SHORTFALL: state.shortfall.value(x),
@@ -141,15 +144,11 @@ def read_point(model: Model, solution: Solution) -> Point:
         Quantity.SETTING: state.setting.value(x),
         Quantity.ANGLE: angle,
     }
-    active, reactive = (
-        solution.duals[rows] if rows else 0.0
-        for rows in (model.balance.active, model.balance.reactive)
-    )
     return Point(
         vm=vm.clip(state.vm_range.lower.value, state.vm_range.upper.value)[buses],
         va=va if physics.model in ACTIVE_POWER else wrapped(va),  # `rundcpp` does not wrap
         values=values,
-        price=(active + 1j * reactive) * model.scale / network.bus_scale,
+        price=model.balance.duals(solution) * model.scale / network.bus_scale,
         shadow=state.limit_rows.shadow_prices(solution, len(network.limits)) * model.scale,
         current_squared=physics.current_squared.value(x),
         position=positions(state, model.settings, x),
@@ -158,8 +157,21 @@ def read_point(model: Model, solution: Solution) -> Point:
     )
 
 
-def _within(power: Array, limits: Range, resolution: Array) -> Array:
-    """An interior point method stops just short of a limit, and a conic one also just beyond."""
+def _branch_angles(physics: Physics, x: Array) -> Array:
+    """The angle difference of each branch; zero for a branch from a bus to itself."""
+    pairs = physics.pairs
+    if isinstance(physics.variables, Voltages) and physics.convex:
+        of_pair = physics.variables.angle.value(x)
+    else:
+        of_pair = np.angle(physics.product.value(x))
+    of_branch = pairs.direction * np.append(of_pair, 0.0)[pairs.of_branch] + pairs.angle_offset
+    angle = np.where(pairs.of_branch < 0, 0, of_branch)
+    angle[pairs.shifted] += physics.shift.value(x)
+    return angle
+
+
+def _snapped(power: Array, limits: Range, resolution: Array) -> Array:
+    """Put a power on its limit where the solver has stopped just short of that, or just beyond."""
     lower, upper = limits.lower.value, limits.upper.value
     power = np.where(power > upper - resolution, upper, power)
     return np.where(power < lower + resolution, lower, power)
@@ -167,10 +179,7 @@ def _within(power: Array, limits: Range, resolution: Array) -> Array:
 
 def start_vector(model: Model, point: Point) -> Array:
     """The variables of "ac" or "df" at a point; the solver fills in those that follow."""
-    state = model.state
-    network, physics, pairs = state.network, state.physics, state.physics.pairs
-    x = np.zeros(len(model.program))
-
+    state, x = model.state, np.zeros(len(model.program))
     state.p.assign(x, point.values[Quantity.P])
     state.q.assign(x, point.values[Quantity.Q])
     state.shortfall.assign(x, point.values[Quantity.SHORTFALL])
@@ -179,16 +188,21 @@ def start_vector(model: Model, point: Point) -> Array:
     state.setting.assign(x, point.values[Quantity.SETTING])
     for start in state.starts:
         start(x, point)
+    _assign_voltages_and_flows(state, point, x)
+    return x
 
+
+def _assign_voltages_and_flows(state: State, point: Point, x: Array) -> None:
+    network, physics, pairs = state.network, state.physics, state.physics.pairs
     controls, vm = network.controls, point.vm
     if len(controls):
         tap = controls.kind != SHUNT
-        outer = vm[network.branches.end_bus[2 * controls.row[tap] + controls.kind[tap]]]
+        outer = vm[network.branches.end_bus[tapped_ends(controls)[tap]]]
         vm = np.r_[vm, outer / controls.ratio(point.position)[tap]]
         physics.shift.assign(x, controls.shift(point.position)[controls.is_shifter])
     w_fr = (vm[pairs.fr_level] / np.abs(pairs.tap)) ** 2
     series = point.flow[2 * pairs.lead] - network.branches.y_fr[pairs.lead].conj() * w_fr
-    ccm = np.abs(series) ** 2 / w_fr.clip(min=1e-4)
+    ccm = np.abs(series) ** 2 / w_fr.clip(min=_LEAST_W)
     physics.w.assign(x, vm**2)
     x[state.vm.columns] = vm[state.vm.rows]
     if isinstance(physics.variables, PolarVariables):
@@ -199,15 +213,12 @@ def start_vector(model: Model, point: Point) -> Array:
         physics.variables.series.assign(x, series[stiff], ccm[stiff])
     elif isinstance(physics.variables, SeriesVariables):
         physics.variables.assign(x, series, ccm)
-    return x
 
 
 def start_duals(model: Model, point: Point) -> Array:
     """The multipliers of the balances at a point's prices, and zero for the other constraints."""
-    duals, price = (
-        np.zeros(model.program.dual_count),
-        point.price * model.state.network.bus_scale / model.scale,
-    )
+    duals = np.zeros(model.program.dual_count)
+    price = point.price * model.state.network.bus_scale / model.scale
     duals[model.balance.active], duals[model.balance.reactive] = price.real, price.imag
     return duals
 
@@ -215,10 +226,8 @@ def start_duals(model: Model, point: Point) -> Array:
 def convex_start(model: Model) -> tuple[Array, Array]:
     """Variables well inside a relaxation's cones, and a typical price on active power."""
     network = model.state.network
-    flat = replace(
-        flat_point(network),
-        price=np.full(len(network.buses), model.scale / network.power_scale + 0j),
-    )
+    price = np.full(len(network.buses), model.scale / network.power_scale + 0j)
+    flat = replace(flat_point(network), price=price)
     x = start_vector(model, flat)
     x[model.state.physics.series.ccm.columns] = 1
     return x, start_duals(model, flat)

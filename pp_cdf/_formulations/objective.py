@@ -8,11 +8,15 @@ from pp_cdf._core.network.expressions import Objective, Quantity
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.table import is_among, quantile
 from pp_cdf._core.program.affine import Affine
+from pp_cdf._core.tolerances import NEGLIGIBLE
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.state import State
 
 #: Prices this far above the next lower one are penalties, as on units that shed load.
 _PENALTY_JUMP = 1e3
+#: The typical price is at least this share of the highest, which keeps that one in scale.
+_LEAST_SHARE = 1e-4
+_TYPICAL_VOLTAGE_CHANGE = 0.01  # pu
 
 
 def objective_scale(network: Network) -> float:
@@ -26,13 +30,13 @@ def without_idle_penalties(network: Network, nodal_price: Array) -> Network:
     jumps, scale = np.flatnonzero(sizes[1:] > _PENALTY_JUMP * sizes[:-1]), objective_scale(network)
     if len(jumps) and np.abs(nodal_price).max() * network.power_scale < scale / 30:
         unit = _typical(sizes[: jumps[-1] + 1])
-        if 1e-9 * scale < unit < scale / 10:  # anything smaller is noise beside the others
+        if NEGLIGIBLE * scale < unit < scale / 10:  # anything smaller is noise beside the others
             return replace(network, objective_unit=unit)
     return network
 
 
 def _typical(sizes: Array) -> float:
-    return float(max(quantile(sizes, 0.5), sizes[-1] * 1e-4)) if len(sizes) else 1.0
+    return float(max(quantile(sizes, 0.5), sizes[-1] * _LEAST_SHARE)) if len(sizes) else 1.0
 
 
 def _price_sizes(network: Network) -> Array:
@@ -41,20 +45,25 @@ def _price_sizes(network: Network) -> Array:
 
 def _sorted_price_sizes(network: Network) -> Array:
     sizes = [np.zeros(0)]
-    for part in network.objectives:
-        poly, size = part.polynomials, _expression_size(network, part)
+    for objective in network.objectives:
+        poly, size = objective.polynomials, _expression_size(network, objective)
         smooth = np.abs(poly.c1) * size[poly.expression] + poly.c2 * size[poly.expression] ** 2
         sizes += [
-            part.weight * smooth,
-            part.weight * np.abs(part.lines.slope) * size[part.lines.expression],
+            objective.weight * smooth,
+            objective.weight * np.abs(objective.lines.slope) * size[objective.lines.expression],
         ]
-    found = np.concatenate(sizes)
-    return np.sort(found[found > 0])
+    joined = np.concatenate(sizes)
+    return np.sort(joined[joined > 0])
 
 
-def _expression_size(network: Network, part: Objective) -> Array:
-    terms, size = part.expressions.terms, np.full(len(part.expressions), network.power_scale)
-    size[terms.expression[is_among(terms.quantity, (Quantity.VM, Quantity.W))]] = 0.01
+def _expression_size(network: Network, objective: Objective) -> Array:
+    terms, size = (
+        objective.expressions.terms,
+        np.full(len(objective.expressions), network.power_scale),
+    )
+    size[terms.expression[is_among(terms.quantity, (Quantity.VM, Quantity.W))]] = (
+        _TYPICAL_VOLTAGE_CHANGE
+    )
     return size
 
 
@@ -62,11 +71,11 @@ def add_objective(state: State, penalty: Affine, scale: float) -> None:
     """Polynomials directly, and each piecewise-linear cost as a variable above its lines."""
     program = state.program
     program.minimise(penalty / scale)
-    for part in state.network.objectives:
-        if not part.weight:
+    for objective in state.network.objectives:
+        if not objective.weight:
             continue
-        x, weight = state.expressions(part.expressions), part.weight / scale
-        poly, lines = part.polynomials, part.lines
+        x, weight = state.expressions(objective.expressions), objective.weight / scale
+        poly, lines = objective.polynomials, objective.lines
         curved = poly[poly.c2 > 0]
         program.minimise(
             weight * (poly.c1 * x[poly.expression] + poly.c0),

@@ -30,7 +30,7 @@ class OnCurve:
     guess: Callable[[Point], tuple[Array, Array]]
 
     def lengths(self, x: Array) -> Array:
-        """Those that are filled at a solution."""
+        """How much of each piece lies behind each point of a solution."""
         return self.filled.value(x).reshape(len(self.curve.pieces), -1)
 
 
@@ -49,7 +49,7 @@ def add_on_curve(
     rest = [(x - curve.x[first]) / curve.width, (y - curve.y[first]) / curve.height]
     for number, piece in enumerate(curve.pieces):
         length = filled[number * count + np.arange(count)]
-        rest = [part - way for part, way in zip(rest, _way(program, piece, length), strict=True)]
+        rest = [left - way for left, way in zip(rest, _way(program, piece, length), strict=True)]
     duals = program.equal("curve, x", rest[0]), program.equal("curve, y", rest[1])
     return OnCurve(curve, filled, duals, guess)
 
@@ -58,7 +58,7 @@ def _way(program: Program, piece: PPoly, length: Affine) -> list[Affine]:
     if len(piece.x) == 2:  # it is straight
         return [float(slope) * length for slope in piece(0.0, 1)]
     way = [program.variables(len(length)) for _ in range(2)]
-    outputs = np.array([part.columns for part in way])
+    outputs = np.array([coordinate.columns for coordinate in way])
     program.substitutions.append(_AlongPiece(outputs, length.columns[None], piece))
     return list(way)
 

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_cdf._core.network.controls import SHUNT
+from pp_cdf._core.network.angles import angles_along_tree
+from pp_cdf._core.network.controls import SHUNT, Controls
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import wrapped
 from pp_cdf._core.network.table import interleave
 from pp_cdf._core.program.affine import Affine
+from pp_cdf._core.tolerances import ROUNDING, TINY
 from pp_cdf._core.types import Array
 
 
@@ -52,16 +54,24 @@ class PairFlows:
     ccm: Affine  # series current squared
 
 
+def variable_taps(network: Network) -> Controls:
+    """The tap changers and phase shifters whose position is a decision. Each has a level."""
+    return network.controls[network.controls.kind != SHUNT]
+
+
+def tapped_ends(taps: Controls) -> Array:
+    """The branch end at which each tap changer sits."""
+    return 2 * taps.row + taps.kind
+
+
 def bus_pairs(network: Network, merge: bool, own_levels: Array | None = None) -> Pairs:
     """Group the branches. With `merge`, parallel ones follow the one of least |Z|.
 
     Both ends of the branches in `own_levels` get a level for themselves.
     """
-    branches = network.branches
-    end_level = branches.end_bus
-    taps = network.controls[network.controls.kind != SHUNT]
-    level_count = len(network.buses) + len(taps)
-    end_level[2 * taps.row + taps.kind] = np.arange(len(network.buses), level_count)
+    branches, taps = network.branches, variable_taps(network)
+    end_level, level_count = branches.end_bus, len(network.buses) + len(taps)
+    end_level[tapped_ends(taps)] = np.arange(len(network.buses), level_count)
     if own_levels is not None:
         ends = interleave(2 * own_levels, 2 * own_levels + 1)
         end_level[ends], level_count = level_count + np.arange(len(ends)), level_count + len(ends)
@@ -70,10 +80,10 @@ def bus_pairs(network: Network, merge: bool, own_levels: Array | None = None) ->
     size = np.abs(branches.z)
     order = np.argsort(size, kind="stable")
     order = order[fr_level[order] != to_level[order]]
-    own = -1 - np.arange(len(branches))
-    shared = np.minimum(fr_level, to_level) * level_count + np.maximum(fr_level, to_level)
+    unique_key = -1 - np.arange(len(branches))
+    shared_key = np.minimum(fr_level, to_level) * level_count + np.maximum(fr_level, to_level)
     # Voltages say nothing about the flow over a zero impedance, so it keeps its variables.
-    key = np.where(merge & (size > 0), shared, own)
+    key = np.where(merge & (size > 0), shared_key, unique_key)
     _, first, member = np.unique(key[order], return_index=True, return_inverse=True)
     lead = order[first]
     of_branch, leader = np.full(len(branches), -1), np.arange(len(branches))
@@ -81,10 +91,6 @@ def bus_pairs(network: Network, merge: bool, own_levels: Array | None = None) ->
 
     direction = np.where(fr_level == fr_level[leader], 1, -1)
     shift = np.angle(branches.tap)
-    # Low impedances carry large flows; this balance of the two halves the solver's iterations.
-    base = network.branch_scale[lead]
-    scale = base * np.clip(np.sqrt(0.05 / np.maximum(size[lead] * base, 1e-12)), 0.1, 30)
-    scale = np.minimum(scale, 1 / size[lead].clip(min=1e-30))  # but none exceeds a short circuit
     return Pairs(
         lead=lead,
         fr=branches.fr[lead],
@@ -93,7 +99,7 @@ def bus_pairs(network: Network, merge: bool, own_levels: Array | None = None) ->
         to_level=to_level[lead],
         z=branches.z[lead],
         tap=branches.tap[lead],
-        scale=scale,
+        scale=_typical_flows(size[lead], network.branch_scale[lead]),
         level_count=level_count,
         end_level=end_level,
         of_branch=of_branch,
@@ -101,6 +107,22 @@ def bus_pairs(network: Network, merge: bool, own_levels: Array | None = None) ->
         angle_offset=shift + wrapped(direction * shift[leader] - shift),
         shifted=network.controls.row[network.controls.is_shifter],
     )
+
+
+def _typical_flows(impedance: Array, base: Array) -> Array:
+    """Low impedances carry large flows. Scaling for that halves the solver's iterations."""
+    scale = base * np.clip(np.sqrt(0.05 / np.maximum(impedance * base, ROUNDING)), 0.1, 30)
+    short_circuit = 1 / impedance.clip(min=TINY)
+    return np.minimum(scale, short_circuit)
+
+
+def no_load_angles(network: Network, pairs: Pairs) -> tuple[Array, Array]:
+    """The angle of each bus without any flow, and what that leaves over each series impedance.
+
+    Counted from these, the large phase shifts drop out, and no difference is a whole turn out.
+    """
+    va = angles_along_tree(network, np.angle(network.branches.tap))
+    return va, wrapped(va[pairs.fr] - va[pairs.to] - np.angle(pairs.tap))
 
 
 def end_voltages(pairs: Pairs, w: Affine) -> tuple[Affine, Affine]:

@@ -14,6 +14,8 @@ from pp_cdf._core.types import Array
 
 #: An expression in some quantities followed by some bounds; it takes arrays as well as `Affine`.
 Formula = Callable[..., Any]
+#: Share of a limit: the step of the central difference that gives a formula's slope in it.
+_STEP = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +24,17 @@ class _Dependence:
     quantities: Sequence[Affine]
     bounds: Sequence[Bound]
     duals: Callable[[Solution], Array]
+
+    def add_prices(self, shadow: Array, solution: Solution) -> None:
+        """Credit each limit with the duals times the formula's slope in it."""
+        duals = self.duals(solution)
+        at = [quantity.value(solution.x) for quantity in self.quantities]
+        values = [np.where(np.isfinite(bound.value), bound.value, 0.0) for bound in self.bounds]
+        for place, (bound, value) in enumerate(zip(self.bounds, values, strict=True)):
+            step = _STEP * np.where(value == 0, 1, np.abs(value))
+            above = self.formula(*at, *values[:place], value + step, *values[place + 1 :])
+            below = self.formula(*at, *values[:place], value - step, *values[place + 1 :])
+            np.add.at(shadow, bound.owner, duals * bound.side * (above - below) / (2 * step))
 
 
 class LimitRows:
@@ -77,15 +90,6 @@ class LimitRows:
                 shadow += np.bincount(
                     bound.owner % len(shadow), price.clip(min=0) * slope, len(shadow)
                 )
-        for entry in self._dependences:
-            duals = entry.duals(solution)
-            at = [quantity.value(solution.x) for quantity in entry.quantities]
-            values = [np.where(np.isfinite(b.value), b.value, 0.0) for b in entry.bounds]
-            for k, bound in enumerate(entry.bounds):
-                step = 1e-6 * np.where(values[k] == 0, 1, np.abs(values[k]))
-                above, below = (
-                    entry.formula(*at, *values[:k], values[k] + change, *values[k + 1 :])
-                    for change in (step, -step)
-                )
-                np.add.at(shadow, bound.owner, duals * bound.side * (above - below) / (2 * step))
+        for dependence in self._dependences:
+            dependence.add_prices(shadow, solution)
         return shadow[:-1]

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pp_cdf._core.network.controls import SHUNT
 from pp_cdf._core.network.expressions import Expressions, Quantity
 from pp_cdf._core.network.limits import VM_CEILING, Bound, Range
 from pp_cdf._core.network.network import Network
@@ -15,6 +14,7 @@ from pp_cdf._core.program.program import Program
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.ac import Voltages
 from pp_cdf._formulations.on_curves import OnCurve
+from pp_cdf._formulations.pairs import tapped_ends, variable_taps
 from pp_cdf._formulations.physics import Physics
 from pp_cdf._formulations.shadow import LimitRows
 
@@ -37,7 +37,7 @@ class State:
     move: Variables
     setting: Variables
     vm: Affine  # per level; outside AC-E, only where it is needed
-    #: Each writes the start of some parts' own variables into x, given a point.
+    #: Given a point, each writes the start of some auxiliary variables into x.
     starts: list[Callable[[Array, Point], None]] = field(default_factory=list)
     on_curves: list[OnCurve] = field(default_factory=list)
 
@@ -68,7 +68,7 @@ class State:
         return angle[joining].sum_by(joining, len(pairs.of_branch))
 
     def expressions(self, expressions: Expressions) -> Affine:
-        """The expression for each expression."""
+        """The network's expressions, in the program's variables."""
         total = Affine.of(expressions.constant)
         for quantity, terms in expressions.by_quantity:
             summands = terms.coefficient * self.quantity(quantity)[terms.row]
@@ -105,11 +105,11 @@ def vm_range_of(network: Network) -> Range:
     ceiling = np.maximum(VM_CEILING, lower.value)
     lower = replace(lower, value=lower.value.clip(min=0))
     upper = replace(upper, value=np.where(np.isfinite(upper.value), upper.value, ceiling))
-    taps = network.controls[network.controls.kind != SHUNT]
+    taps = variable_taps(network)
     if not len(taps):
         return Range(lower, upper)
     # The inner side of a tap changer has no limit; these bounds leave room for all it can reach.
-    bus = network.branches.end_bus[2 * taps.row + taps.kind]
+    bus = network.branches.end_bus[tapped_ends(taps)]
     least, greatest = taps.ratio_range
     inner_lower = Bound.of(value=0.999 * lower.value[bus] / greatest)
     inner_upper = Bound.of(value=1.001 * upper.value[bus] / least)
@@ -127,7 +127,7 @@ def _magnitudes(
     for expressions in (
         network.expressions,
         network.equations,
-        *(part.expressions for part in network.objectives),
+        *(objective.expressions for objective in network.objectives),
     ):
         needed[expressions.terms.row[expressions.terms.quantity == Quantity.VM]] = True
     low = vm_range.lower.value
