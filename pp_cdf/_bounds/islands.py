@@ -8,6 +8,7 @@ The inequalities hold at any prices, and at these they keep the whole relaxation
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -48,16 +49,17 @@ def tightened_by_island(
     cuts = _cuts(islands, bound_over(program, box, solvers, clock)[0], solvers, clock, executor)
     tasks, task_columns = [], []
     for island in np.unique(islands.of_column[columns]):
-        part = islands.part(island, [cut for other, cut in cuts.items() if other != island])
-        wanted = columns[(islands.of_column[columns] == island) & (part.number[columns] >= 0)]
-        below, whole_box = below_cutoff(part.program, part.box, cutoff)
+        of_others = [cut for other, cut in cuts.items() if other != island]
+        alone = islands.subproblem(island, of_others)
+        wanted = columns[(islands.of_column[columns] == island) & (alone.number[columns] >= 0)]
+        below, whole_box = below_cutoff(alone.program, alone.box, cutoff)
         for first in range(0, len(wanted), _TASK):
             task_columns.append(wanted[first : first + _TASK])
-            tasks.append(_Task(below, whole_box, solvers, clock, part.number[task_columns[-1]]))
+            tasks.append((below, whole_box, alone.number[task_columns[-1]]))
     lower, upper = box.lower.copy(), box.upper.copy()
-    found = map_in_order(_Task.intervals, tasks, executor)
-    for done, (low, high) in zip(task_columns, found, strict=True):
-        lower[done], upper[done] = np.maximum(lower[done], low), np.minimum(upper[done], high)
+    intervals = map_in_order(partial(_intervals, solvers, clock), tasks, executor)
+    for chunk, (low, high) in zip(task_columns, intervals, strict=True):
+        lower[chunk], upper[chunk] = np.maximum(lower[chunk], low), np.minimum(upper[chunk], high)
     return Box(lower, upper)
 
 
@@ -66,9 +68,8 @@ def _cuts(
 ) -> dict[int, Affine]:
     """For each island that has one, an expression in the joining variables that is not negative."""
     costs = islands.costs(solution) if len(solution.duals) else {}
-    parts = [islands.part(island, [], cost) for island, cost in costs.items()]
-    tasks = [_Task(part.program, part.box, solvers, clock) for part in parts]
-    bounds = map_in_order(_Task.least_cost, tasks, executor)
+    priced = [islands.subproblem(island, [], cost) for island, cost in costs.items()]
+    bounds = map_in_order(partial(_least_cost, solvers, clock), priced, executor)
     return {
         island: cost - least
         for (island, cost), least in zip(costs.items(), bounds, strict=True)
@@ -76,25 +77,20 @@ def _cuts(
     }
 
 
-@dataclass(frozen=True, eq=False)
-class _Task:
-    program: Program
-    box: Box
-    solvers: SolverChoice
-    clock: Clock
-    columns: Array | None = None
+def _least_cost(solvers: SolverChoice, clock: Clock, priced: "Subproblem") -> float:
+    return bound_over(priced.program, priced.box, solvers, clock)[1]
 
-    def least_cost(self) -> float:
-        return bound_over(self.program, self.box, self.solvers, self.clock)[1]
 
-    def intervals(self) -> tuple[Array, Array]:
-        assert self.columns is not None
-        box = tightened(self.program, self.box, self.columns, self.solvers, self.clock, None)
-        return box.lower[self.columns], box.upper[self.columns]
+def _intervals(
+    solvers: SolverChoice, clock: Clock, task: tuple[Program, Box, Array]
+) -> tuple[Array, Array]:
+    program, box, columns = task
+    box = tightened(program, box, columns, solvers, clock, None)
+    return box.lower[columns], box.upper[columns]
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class Subproblem:
     """A program that every point of the whole one meets, in fewer variables."""
 
     program: Program
@@ -112,26 +108,26 @@ class Copies:
 
     @classmethod
     def of(cls, program: Program, equations: Affine, is_joining: Array) -> "Copies":
-        """The joining ones that are fixed, or that an equation makes multiples of another."""
-        size, may_go = len(program), is_joining.copy()
+        """Find the joining variables that are fixed, or by an equation multiples of another."""
+        size, is_replaceable = len(program), is_joining.copy()
         for cones in (block for block in program.cones if block.physical):
             # The repair of a certificate needs each of these to stay a variable by itself.
-            may_go[Affine.stack([*cones.x, cones.v or cones.u]).columns] = False
+            is_replaceable[Affine.stack([*cones.x, cones.v or cones.u]).columns] = False
         original, factor = np.arange(size), np.ones(size)
         matrix = equations.matrix(size)
         start = matrix.indptr[:-1][(np.diff(matrix.indptr) == 2) & (equations.constant == 0)]
         first, second = matrix.indices[start], matrix.indices[start + 1]
         # A copy follows one variable, and that is not a copy itself.
         single = np.unique(second, return_index=True)[1]
-        kept = single[~np.isin(first[single], second) & may_go[second[single]]]
+        kept = single[~np.isin(first[single], second) & is_replaceable[second[single]]]
         original[second[kept]] = first[kept]
         factor[second[kept]] = -matrix.data[start[kept]] / matrix.data[start[kept] + 1]
-        is_fixed = (program.lower == program.upper)[original] & may_go
+        is_fixed = (program.lower == program.upper)[original] & is_replaceable
         constant = factor * np.where(is_fixed, program.lower[original], 0)
         return cls(original, np.where(is_fixed, 0, factor), constant)
 
     def substituted(self, expression: Affine) -> Affine:
-        """In the originals alone."""
+        """The expression in the originals alone."""
         rows, columns, values = expression.rows, expression.columns, expression.coefficients
         added = np.bincount(rows, values * self.constant[columns], len(expression))
         terms = self.original[columns], values * self.factor[columns]
@@ -161,6 +157,7 @@ class Islands:
         is_joining[np.r_[program.linear.columns, program.squares.columns]] = True
         for reads, island in zip(terms, of_constraint, strict=True):
             is_joining[reads.columns[island[reads.rows] == _COMMON]] = True
+        # A constraint that reads only joining variables is stated with every island.
         for reads, island in zip(terms, of_constraint, strict=True):
             island[np.bincount(reads.rows, ~is_joining[reads.columns], len(reads)) == 0] = _COMMON
         equations = [
@@ -184,32 +181,35 @@ class Islands:
             costs[island] = Affine(0 * columns, columns, factors, np.zeros(1))
         return costs
 
-    def part(self, island: int, cuts: Sequence[Affine], cost: Affine | None = None) -> Part:
-        """An island, the common constraints and some cuts, at a `cost` or else the whole's."""
-        whole, put = self.program, self.copies.substituted
+    def subproblem(
+        self, island: int, cuts: Sequence[Affine], cost: Affine | None = None
+    ) -> Subproblem:
+        """An island, the common constraints and some cuts. A `cost` replaces the objective."""
+        whole, substituted = self.program, self.copies.substituted
         kept = [np.flatnonzero(np.isin(label, (island, _COMMON))) for label in self.of_constraint]
         rows = [
-            replace(block, expression=_with_variables(put(block.expression[chosen])))
+            replace(block, expression=_with_variables(substituted(block.expression[chosen])))
             for block, chosen in zip(whole.rows, kept, strict=False)
         ]
-        rows.append(Rows("cut from an island", put(Affine.stack(cuts)), False, slice(0)))
+        rows.append(Rows("cut from an island", substituted(Affine.stack(cuts)), False, slice(0)))
         cones = [
             replace(
                 block,
-                x=[put(leg[chosen]) for leg in block.x],
-                u=put(block.u[chosen]),
-                v=None if block.v is None else put(block.v[chosen]),
+                x=[substituted(leg[chosen]) for leg in block.x],
+                u=substituted(block.u[chosen]),
+                v=None if block.v is None else substituted(block.v[chosen]),
             )
             for block, chosen in zip(whole.cones, kept[len(whole.rows) :], strict=True)
         ]
-        linear = put(whole.linear if cost is None else cost)
-        squares = put(whole.squares if cost is None else Affine.stack([]))
-        return self._renumbered(rows, cones, linear, squares)
+        linear, squares = (
+            (whole.linear, whole.squares) if cost is None else (cost, Affine.stack([]))
+        )
+        return self._renumbered(rows, cones, substituted(linear), substituted(squares))
 
     def _renumbered(
         self, rows: list[Rows], cones: list[Cones], linear: Affine, squares: Affine
-    ) -> Part:
-        """The program of these, in only the variables that they read."""
+    ) -> Subproblem:
+        """A program of these constraints, in only the variables that they read."""
         blocks: list[Rows | Cones] = [*rows, *cones]
         used = np.unique(Affine.stack([*map(_terms, blocks), linear, squares]).columns)
         number = np.full(len(self.program), -1)
@@ -230,7 +230,7 @@ class Islands:
             x, v = list(map(moved, cone.x)), None if cone.v is None else moved(cone.v)
             program.cone(cone.name, x, moved(cone.u), v, False, cone.physical)
         program.minimise(moved(linear), moved(squares))
-        return Part(program, box, number)
+        return Subproblem(program, box, number)
 
 
 def _terms(block: Rows | Cones) -> Affine:

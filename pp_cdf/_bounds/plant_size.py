@@ -34,11 +34,11 @@ class Squares(Table):
 
     @property
     def radius(self) -> Array:
-        """Of the disc round each."""
+        """The radius of the disc round each square."""
         return np.sqrt(2) * self.half_side
 
     def quartered(self) -> "Squares":
-        """Four for each."""
+        """Each square cut into four."""
         centre = self.centre[:, None] + self.half_side[:, None] * _QUARTERS
         return Squares(self.plant.repeat(4), centre.ravel(), self.half_side.repeat(4) / 2)
 
@@ -51,11 +51,11 @@ class Evidence:
     others: tuple[Enclosures, ...] = ()
 
     def __getitem__(self, chosen: Array) -> "Evidence":
-        groups = (self.bus_voltage, self.others)
-        return Evidence(*(tuple(part[chosen] for part in group) for group in groups))
+        bus_voltage = tuple(meter[chosen] for meter in self.bus_voltage)
+        return Evidence(bus_voltage, tuple(meter[chosen] for meter in self.others))
 
     def extended(self, response: Response, stopping: Array, doubt: Array) -> "Evidence":
-        """With the plant's bus, the meter that stops it, and that which rules out a current."""
+        """Add the plant's bus, the meter that stops it, and one that rules out the `doubt`."""
         further = _most_broken(response, doubt, stopping, response.plants.bus)
         others = response.enclose(stopping) + response.enclose(further)
         bus_voltage = response.enclose(response.plants.bus)
@@ -65,9 +65,9 @@ class Evidence:
 def largest_sizes(
     plants: Plants, feedback: Feedback, size: Array, before: Array, gap: float
 ) -> Array:
-    """No power flow within the limits has a larger plant. It aims at a gap above a size that fits.
+    """No power flow within the limits has a larger plant than these.
 
-    `before` has the voltages without a plant.
+    The proof aims at a `gap` above a `size` that fits. `before` has the voltages without a plant.
     """
     voltage = plants.voltages(size, before[:, None])
     bound, goal = np.full(len(plants), np.inf), size * (1 + gap)
@@ -78,6 +78,7 @@ def largest_sizes(
     current = np.conj(size[left] * plants.direction / plants.at_bus(voltage))
     response = response_at(plants, feedback, current, voltage)
     stopping, evidence = _most_broken(response, current * (1 + gap)), Evidence()
+    # The doubt is the current that the proof has not ruled out yet.
     doubt = current / np.abs(current * plants.at_bus(plants.impedance))  # as in a short circuit
     for _ in range(_MOST_ATTEMPTS):
         evidence = evidence.extended(response, stopping, doubt)
@@ -93,11 +94,8 @@ def largest_sizes(
 
 def _moved(response: Response, chosen: Array, current: Array) -> Response:
     """For some plants, the response round another current, if the voltages there allow it."""
-    plants, feedback, known = (
-        response.plants[chosen],
-        response.feedback,
-        response.voltage[:, chosen],
-    )
+    plants, feedback = response.plants[chosen], response.feedback
+    known = response.voltage[:, chosen]
     voltage = plants.voltages_at_current(current, known)
     can_move = feedback.covers(voltage)
     current = np.where(can_move, current, response.current[chosen])

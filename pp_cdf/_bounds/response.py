@@ -24,7 +24,7 @@ from pp_cdf._core.types import Array
 #: How often the fixed powers' reaction to the voltages is followed. The rest counts as error.
 _REACTIONS = 3
 #: Limits are widened by this share, for rounding and for the tolerance of the known power flow.
-_ROUNDING = 1e-8
+_WIDENING = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,7 @@ class Feedback:
 
 def feedback_of(island: Island) -> Feedback | None:
     """None if the lower voltage limits are missing, or too low to keep the reaction in bounds."""
-    lowest = island.meters.lower.value[: len(island.buses)] * (1 - _ROUNDING)
+    lowest = island.meters.lower.value[: len(island.buses)] * (1 - _WIDENING)
     vm_floor = np.where(island.injection == 0, np.inf, lowest)
     if (vm_floor <= 0).any():
         return None
@@ -67,7 +67,8 @@ def _comparison_matrix(factors: SuperLU) -> sparse.csr_matrix:
     The inverse of a triangular matrix is within that of its magnitudes, negated off the diagonal.
     """
     lower, upper = (
-        2 * sparse.diags(np.abs(part.diagonal())) - abs(part) for part in (factors.L, factors.U)
+        2 * sparse.diags(np.abs(factor.diagonal())) - abs(factor)
+        for factor in (factors.L, factors.U)
     )
     return (lower @ upper).tocsr()[factors.perm_r][:, factors.perm_c]
 
@@ -145,7 +146,7 @@ class Response:
             origin=self.current,
             direct=change_from(self.direct),
             mirrored=change_from(self.mirrored),
-            constant=_ROUNDING * np.abs(known),
+            constant=_WIDENING * np.abs(known),
             linear=(weight * self.linear).sum(axis=0),
             quadratic=(weight * self.quadratic).sum(axis=0),
             is_real=meters.is_real[meter],
@@ -164,7 +165,7 @@ class Response:
 
 
 def response_at(plants: Plants, feedback: Feedback, current: Array, voltage: Array) -> Response:
-    """Round a power flow for each plant, with that current, that the feedback `covers`."""
+    """The response round one power flow for each plant. The feedback must cover its voltages."""
     island = plants.island
     reaction = -np.conj(island.injection[:, None] / voltage**2)  # -G
     strength = np.abs(reaction)

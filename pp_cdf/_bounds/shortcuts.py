@@ -15,7 +15,7 @@ from pp_cdf._formulations.model import Model
 from pp_cdf._formulations.pairs import end_voltages
 from pp_cdf._formulations.physics import Physics
 
-_LONGEST = 64
+_LONGEST = 64  # levels in one sum
 
 
 def summed_equations(model: Model) -> Affine:
@@ -37,7 +37,8 @@ class _Shortcuts:
             graph, False, np.flatnonzero(is_root), True, unweighted=True, min_only=True
         )
         depth = np.where(np.isfinite(depth), depth, 0).astype(int)
-        span = np.where(depth % 2, 0, np.minimum(depth & -depth, _LONGEST))
+        power_of_two = depth & -depth  # the largest that divides the depth
+        span = np.where(depth % 2, 0, np.minimum(power_of_two, _LONGEST))
         upper, lower = _ancestry(parent, depth)
         levels = depth[lower] - depth[upper]
         self._upper, self._lower = upper[levels < span[upper]], lower[levels < span[upper]]
@@ -60,9 +61,10 @@ class _Shortcuts:
 def _ancestry(parent: Array, depth: Array) -> tuple[Array, Array]:
     """Each bus with itself and with each of its nearest ancestors: the upper and the lower ones."""
     upper = lower = np.flatnonzero(depth)
-    found = [(upper, lower)]
-    while len(upper) and len(found) < _LONGEST:
+    uppers, lowers = [upper], [lower]
+    while len(upper) and len(uppers) < _LONGEST:
         goes_on = depth[upper] > 1
         upper, lower = parent[upper[goes_on]], lower[goes_on]
-        found.append((upper, lower))
-    return np.concatenate([u for u, _ in found]), np.concatenate([low for _, low in found])
+        uppers.append(upper)
+        lowers.append(lower)
+    return np.concatenate(uppers), np.concatenate(lowers)

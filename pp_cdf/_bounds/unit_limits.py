@@ -9,13 +9,13 @@ from pp_cdf._core.types import Array
 
 
 def least_objective(network: Network) -> float:
-    """No dispatch costs less: for one, none curtails less than nothing."""
+    """No dispatch costs less than this. For example, curtailment is never below zero."""
     total = 0.0
     with np.errstate(divide="ignore", invalid="ignore"):
-        for part in (part for part in network.objectives if part.weight):
-            low, high = _intervals(network, part.expressions)
-            least = _least_polynomials(part.polynomials, low, high)
-            total += part.weight * (least + _least_piecewise(part.lines, low, high))
+        for objective in (stated for stated in network.objectives if stated.weight):
+            low, high = _intervals(network, objective.expressions)
+            least = _least_polynomials(objective.polynomials, low, high)
+            total += objective.weight * (least + _least_piecewise(objective.lines, low, high))
     return total
 
 

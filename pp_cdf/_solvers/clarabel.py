@@ -13,6 +13,7 @@ from pp_cdf._core.clock import Clock
 from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.program.program import Cones, Matrices, Program, Rows
 from pp_cdf._core.program.solution import Solution, Status
+from pp_cdf._core.tolerances import CONIC_ACCURACY
 from pp_cdf._core.types import Array
 from pp_cdf._solvers.options import BadOption
 
@@ -23,9 +24,22 @@ _STATUS = {
 }
 #: Above this many variables, the last digit costs more iterations than it is worth.
 _LARGE = 5000
-#: What still counts as solved when progress stops just short of the tolerance.
-_NEARLY = {"reduced_tol_feas": 5e-7, "reduced_tol_gap_abs": 1e-6, "reduced_tol_gap_rel": 1e-6}
+#: Clarabel's tolerances, in typical values: for a small program, and for any other.
+_FINE, _ORDINARY = 1e-9, 1e-7
+#: When progress stops just short of the tolerance, this residual still counts as solved.
+_NEARLY_FEASIBLE = 5e-7
+#: Relative: large semidefinite cones break down a digit or two early, so this gap counts as solved.
+_SEMIDEFINITE_GAP = 1e-5
+_NEARLY = {
+    "reduced_tol_feas": _NEARLY_FEASIBLE,
+    "reduced_tol_gap_abs": CONIC_ACCURACY,
+    "reduced_tol_gap_rel": CONIC_ACCURACY,
+}
+_REFINED = {"iterative_refinement_reltol": 1e-10, "iterative_refinement_abstol": 1e-10}
 _UNREFINED = {"iterative_refinement_enable": False}
+_UNSCALED = {"equilibrate_enable": False, "static_regularization_constant": 1e-10}
+_SHORT_STEPS = {"max_iter": 400, "max_step_fraction": 0.95}
+_DENSE = {"direct_solve_method": "faer", "max_threads": 1, "max_iter": 100}
 _ALWAYS = {"verbose": False, "direct_solve_method": "qdldl", "chordal_decomposition_enable": False}
 
 
@@ -56,7 +70,7 @@ def attempts(
     standard = _StandardForm(program)
     for attempt, settings in enumerate(_settings(program)):
         if rough and not attempt and not program.matrices:
-            settings |= _within(1e-7) | _UNREFINED
+            settings |= _within(_ORDINARY) | _UNREFINED
         yield standard.solve(standard.solver(settings | dict(options)), clock)
 
 
@@ -65,29 +79,35 @@ def minimise_each(
 ) -> Iterator[Solution]:
     """Roughly minimise each linear objective, in a program that has none of its own."""
     standard = _StandardForm(program)
-    rough = _within(1e-6) | _UNREFINED | {"max_iter": 50, "presolve_enable": False}
+    rough = _within(CONIC_ACCURACY) | _UNREFINED | {"max_iter": 50, "presolve_enable": False}
     solver = standard.solver(_settings(program)[0] | rough | dict(options))
     for objective in objectives:
         solver.update(q=objective.tolist())
         yield standard.solve(solver, clock)
 
 
+def _bounds_as_rows(program: Program) -> list[_BoundRows]:
+    """The rows of the fixed variables, of the lower bounds, and of the upper bounds."""
+    fixed = program.lower == program.upper
+    is_floored = np.isfinite(program.lower) & ~fixed
+    for ccm in (block.v for block in program.cones if block.physical and block.v):
+        is_floored[ccm.columns] &= program.lower[ccm.columns] > 0  # its cone keeps it above zero
+    return [
+        _BoundRows.of(fixed, program.lower, 1),
+        _BoundRows.of(is_floored, program.lower, 1),
+        _BoundRows.of(np.isfinite(program.upper) & ~fixed, program.upper, -1),
+    ]
+
+
 class _StandardForm:
+    """A program as Clarabel's data, and the way back from its answer."""
+
     def __init__(self, program: Program) -> None:
-        fixed = program.lower == program.upper
-        is_floored = np.isfinite(program.lower) & ~fixed
-        for ccm in (block.v for block in program.cones if block.physical and block.v):
-            is_floored[ccm.columns] &= program.lower[ccm.columns] > 0  # the cone does that
-        bounds = [
-            _BoundRows.of(fixed, program.lower, 1),
-            _BoundRows.of(is_floored, program.lower, 1),
-            _BoundRows.of(np.isfinite(program.upper) & ~fixed, program.upper, -1),
-        ]
         equations = [block for block in program.rows if block.tight]
         inequalities = [block for block in program.rows if not block.tight]
-        blocks: list[Rows | _BoundRows] = [*equations, *bounds, *inequalities]
+        blocks: list[Rows | _BoundRows] = [*equations, *_bounds_as_rows(program), *inequalities]
         parts = [block.expression for block in blocks]
-        zero_count = sum(map(len, parts[: len(equations) + 1]))
+        zero_count = sum(map(len, parts[: len(equations) + 1]))  # with the fixed variables
         cones = [
             clarabel.ZeroConeT(zero_count),
             clarabel.NonnegativeConeT(sum(map(len, parts)) - zero_count),
@@ -130,7 +150,7 @@ class _StandardForm:
         program, status = self._program, _status(raw, bool(self._program.matrices))
         if status is Status.STALLED and not program.matrices:  # a long solve's duals still count
             clock.check()
-        found = Solution(
+        solution = Solution(
             status,
             "clarabel",
             str(raw.status),
@@ -141,8 +161,8 @@ class _StandardForm:
             raw.obj_val_dual + self._constant if status is Status.SOLVED else -np.inf,
         )
         for source, z in zip(self._sources, np.split(np.array(raw.z), self._starts), strict=True):
-            _read_duals(source, z, found)
-        return found
+            _read_duals(source, z, solution)
+        return solution
 
 
 def _listed(matrix: sparse.csc_matrix) -> SimpleNamespace:
@@ -157,10 +177,12 @@ def _read_duals(source: Any, z: Array, into: Solution) -> None:
         into.reduced_costs[source.columns] += source.weights * z
     elif isinstance(source, Cones):
         z = z.reshape(len(source.u), -1).T
-        plain = source.v is None
-        own = [z[0], 0 * z[0], *z[1:]] if plain else [z[0] + z[1], z[0] - z[1], *(2 * z[2:])]
-        into.cone_duals.append(np.array(own))
-        into.duals[source.duals] = own[0]
+        if source.v is None:
+            duals = [z[0], 0 * z[0], *z[1:]]
+        else:  # the transpose of `_standard`
+            duals = [z[0] + z[1], z[0] - z[1], *(2 * z[2:])]
+        into.cone_duals.append(np.array(duals))
+        into.duals[source.duals] = duals[0]
     elif isinstance(source, Matrices):
         weights, (row, column) = _triangle_weights(source), source.triangle
         z = z.reshape(-1, len(weights)) / weights
@@ -186,21 +208,23 @@ def _within(tolerance: float) -> dict[str, Any]:
 
 
 def _settings(program: Program) -> list[dict[str, Any]]:
-    refined = {"iterative_refinement_reltol": 1e-10, "iterative_refinement_abstol": 1e-10}
-    fast = _within(1e-9) | refined if len(program) < _LARGE else _within(1e-7) | _UNREFINED
-    careful = _within(1e-7) | {"max_iter": 400, "max_step_fraction": 0.95}
-    raw = careful | {"equilibrate_enable": False, "static_regularization_constant": 1e-10}
+    """The settings of each attempt, from the fastest to the most careful."""
+    careful = _within(_ORDINARY) | _SHORT_STEPS
+    retries = [careful, careful | _UNSCALED]
     if program.matrices:
-        dense = {"direct_solve_method": "faer", "max_threads": 1, "max_iter": 100}
-        return [settings | dense for settings in (_within(1e-7) | refined, careful, raw)]
-    return [fast, careful, raw]
+        return [settings | _DENSE for settings in (_within(_ORDINARY) | _REFINED, *retries)]
+    if len(program) < _LARGE:
+        return [_within(_FINE) | _REFINED, *retries]
+    return [_within(_ORDINARY) | _UNREFINED, *retries]
 
 
 def _status(raw: Any, is_semidefinite: bool) -> Status:
-    if str(raw.status) == "AlmostSolved" and raw.r_dual <= 1e-7:
+    if str(raw.status) in _STATUS:
+        return _STATUS[str(raw.status)]
+    if str(raw.status) == "AlmostSolved" and raw.r_dual <= _ORDINARY:
         return Status.SOLVED
-    # Large semidefinite cones break down a digit or two short of the tolerance.
     gap = abs(raw.obj_val - raw.obj_val_dual) / max(abs(raw.obj_val), 1)
-    if is_semidefinite and raw.r_prim < 5e-7 and raw.r_dual < 5e-7 and gap < 1e-5:
-        return _STATUS.get(str(raw.status), Status.SOLVED)
-    return _STATUS.get(str(raw.status), Status.STALLED)
+    is_feasible = raw.r_prim < _NEARLY_FEASIBLE and raw.r_dual < _NEARLY_FEASIBLE
+    if is_semidefinite and is_feasible and gap < _SEMIDEFINITE_GAP:
+        return Status.SOLVED
+    return Status.STALLED

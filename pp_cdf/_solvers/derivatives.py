@@ -14,7 +14,7 @@ from pp_cdf._core.program.program import Program
 from pp_cdf._core.program.solution import Solution, Status
 from pp_cdf._core.types import Array
 
-#: Inequalities are kept by this much, so that no result overshoots a limit.
+#: Typical values: inequalities are kept by this much, so that no result overshoots a limit.
 MARGIN = 2e-9
 
 
@@ -37,25 +37,25 @@ class SmoothProblem:
         """Stack the affine parts, then each product's left factor, then its right factor."""
         program, count = self.program, 1 + self.program.dual_count
         self.tight = np.ones(program.dual_count, bool)
-        each = np.arange(count)
-        linear = [(each[:1], program.linear)]
+        row_of_dual = np.arange(1, count)
+        linear = [(np.zeros(1, int), program.linear)]
         products = [(np.zeros(len(program.squares), int), program.squares, program.squares)]
         for block in program.rows:
             self.tight[block.duals] = block.tight
-            linear.append((each[1:][block.duals], block.expression))
+            linear.append((row_of_dual[block.duals], block.expression))
         for cones in program.cones:
             self.tight[cones.duals] = cones.tight
-            rows = each[1:][cones.duals]
+            rows = row_of_dual[cones.duals]
             products.append((rows, cones.u, cones.u if cones.v is None else cones.v))
             products += [(rows, x, -x) for x in cones.x]
         for product in program.products:
-            linear.append((each[1:][product.duals], -product.result))
-            products.append((each[1:][product.duals], product.left, product.right))
-        self._owner = np.concatenate([rows for rows, _, _ in products])
-        sums = Affine.stack([part for _, part in linear]).sum_by(
-            np.concatenate([r for r, _ in linear]), count
-        )
-        affine = Affine.stack([sums, *(p[1] for p in products), *(p[2] for p in products)])
+            linear.append((row_of_dual[product.duals], -product.result))
+            products.append((row_of_dual[product.duals], product.left, product.right))
+        linear_rows, terms = zip(*linear, strict=True)
+        product_rows, lefts, rights = zip(*products, strict=True)
+        self._owner = np.concatenate(product_rows)
+        sums = Affine.stack(terms).sum_by(np.concatenate(linear_rows), count)
+        affine = Affine.stack([sums, *lefts, *rights])
         self._matrix, self._constant = affine.matrix(len(program)), affine.constant
         self._transposed = self._matrix.T
         self._count = count
@@ -63,6 +63,7 @@ class SmoothProblem:
         self._right = self._left + len(self._owner)
 
     def _plan_jacobian(self) -> None:
+        """The chain rule through y(x) as one sparse matrix, and then the product rule."""
         size = len(self.free)
         # The entries of dy/dx, in the order in which `_first_derivatives` lists their values.
         outputs, arguments = [self.free], [self.free]
@@ -91,6 +92,7 @@ class SmoothProblem:
         self._jacobian_rows = rows[self._gradient_count :] - 1
 
     def _plan_hessian(self) -> None:
+        """A term for every two entries of a product's factors, and those of the substitutions."""
         counts = np.bincount(self._row, minlength=len(self._constant))
         starts = np.cumsum(counts) - counts
         term, left = ranges(starts[self._left], counts[self._left])
@@ -119,6 +121,7 @@ class SmoothProblem:
         return y
 
     def _visit(self, x: Array) -> None:
+        """Evaluate all rows at x. The solver asks several questions about each point."""
         if not np.array_equal(x, self._point):
             self._point, self._y = x.copy(), self.all_variables(x)
             self._affine = affine = self._matrix @ self._y + self._constant

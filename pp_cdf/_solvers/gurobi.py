@@ -1,6 +1,7 @@
 """Gurobi, given the program's own matrices."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from pp_cdf._core.clock import Clock
 from pp_cdf._core.network.table import ranges
-from pp_cdf._core.program.affine import Affine
+from pp_cdf._core.program.affine import Affine, Variables
 from pp_cdf._core.program.program import Cones, Program
 from pp_cdf._core.program.solution import Solution, Status
 from pp_cdf._core.types import Array
@@ -50,13 +51,8 @@ class Binaries:
 def attempts(program: Program, choice: SolverChoice, clock: Clock) -> Iterator[Solution]:
     """Solve with fast settings, and again with careful ones if asked."""
     for parameters in (_PARAMETERS, _PARAMETERS | _CAREFUL):
-        with clock.stage("conic solver"), environment(choice, len(program)) as env:
-            import gurobipy
-
-            with gurobipy.Model(env=env) as model:
-                model.Params.OutputFlag = 0
-                built = build(program, model, clock)
-                solution = _optimise(program, built, _with_callers(parameters, choice), clock)
+        with _stated(program, choice, clock) as built:
+            solution = _optimise(program, built, _with_callers(parameters, choice), clock)
         yield solution
 
 
@@ -64,29 +60,40 @@ def solve_integer(
     program: Program, binaries: Binaries, gap: float, choice: SolverChoice, clock: Clock
 ) -> tuple[Array | None, float]:
     """The best solution, if any, and Gurobi's bound; also at the time limit."""
+    with _stated(program, choice, clock) as built:
+        from gurobipy import GRB
+
+        model, variables = built.model, built.variables
+        variables[binaries.columns].VType = "B"
+        if binaries.start is not None:
+            variables[binaries.columns].Start = binaries.start.astype(float)
+        _run(model, _with_callers(_INTEGER | {"MIPGap": gap}, choice), clock)
+        if model.Status == GRB.INTERRUPTED and clock.remaining > 0:
+            raise KeyboardInterrupt
+        if not model.SolCount:
+            return None, -np.inf
+        return variables.X[: len(program)], model.ObjBound
+
+
+@contextmanager
+def _stated(program: Program, choice: SolverChoice, clock: Clock) -> Iterator[Built]:
+    """The program in a Gurobi model, which is released afterwards."""
     with clock.stage("conic solver"), environment(choice, len(program)) as env:
         import gurobipy
 
         with gurobipy.Model(env=env) as model:
             model.Params.OutputFlag = 0
-            variables = build(program, model, clock).variables
-            variables[binaries.columns].VType = "B"
-            if binaries.start is not None:
-                variables[binaries.columns].Start = binaries.start.astype(float)
-            _run(model, _with_callers(_INTEGER | {"MIPGap": gap}, choice), clock)
-            if model.Status == gurobipy.GRB.INTERRUPTED and clock.remaining > 0:
-                raise KeyboardInterrupt
-            if not model.SolCount:
-                return None, -np.inf
-            return variables.X[: len(program)], model.ObjBound
+            yield build(program, model, clock)
 
 
 def _with_callers(ours: Mapping[str, Any], choice: SolverChoice) -> dict[str, Any]:
     """The caller's parameters come last, and so count. Gurobi ignores the case of their names."""
-    # Our own environment has them already, and a licence cannot be set twice.
-    overridden = {name.lower() for name in (*ours, "OutputFlag")}
-    is_set = choice.gurobi_env is None
-    theirs = {k: v for k, v in choice.gurobi.items() if not is_set or k.lower() in overridden}
+    theirs = dict(choice.gurobi)
+    if choice.gurobi_env is None:
+        # Our own environment has them already, and a licence cannot be set twice. Only those are
+        # repeated that ours would override.
+        overridden = {name.lower() for name in (*ours, "OutputFlag")}
+        theirs = {name: value for name, value in theirs.items() if name.lower() in overridden}
     return {name: value for name, value in ours.items() if name not in theirs} | theirs
 
 
@@ -95,7 +102,7 @@ def _run(model: Any, parameters: Mapping[str, Any], clock: Clock) -> None:
         model.setParam(name, value)
     model.Params.TimeLimit = min(model.Params.TimeLimit, max(clock.remaining, 0))
     with clock.deferring_interrupt():
-        model.optimize(lambda own, _: own.terminate() if clock.should_stop() else None)
+        model.optimize(lambda running, _: running.terminate() if clock.should_stop() else None)
 
 
 def build(program: Program, model: Any, clock: Clock) -> Built:
@@ -106,13 +113,12 @@ def build(program: Program, model: Any, clock: Clock) -> Built:
     """
     lower, defined = [program.lower], []
 
-    def single(entry: Affine, floor: float) -> Affine:
+    def as_variable(entry: Affine, floor: float) -> Affine:
         is_variable = np.array_equal(entry.rows, np.arange(len(entry))) and not entry.constant.any()
         is_positive = ((entry.coefficients > 0) & (program.lower[entry.columns] >= 0)).all()
         if is_variable and (floor < 0 or is_positive):
             return entry
-        each = np.arange(len(entry))
-        added = Affine(each, sum(map(len, lower)) + each, np.ones(len(each)), np.zeros(len(each)))
+        added = Variables(sum(map(len, lower)), np.ones(len(entry)))
         lower.append(np.full(len(entry), floor))
         defined.append((entry, added))
         return added
@@ -122,8 +128,8 @@ def build(program: Program, model: Any, clock: Clock) -> Built:
         if _is_disc(cones):
             legs, u, v = list(cones.x), cones.u, cones.u
         else:
-            legs, u = [single(x, -np.inf) for x in cones.x], single(cones.u, 0.0)
-            v = u if cones.v is None else single(cones.v, 0.0)
+            legs, u = [as_variable(x, -np.inf) for x in cones.x], as_variable(cones.u, 0.0)
+            v = u if cones.v is None else as_variable(cones.v, 0.0)
         products.append([*((x, x) for x in legs), (-u, v)])
     count = sum(map(len, lower))
     upper = np.r_[program.upper, np.full(count - len(program), np.inf)]
@@ -154,6 +160,22 @@ def _add_quadratic_rows(
     """`sum(left * right) <= 0`. Gurobi takes one such row at a time, and fastest as triplets."""
     from gurobipy import QuadExpr
 
+    factors, lefts, rights, starts = _quadratic_terms(variables, products)
+    limits = -np.sum([left.constant * right.constant for left, right in products], axis=0)
+    added = []
+    for row, limit in enumerate(limits.tolist()):
+        if row % _BETWEEN_CHECKS == 0:
+            clock.check()
+        terms, expression = slice(starts[row], starts[row + 1]), QuadExpr()
+        expression.addTerms(factors[terms], lefts[terms], rights[terms])
+        added.append(model.addQConstr(expression, "<", limit))
+    return added
+
+
+def _quadratic_terms(
+    variables: Array, products: Sequence[tuple[Affine, Affine]]
+) -> tuple[list[float], list[Any], list[Any], list[int]]:
+    """Each term's factor and two variables, with like terms merged, and where each row starts."""
     size, count, terms = len(variables), len(products[0][0]), []
     for left, right in products:
         first, second = left.matrix(size).tocoo(), right.matrix(size)
@@ -167,14 +189,7 @@ def _add_quadratic_rows(
     factors = np.bincount(np.cumsum(is_new) - 1, factor[order]).tolist()
     lefts, rights = (variables[side].tolist() for side in np.divmod(pair[order][is_new], size))
     starts = np.searchsorted(row[order][is_new], np.arange(count + 1)).tolist()
-    limits, added = -np.sum([a.constant * b.constant for a, b in products], axis=0), []
-    for k, limit in enumerate(limits.tolist()):
-        if k % _BETWEEN_CHECKS == 0:
-            clock.check()
-        own, expression = slice(starts[k], starts[k + 1]), QuadExpr()
-        expression.addTerms(factors[own], lefts[own], rights[own])
-        added.append(model.addQConstr(expression, "<", limit))
-    return added
+    return factors, lefts, rights, starts
 
 
 def _optimise(

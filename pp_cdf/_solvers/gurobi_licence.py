@@ -32,13 +32,17 @@ class _Licence:
 
 @dataclass(eq=False)
 class _Session:
+    """The open environments of one call, and what that call has learnt of their licences."""
+
     closing: ExitStack = field(default_factory=ExitStack)
     environments: dict[object, Any] = field(default_factory=dict)
     licences: dict[object, _Licence] = field(default_factory=dict)
 
 
 _session: ContextVar[_Session | None] = ContextVar("gurobi session", default=None)
-#: Kept for the process, but only for "auto": a caller who names Gurobi may have mended its licence.
+#: A licence belongs to the process and not to a call, and so does what is known of it. Otherwise
+#: every call with solver="auto" would start Gurobi only to be refused again. No result depends on
+#: this. Calls that name Gurobi ignore it, since their user may have mended the licence.
 _licences: dict[object, _Licence] = {}
 
 
@@ -76,19 +80,25 @@ def environment(choice: SolverChoice, variable_count: int) -> Iterator[Any]:
                 licence.takes_large = True
             yield present.environments[key]
         except gurobipy.GurobiError as error:
-            codes = gurobipy.GRB.Error
-            # An environment reports a bad parameter without a code.
-            if error.errno in (0, codes.UNKNOWN_PARAMETER, codes.VALUE_OUT_OF_RANGE):
-                raise BadOption(f"solver_options: {error}") from error
-            if error.errno == codes.SIZE_LIMIT_EXCEEDED:
+            failure = _translated(error, gurobipy.GRB.Error)
+            if error.errno == gurobipy.GRB.Error.SIZE_LIMIT_EXCEEDED:
                 licence.takes_large = False
-                raise Unavailable(_TOO_LARGE) from error
-            refusal = f"Gurobi refused to solve: {error}. {_WAY_OUT}"
-            if key not in present.environments:
-                licence.refusal = refusal
-                if error.errno != codes.NO_LICENSE:  # a server may be back for the next call
+            elif isinstance(failure, Unavailable) and key not in present.environments:
+                licence.refusal = str(failure)
+                if error.errno != gurobipy.GRB.Error.NO_LICENSE:
+                    # A licence server may be back for the next call.
                     present.closing.callback(known.pop, key, None)
-            raise Unavailable(refusal) from error
+            raise failure from error
+
+
+def _translated(error: Any, codes: Any) -> Exception:
+    """Our exception for one of Gurobi's."""
+    # An environment reports a bad parameter without a code.
+    if error.errno in (0, codes.UNKNOWN_PARAMETER, codes.VALUE_OUT_OF_RANGE):
+        return BadOption(f"solver_options: {error}")
+    if error.errno == codes.SIZE_LIMIT_EXCEEDED:
+        return Unavailable(_TOO_LARGE)
+    return Unavailable(f"Gurobi refused to solve: {error}. {_WAY_OUT}")
 
 
 def _library() -> Any:

@@ -10,17 +10,18 @@ import numpy as np
 
 from pp_cdf._core.clock import Clock
 from pp_cdf._core.program.solution import Solution, Status
+from pp_cdf._core.tolerances import LOCAL_ACCURACY
 from pp_cdf._core.types import Array
 from pp_cdf._solvers.derivatives import MARGIN, SmoothProblem
 from pp_cdf._solvers.options import BadOption
 
-_INFINITY = 2e19
+_INFINITY = 2e19  # Ipopt takes a bound beyond 1e19 as none
 _CONVERGED = (0, 1, 6)  # optimal, acceptable, or the one feasible point of a square problem
 _OPTIONS: dict[str, Any] = {
     "print_level": 0,
     "sb": "yes",
-    "tol": 1e-8,
-    "constr_viol_tol": 1e-8,
+    "tol": LOCAL_ACCURACY,
+    "constr_viol_tol": LOCAL_ACCURACY,
     "acceptable_tol": 1e-6,
     "acceptable_constr_viol_tol": 1e-7,
     "acceptable_iter": 5,
@@ -38,6 +39,8 @@ _POUNCE_OPTIONS: dict[str, Any] = {
     "feral_increase_quality_retry": "no",
     "acceptable_progress_kappa": 0.0,
 }
+#: What Ipopt calls on a problem.
+_FUNCTIONS = "objective gradient constraints jacobian jacobianstructure hessian hessianstructure"
 
 
 @cache
@@ -60,12 +63,8 @@ class _Callbacks:
 
     def __init__(self, problem: SmoothProblem, clock: Clock, most: int) -> None:
         self.clock, self.iterations, self.most = clock, -1, most
-        for name in ("objective", "gradient", "constraints", "jacobian", "hessian"):
+        for name in _FUNCTIONS.split():
             setattr(self, name, getattr(problem, name))
-        self.jacobianstructure, self.hessianstructure = (
-            problem.jacobianstructure,
-            problem.hessianstructure,
-        )
 
     def intermediate(self, *_: object, **__: object) -> bool:
         self.iterations += 1
@@ -89,21 +88,9 @@ def solve(
         cl=np.where(problem.tight, 0, MARGIN),
         cu=np.where(problem.tight, 0, _INFINITY),
     )
-    settings = _OPTIONS | (_NEAR_START if near else {})
-    if library.__name__ == "pounce":
-        settings |= _POUNCE_OPTIONS | (_POUNCE_QUICK if near else {})
-    for name, value in {**settings, **options}.items():
-        try:
-            solver.add_option(name, value)
-        except TypeError as error:  # cyipopt checks options here, and POUNCE when it solves
-            raise BadOption(f"solver_options: {name}: {error}") from error
+    _set_options(solver, _defaults(library.__name__, near) | dict(options))
     with clock.stage("local solver"), clock.deferring_interrupt(), np.errstate(all="ignore"):
-        try:
-            x, info = solver.solve(first)
-        except RuntimeError as error:
-            if "OPTION_INVALID" not in str(error):
-                raise
-            raise BadOption(f"solver_options: {str(error).rpartition('message: ')[2]}") from error
+        x, info = _run(solver, first)
     message = os.fsdecode(info["status_msg"]).replace("_", " ").lower()  # cyipopt's is bytes
     if info["status"] not in _CONVERGED:
         clock.check()
@@ -112,3 +99,27 @@ def solve(
     return problem.solution(
         x, -np.array(info["mult_g"]), library.__name__, message, callbacks.iterations
     )
+
+
+def _defaults(library: str, near: bool) -> dict[str, Any]:
+    settings = _OPTIONS | (_NEAR_START if near else {})
+    if library == "pounce":
+        settings |= _POUNCE_OPTIONS | (_POUNCE_QUICK if near else {})
+    return settings
+
+
+def _set_options(solver: Any, options: Mapping[str, Any]) -> None:
+    for name, value in options.items():
+        try:
+            solver.add_option(name, value)
+        except TypeError as error:  # cyipopt checks its options here
+            raise BadOption(f"solver_options: {name}: {error}") from error
+
+
+def _run(solver: Any, first: Array) -> tuple[Array, dict[str, Any]]:
+    try:
+        return solver.solve(first)
+    except RuntimeError as error:
+        if "OPTION_INVALID" not in str(error):  # POUNCE checks its options only now
+            raise
+        raise BadOption(f"solver_options: {str(error).rpartition('message: ')[2]}") from error

@@ -33,8 +33,9 @@ def solve_local(
         if near and not choice.ipopt and set(options) <= {"max_iter"}:
             # Our iterations are the cheaper ones, so they get twice the patience.
             most = min(2 * options.get("max_iter", _MOST_ITERATIONS), _MOST_ITERATIONS)
-            if found := solve_smooth(problem, replace(start, x=first), most, clock):
-                return problem.solution(found.x, found.duals, "pp_cdf", "solved", found.iterations)
+            if optimum := solve_smooth(problem, replace(start, x=first), most, clock):
+                iterations = optimum.iterations
+                return problem.solution(optimum.x, optimum.duals, "pp_cdf", "solved", iterations)
     return ipopt.solve(problem, first, near, options, clock)
 
 
@@ -61,10 +62,7 @@ def _with_slacks(problem: SmoothProblem, x: Array) -> Array:
         slope, rise = problem.jacobian(x), np.zeros(len(x))
         eases = is_slack & (slope > 0)
         lacking = -problem.constraints(x)[rows[eases]]
-        np.maximum.at(
-            rise,
-            columns[eases],
-            np.minimum(lacking / slope[eases], np.sqrt(abs(lacking)) + lacking),
-        )
+        step = np.minimum(lacking / slope[eases], np.sqrt(abs(lacking)) + lacking)
+        np.maximum.at(rise, columns[eases], step)
         x = x + rise
     return x

@@ -13,7 +13,11 @@ from pp_cdf._core.types import Array
 #: With this on the diagonal, the factorisation needs no pivoting. Refinement takes it out again.
 #: An equation's share grows with the size of its row, or its pivot would swamp the Hessian.
 _REGULARISATION = 1e-9
+#: A step is refined up to this often, until its residual is this share of the right side.
 _REFINEMENTS, _ACCURACY = 3, 1e-6
+#: Shifts of the Hessian's diagonal: the least that is tried, the one from which it pays to find
+#: the variables that need it, and the one at which the search gives up.
+_LEAST_SHIFT, _LARGE_SHIFT, _MOST_SHIFT = 1e-4, 1e-3, 1e6
 
 
 class NewtonSystem:
@@ -33,23 +37,22 @@ class NewtonSystem:
         size = self.size = count + int(np.count_nonzero(tight))
         self._of_equations = np.flatnonzero(tight[rows] & ~fixed[columns])
         self._of_hessian = np.flatnonzero(~fixed[hessian[0]] & ~fixed[hessian[1]])
-        others = np.flatnonzero(~tight[rows] & ~fixed[columns])
-        ends = np.cumsum(np.bincount(rows[others], minlength=len(tight)))[rows[others]]
-        first, second = ranges(np.arange(len(others)), ends - np.arange(len(others)))
-        self._first, self._second = others[first], others[second]
+        # G' diag(weight) G has a term for every two entries in one row of G.
+        in_g = np.flatnonzero(~tight[rows] & ~fixed[columns])
+        row_end = np.cumsum(np.bincount(rows[in_g], minlength=len(tight)))[rows[in_g]]
+        first, second = ranges(np.arange(len(in_g)), row_end - np.arange(len(in_g)))
+        self._first, self._second = in_g[first], in_g[second]
         self._weight = (np.cumsum(~tight) - 1)[rows[self._first]]
-        equation = count + (np.cumsum(tight) - 1)[rows[self._of_equations]]
-        diagonal, self._equation = np.arange(size), equation
-        upper = np.concatenate(
+        self._equation = count + (np.cumsum(tight) - 1)[rows[self._of_equations]]
+
+        # The row and column of each term in the upper triangle, in the order of `factorise`.
+        upper, lower = np.hstack(
             [
-                diagonal,
-                hessian[1][self._of_hessian],
-                columns[self._first],
-                columns[self._of_equations],
+                (np.arange(size), np.arange(size)),
+                (hessian[1][self._of_hessian], hessian[0][self._of_hessian]),
+                (columns[self._first], columns[self._second]),
+                (columns[self._of_equations], self._equation),
             ]
-        )
-        lower = np.concatenate(
-            [diagonal, hessian[0][self._of_hessian], columns[self._second], equation]
         )
         keys, self._target = distinct(lower.astype(np.int64) * size + upper)
         starts = np.searchsorted(keys, np.arange(size + 1) * size).astype(np.int32)
@@ -59,29 +62,26 @@ class NewtonSystem:
         self._transposed, self._diagonal = self._matrix.T, self._target[:size]
         self._fixed = fixed
         self._factors: Any = None
-        self._static = self._surplus = self._unshifted = np.zeros(size)
+        self._regularisation = self._surplus = self._unshifted = np.zeros(size)
         self._shift, self._local_shift, self._is_concave = 0.0, 0.0, np.zeros(count, bool)
 
     @property
     def equation_regularisation(self) -> Array:
         """The error that a step leaves in each equation, per unit of change in its multiplier."""
-        return -self._static[len(self._fixed) :]
+        return -self._regularisation[len(self._fixed) :]
 
     def factorise(self, hessian: Array, diagonal: Array, jacobian: Array, weight: Array) -> bool:
         """Take new values; returns whether the Hessian is convex along the equations."""
         count = len(diagonal)
         if self._factors is None:
-            norm = np.sqrt(
-                np.bincount(self._equation, jacobian[self._of_equations] ** 2, self.size)
-            )
-            self._static = _REGULARISATION * np.where(
-                np.arange(self.size) < count, 1, -norm.clip(min=1)
-            )
-        own = self._static.copy()
-        own[:count] += diagonal + self._fixed
+            squares = np.bincount(self._equation, jacobian[self._of_equations] ** 2, self.size)
+            self._regularisation = -_REGULARISATION * np.sqrt(squares).clip(min=1)
+            self._regularisation[:count] = _REGULARISATION
+        regularised = self._regularisation.copy()
+        regularised[:count] += diagonal + self._fixed
         products = jacobian[self._first] * jacobian[self._second] * weight[self._weight]
         values = np.concatenate(
-            [own, hessian[self._of_hessian], products, jacobian[self._of_equations]]
+            [regularised, hessian[self._of_hessian], products, jacobian[self._of_equations]]
         )
         self._matrix.data[:] = np.bincount(self._target, values)
         self._unshifted = self._matrix.data[self._diagonal[:count]]
@@ -89,25 +89,35 @@ class NewtonSystem:
 
     def shift_until_convex(self) -> None:
         """Add to the Hessian's diagonal, and factorise again."""
-        unshifted = self._unshifted
-        # In a large net, a shift on all variables for the sake of a few would slow all the others.
-        for shift in (
-            (self._local_shift / 3, self._local_shift * 3) if self._is_concave.any() else ()
-        ):
-            if self._is_convex_with(unshifted + shift * self._is_concave):
+        if not self._shift_concave_variables():
+            self._shift_all_variables()
+
+    def _shift_concave_variables(self) -> bool:
+        """In a large net, a shift on all variables for the sake of a few would slow the others."""
+        if not self._is_concave.any():
+            return False
+        for shift in (self._local_shift / 3, self._local_shift * 3):
+            if self._is_convex_with(self._unshifted + shift * self._is_concave):
                 self._shift, self._local_shift = 0.0, shift
-                self._is_concave &= shift > 1e-4
-                return
-        self._shift = max(self._shift / 10, 1e-3 if self._is_concave.any() else 1e-4)
-        while not self._is_convex_with(unshifted + self._shift) and self._shift < 1e6:
-            self._shift = max(10 * self._shift, 1e-4)
-        if self._shift >= 1e-3:
+                self._is_concave &= shift > _LEAST_SHIFT
+                return True
+        return False
+
+    def _shift_all_variables(self) -> None:
+        """If that takes a large shift, remember which variables have needed it."""
+        least = _LARGE_SHIFT if self._is_concave.any() else _LEAST_SHIFT
+        self._shift = max(self._shift / 10, least)
+        while not self._is_convex_with(self._unshifted + self._shift) and self._shift < _MOST_SHIFT:
+            self._shift *= 10
+        if self._shift >= _LARGE_SHIFT:
             self._local_shift = 6 * self._shift
             self._is_concave |= self._flattest()
 
     def _is_convex_with(self, diagonal: Array) -> bool:
+        """Factorise with this diagonal. Convex means one positive pivot for each variable."""
         self._matrix.data[self._diagonal[: len(diagonal)]] = diagonal
-        self._surplus = self._matrix.data[self._diagonal] + self._static
+        # The triangle plus its transpose has the diagonal twice, and the regularisation in it.
+        self._surplus = self._matrix.data[self._diagonal] + self._regularisation
         if self._factors is None:
             self._factors = qdldl.Solver(self._matrix, upper=True)
         else:
@@ -116,7 +126,7 @@ class NewtonSystem:
 
     def _flattest(self) -> Array:
         """The variables of the directions of least curvature, by inverse iteration."""
-        count, vector = len(self._fixed), np.sin(1e3 * np.arange(self.size))
+        count, vector = len(self._fixed), np.sin(1e3 * np.arange(self.size))  # as if random
         for _ in range(4):
             vector[count:] = 0
             vector = self._factors.solve(vector)
