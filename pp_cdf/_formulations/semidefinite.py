@@ -1,4 +1,4 @@
-"""The SDP relaxation: `V V*` is positive semidefinite on clique clique of a chordal extension.
+"""The SDP relaxation: `V V*` is positive semidefinite on each clique of a chordal extension.
 
 The products W_ij agree in their first digits, and stated in those, the solver stalls. Three changes
 of coordinates avoid that. They are congruences, so they leave the relaxation as it is.
@@ -185,7 +185,7 @@ class _Lookup:
 
 
 def _trees(length: Array) -> Array:
-    """For clique clique, clique node's parent in the shortest tree from its first node."""
+    """For each clique, each node's parent in the shortest tree from its first node."""
     count, size = length.shape[:2]
     clique, parent = np.arange(count), np.zeros((count, size), int)
     joined = np.tile(np.arange(size) == 0, (count, 1))
