@@ -1,4 +1,7 @@
-"""What is done for the bound by default: intervals, and caps on the currents."""
+"""The default bound: intervals for the flows, and the caps on the currents that follow from them.
+
+A relaxation "burns" power where its current exceeds what its flow needs: a fictitious loss.
+"""
 
 from dataclasses import replace
 
@@ -13,32 +16,37 @@ from pp_cdf._core.network.feeders import Feeders
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.program.solution import Solution
+from pp_cdf._core.tolerances import CONIC_ACCURACY
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.model import Model, build_model, read_point, start_vector
 from pp_cdf._search.feeder_cuts import caps_where_it_burns
 from pp_cdf._search.run import Answer, Infeasible, Relaxed, Run
 
-_BURNING = 1e-5  # of a typical flow
-_VIOLATED, _NARROW = 1e-6, 1e-3  # a cap and an interval, in typical values
+#: In typical flows: a relaxation that burns less has nothing to gain from caps.
+_BURNING = 1e-5
+#: In typical values: a narrower interval is not propagated further.
+_NARROW = 1e-3
+#: Share of the bound: if the certificate proves this much less than the solver claims, it failed.
+_UNPROVEN = 1e-3
 _MANY_BRANCHES = 200
-#: The caps themselves leave more than this.
-_ROUGH = {"tol_feas": 1e-6, "tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6, "equilibrate_max_iter": 1}
+#: Clarabel's settings. The gap that caps leave is far wider than these tolerances.
+_ROUGH = dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), CONIC_ACCURACY)
 
 
-def with_caps(relaxed: Relaxed, run: Run) -> Relaxed:
+def capped(relaxed: Relaxed, run: Run) -> Relaxed:
     """If the relaxation burns power, its optimum below current caps, which may prove it empty."""
     model, x = relaxed.model, relaxed.x
-    network, pairs, cones = model.state.network, model.state.physics.pairs, model.program.cones
-    if not _suits_caps(model):
+    if not run.has_caps or relaxed.is_capped or not _suits_caps(model):
         return relaxed
+    network, pairs = relaxed.network, model.state.physics.pairs
     loss = np.abs(pairs.z) * pairs.scale**2 / network.bus_scale[pairs.to]
-    if (
-        loss @ excess_current(cones[0], x) < _BURNING
-        or (found := _below_caps(model, run, x)) is None
-    ):
+    if loss @ excess_current(model.program.cones[0], x) < _BURNING:
         return relaxed
-    point = relaxed.point if network.breakpoints.overlapping.any() else found.point
-    bound = max(relaxed.lower_bound, found.lower_bound)
+    tighter = _below_caps(model, run, x)
+    if tighter is None:
+        return relaxed
+    point = relaxed.point if network.breakpoints.overlapping.any() else tighter.point
+    bound = max(relaxed.lower_bound, tighter.lower_bound)
     return replace(relaxed, point=point, lower_bound=bound, is_capped=True)
 
 
@@ -61,12 +69,12 @@ def _below_caps(model: Model, run: Run, plain: Array | None) -> Relaxed | None:
     if box.is_empty:
         raise Infeasible("interval propagation leaves no point")
     caps = current_caps(model.program.cones[0], box)
-    if plain is not None and caps.value(plain).min(initial=0) > -_VIOLATED:
+    if plain is not None and caps.value(plain).min(initial=0) > -CONIC_ACCURACY:
         return None
     solution, bound = _solve_with(caps, model, box, run)
     if bound == np.inf:
         raise Infeasible("with caps on the currents, the relaxation has no point")
-    if not bound > solution.lower_bound - 1e-3 * max(abs(bound), 1) > -np.inf:
+    if not bound > solution.lower_bound - _UNPROVEN * max(abs(bound), 1) > -np.inf:
         return None
     point = read_point(model, solution)
     solver, iterations = solution.solver, solution.iterations
@@ -79,14 +87,17 @@ def _solve_with(caps: Affine, model: Model, box: Box, run: Run) -> tuple[Solutio
     program = box.without_idle_limits(model.program)
     program.nonnegative("current cap", caps)
     model.laws.add_hulls(program, box.range_of)
-    solvers = run.solvers.with_clarabel_defaults(**_ROUGH)
+    solvers = run.solvers.with_clarabel_defaults(**_ROUGH, equilibrate_max_iter=1)
     solution, bound = bound_over(program, box, solvers, run.clock)
     run.log(f"with current caps: {solution.status.value} after {solution.iterations} iterations")
     return solution, bound
 
 
-def is_one_large_radial_step(network: Network) -> bool:
-    """Only there does an answer's cost narrow the intervals by enough to pay for a solve."""
+def is_large_feeder(network: Network) -> bool:
+    """Whether the network is large and radial, and no storage couples its time steps.
+
+    Only there does an answer's cost narrow the intervals by enough to pay for a solve.
+    """
     branches = network.branches
     joined = np.minimum(branches.fr, branches.to) * len(network.buses)
     pair_count = len(np.unique(joined + np.maximum(branches.fr, branches.to)))
@@ -95,7 +106,7 @@ def is_one_large_radial_step(network: Network) -> bool:
 
 
 def bounded_below_its_cost(answer: Answer, network: Network, run: Run) -> Answer:
-    """The answer with a bound from caps that hold for only what is no dearer than it.
+    """The answer with a bound from caps that hold for all points that cost no more than it.
 
     Where little is curtailed, that leaves each flow a narrow interval.
     """
@@ -121,7 +132,7 @@ def bounded_below_its_cost(answer: Answer, network: Network, run: Run) -> Answer
 
 
 def disprove(relaxed: Relaxed, run: Run) -> None:
-    """Raise Infeasible if intervals prove that also round cycles, where it takes longer."""
+    """Raise `Infeasible` if the slower intervals, which also follow cycles, leave no point."""
     with run.clock.stage("intervals"):
         relaxation = Relaxation(relaxed.model, run.model == "ac")
         box = relaxation.tighten(relaxation.first_box(), np.inf, relaxed.x, True)

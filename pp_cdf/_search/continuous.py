@@ -12,15 +12,17 @@ from pp_cdf._core.network.flat import flat_point
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point, with_ac_flows
 from pp_cdf._core.program.solution import Status
-from pp_cdf._core.tolerances import LIMIT_EXCESS
+from pp_cdf._core.tolerances import CONIC_ACCURACY, LIMIT_EXCESS
 from pp_cdf._formulations.model import build_model, read_point
 from pp_cdf._formulations.objective import objective_scale
 from pp_cdf._search.checks import is_exact, is_feasible, on_floor
 from pp_cdf._search.local import local_optimum, local_optimum_from_flat
 from pp_cdf._search.run import Answer, Infeasible, Relaxed, Run, Stalled, Unbounded
 
-_MOST_STARTS, _START_BUSES = 10, 300  # budget for a concave problem: solves, and solves x buses
-_ROUGH_FROM = 400  # variables; below that, the last digits cost next to nothing
+#: A concave problem gets this many random starts divided by its buses, and at most the second.
+_START_BUSES, _MOST_STARTS = 300, 10
+#: With fewer variables, a relaxation's last digits cost next to nothing.
+_ROUGH_FROM = 400
 _FAILURES = {Status.INFEASIBLE: Infeasible, Status.UNBOUNDED: Unbounded, Status.STALLED: Stalled}
 
 
@@ -29,6 +31,8 @@ def relax(network: Network, run: Run) -> Relaxed:
     relaxed = _relax(network, run)
     if not network.breakpoints.overlapping.any():
         return relaxed
+    # The bound holds for all that a DC line can do. The start avoids the range that both of its
+    # directions cover.
     try:
         narrow = _relax(replace(network, breakpoints=network.breakpoints.without_overlap()), run)
     except Infeasible:
@@ -64,26 +68,25 @@ def continuous_optimum(
 ) -> Point:
     """From a relaxation's solution to an optimum of the run's model.
 
-    Only the optimum of this network's own relaxation, with its prices, can be that as it stands.
+    `is_optimal` says that `relaxed` is the optimum of this network's plain relaxation. If it is
+    also a power flow, it is the answer, with the right prices.
     """
     if run.model in CONVEX:
         return relaxed
-    if is_optimal and not len(network.controls) and _is_physical_optimum(network, relaxed):
+    if is_optimal and _is_physical_optimum(network, relaxed):
         run.log("that is a power flow already")
         return with_ac_flows(network, relaxed)
     try:
-        point = _with_restart(network, run, relaxed)
+        point = _local_optimum_with_restart(network, run, relaxed)
     except Stalled:
         # Limits that leave no interior defeat the local solver, and are only met to a tolerance.
-        if len(network.controls) or not _is_physical_optimum(network, relaxed, LIMIT_EXCESS):
-            raise
-        return with_ac_flows(network, relaxed)
+        if _is_physical_optimum(network, relaxed, LIMIT_EXCESS):
+            return with_ac_flows(network, relaxed)
+        raise
     if on_floor(network, point) or on_floor(network, relaxed):
-        with suppress(Stalled):  # a start near collapse can hide a better, normal solution
-            point = _best(network, [point, local_optimum_from_flat(network, run)])
-    if (point.price.real * network.power_scale < -1e-6 * objective_scale(network)).all():
-        # Where losses pay everywhere, the problem is concave and has many local optima.
-        return _best_of_starts(network, run, point)
+        point = _best_with_flat_start(network, run, point)
+    if _losses_pay_everywhere(network, point):
+        point = _best_with_random_starts(network, run, point)
     return point
 
 
@@ -94,8 +97,22 @@ def optimum_near(network: Network, run: Run, start: Point) -> Point:
     return local_optimum(network, run, start)
 
 
-def _best_of_starts(network: Network, run: Run, first: Point) -> Point:
-    """Try starts with Q at random limits."""
+def _best_with_flat_start(network: Network, run: Run, first: Point) -> Point:
+    """A start near voltage collapse can hide a better, normal solution."""
+    try:
+        return _best(network, [first, local_optimum_from_flat(network, run)])
+    except Stalled:
+        return first
+
+
+def _losses_pay_everywhere(network: Network, point: Point) -> bool:
+    """The problem is then concave, and has many local optima."""
+    price = point.price.real * network.power_scale
+    return bool((price < -CONIC_ACCURACY * objective_scale(network)).all())
+
+
+def _best_with_random_starts(network: Network, run: Run, first: Point) -> Point:
+    """Each start has every Q far out, so that the solver begins at a random one of its limits."""
     points, flat = [first], flat_point(network)
     run = run.staying_close()
     random = np.random.default_rng(0)  # seeded: equal nets give identical numbers
@@ -114,19 +131,20 @@ def _best(network: Network, points: list[Point]) -> Point:
 
 
 def _is_physical_optimum(network: Network, point: Point, tolerance: float = 0.0) -> bool:
-    if not is_exact(network, point) or network.limits.soft.any() or on_floor(network, point):
+    if len(network.controls) or network.limits.soft.any():
+        return False
+    if not is_exact(network, point) or on_floor(network, point):
         return False
     return is_feasible(network, with_ac_flows(network, point), tolerance)
 
 
-def _with_restart(network: Network, run: Run, start: Point) -> Point:
+def _local_optimum_with_restart(network: Network, run: Run, start: Point) -> Point:
     try:
         return local_optimum(network, run, start)
     except Stalled:
         if not run.persistent:
             raise
     run.log("trying a flat start")
-    # What failed once is mostly infeasible, and proving that locally can take very long.
-    return local_optimum_from_flat(
-        network, run.with_patience(min(50 + len(network.buses) // 10, 300))
-    )
+    # A problem that has failed once is mostly infeasible, which the solver is slow to find out.
+    iterations = min(50 + len(network.buses) // 10, 300)
+    return local_optimum_from_flat(network, run.with_patience(iterations))

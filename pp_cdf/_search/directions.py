@@ -12,13 +12,15 @@ import numpy as np
 from pp_cdf._core.network.expressions import Quantity
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point
+from pp_cdf._core.tolerances import CONIC_ACCURACY
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.objective import objective_scale
 from pp_cdf._search.continuous import continuous_optimum, optimum_near
 from pp_cdf._search.run import Answer, NoAnswer, Run, Stalled
 from pp_cdf._search.tree import Budget, Node, Rules, Search
 
-_BOTH_WAYS = 1e-7  # of a typical flow
+#: In typical flows: a unit that wastes more runs both ways.
+_BOTH_WAYS = 1e-7
 _DIVES = 3  # rounds after which every remaining direction is fixed
 _MOST_NODES, _NODE_BUSES = 60, 12_000  # the search's budget: solves, and solves x buses
 
@@ -28,27 +30,30 @@ def best_directions(network: Network, run: Run, relaxed: Point, is_optimal: bool
     point = continuous_optimum(network, run, relaxed, is_optimal)
     if not waste(network, point).any():
         return Answer(network, point)
-    own, scale = _Directions(run), objective_scale(network)
+    rules, scale = _Directions(run), objective_scale(network)
     budget = Budget(
-        tolerance=lambda merit: 1e-6 * max(abs(merit), scale),
+        tolerance=lambda merit: CONIC_ACCURACY * max(abs(merit), scale),
         nodes=min(_MOST_NODES, _NODE_BUSES // len(network.buses)),
         nodes_without_answer=_MOST_NODES,
     )
-    search = Search(Rules(own.bound, own.branch, [own.dive]), budget)
+    search = Search(Rules(rules.bound, rules.branch, [rules.dive]), budget)
     search.run(Node(network, Answer(network, point).merit, point))
     if search.best is None:
         raise Stalled("no point was found in which every storage and DC line runs one way")
     return replace(search.best, cut_short=search.cut_short)
 
 
-def waste(network: Network, point: Point) -> Array:
-    """The power that each undecided unit sends both ways."""
+def excess_shortfall(network: Network, point: Point) -> Array:
+    """For each breakpoint, the point's shortfall less the one that its unit's P implies."""
     breakpoints, values = network.breakpoints, point.values
     needed = np.maximum(breakpoints.at - values[Quantity.P][breakpoints.unit], 0)
-    wasted = values[Quantity.SHORTFALL] - needed
-    return np.where(
-        (breakpoints.side == 0) & (wasted > _BOTH_WAYS * network.power_scale), wasted, 0
-    )
+    return np.asarray(values[Quantity.SHORTFALL] - needed)
+
+
+def waste(network: Network, point: Point) -> Array:
+    """The power that each undecided unit sends both ways."""
+    wasted, is_undecided = excess_shortfall(network, point), network.breakpoints.side == 0
+    return np.where(is_undecided & (wasted > _BOTH_WAYS * network.power_scale), wasted, 0)
 
 
 def with_sides(network: Network, chosen: Array, side: Array | int) -> Network:
@@ -81,7 +86,8 @@ class _Directions:
     def dive(self, node: Node[Network], search: Search[Network]) -> Iterator[Answer]:
         """From the root, hold wasteful units to the side of their net power until none is left."""
         network, point = node.domain, node.point
-        for dive in range(0 if search.node_count else _DIVES + 1):
+        is_root = search.node_count == 0
+        for dive in range(_DIVES + 1 if is_root else 0):
             breakpoints, wasted = network.breakpoints, waste(network, point)
             if not wasted.any():
                 break

@@ -15,6 +15,7 @@ from pp_cdf._core.network.point import Point
 from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.program.program import Program
 from pp_cdf._core.program.solution import Solution
+from pp_cdf._core.tolerances import CONIC_ACCURACY
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.model import Model
 from pp_cdf._search.parts import Parts, Prices
@@ -22,12 +23,13 @@ from pp_cdf._search.parts import Parts, Prices
 _ORDERED_CAP, _PART_CUT = "ordered cap", "cut from a part"
 #: Ordered caps go to the pairs that together burn this share of all that is burnt.
 _CAPPED_SHARE = 0.95
-_VIOLATED = 1e-6  # of a typical current squared
 #: A cap whose multiplier is below this share of the largest is dropped, since long rows are slow.
 _IDLE_CAP = 1e-4
 #: At new prices, a part is expected to give this share of what its last cut gave.
 _AGAIN = 0.5
 _MOST_PARTS = 128  # in one round
+#: The parts together may leave this share of the gap that is to be closed.
+_LEFT_BY_PARTS = 0.15
 
 
 def caps_where_it_burns(model: Model, feeders: Feeders, burnt: Array, box: Box, x: Array) -> Affine:
@@ -42,7 +44,7 @@ def caps_where_it_burns(model: Model, feeders: Feeders, burnt: Array, box: Box, 
 
 @dataclass(frozen=True, eq=False)
 class FeederCuts:
-    """They hold within the box that they were derived for, and so in every smaller one."""
+    """The cuts hold within the box that they were derived for, and so in every smaller one."""
 
     parts: Parts
     caps: Affine
@@ -53,7 +55,7 @@ class FeederCuts:
 
     @classmethod
     def none(cls, model: Model) -> "FeederCuts":
-        """Before the first solve."""
+        """No cuts, as before the first solve."""
         network, pairs = model.state.network, model.state.physics.pairs
         parts = Parts.of(model, Feeders.of(pairs.fr, pairs.to, ~np.isnan(network.buses.angle)))
         no_rows = Affine.of(np.zeros(0))
@@ -70,33 +72,34 @@ class FeederCuts:
         return float(self.burnt[self.parts.of_pair < 0].sum())
 
     def add_to(self, program: Program) -> None:
-        """State them."""
+        """Add the cuts to a program."""
         program.nonnegative(_ORDERED_CAP, self.caps)
         program.nonnegative(_PART_CUT, self.from_parts)
 
     def after(self, program: Program, solution: Solution) -> "FeederCuts":
-        """With what a solution of the program says, and without the caps that it did not need."""
+        """With a solution's burnt power and prices, and without the caps that did not bind."""
         model = self.parts.model
         cone = next((block for block in program.cones if block.physical), None)
         if cone is None or cone.v is None or not len(solution.duals):
             return self
         burnt = worth_of_more(cone.v, program, solution) * excess_current(cone, solution.x)
         prices = self.parts.prices(program, solution) if len(self.parts) else None
-        found = replace(self, burnt=burnt * model.scale, prices=prices)
-        for block in (block for block in program.rows if block.name == _ORDERED_CAP):
-            duals = solution.duals[block.duals]
-            found = replace(found, caps=self.caps[np.flatnonzero(duals > _IDLE_CAP * duals.max())])
-        return found
+        caps = self.caps
+        for block in program.rows:
+            if block.name == _ORDERED_CAP:
+                duals = solution.duals[block.duals]
+                caps = self.caps[np.flatnonzero(duals > _IDLE_CAP * duals.max())]
+        return replace(self, burnt=burnt * model.scale, prices=prices, caps=caps)
 
     def with_ordered_caps(self, box: Box, x: Array) -> "FeederCuts":
         """With the caps that cut off the solution x where it burns most."""
         caps = caps_where_it_burns(self.parts.model, self.parts.feeders, self.burnt, box, x)
-        violated = caps[np.flatnonzero(caps.value(x) < -_VIOLATED)]
+        violated = caps[np.flatnonzero(caps.value(x) < -CONIC_ACCURACY)]
         return replace(self, caps=Affine.stack([self.caps, violated]))
 
-    def parts_to_bound(self, allowed: float) -> tuple[Array, float]:
-        """The parts with the largest gaps, and each one's share of an `allowed` gap."""
-        gaps = self.gaps_of_parts
+    def parts_to_bound(self, gap: float) -> tuple[Array, float]:
+        """The parts that have most of a region's gap, and the gap that each of them may leave."""
+        gaps, allowed = self.gaps_of_parts, _LEFT_BY_PARTS * gap
         count = int(np.count_nonzero(gaps * len(gaps) > allowed))
         each_allowed = allowed / max(count, 1)
         worst = np.argsort(-gaps, kind="stable")[:_MOST_PARTS]

@@ -1,10 +1,6 @@
 """A whole solve: the relaxation for the bound, then the answer in the model asked for."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from dataclasses import replace
-
-import numpy as np
 
 from pp_cdf._bounds.unit_limits import least_objective
 from pp_cdf._core.clock import OutOfTime
@@ -14,19 +10,20 @@ from pp_cdf._core.network.point import Point
 from pp_cdf._formulations.objective import without_idle_penalties
 from pp_cdf._search.caps import (
     bounded_below_its_cost,
+    capped,
     capped_at_once,
     disprove,
-    is_one_large_radial_step,
-    with_caps,
+    is_large_feeder,
 )
 from pp_cdf._search.checks import is_feasible
 from pp_cdf._search.continuous import relax
-from pp_cdf._search.gap import close_gap, search_regions
+from pp_cdf._search.gap import close_gap, found_or_disproved
 from pp_cdf._search.local import local_optimum, local_optimum_from_flat
 from pp_cdf._search.positions import discrete_optimum
-from pp_cdf._search.run import Answer, Infeasible, Relaxed, Run, Stalled, Unfinished
+from pp_cdf._search.run import Answer, Relaxed, Run, Stalled, Unfinished
 from pp_cdf._search.unconstrained import has_free_slacks, unconstrained_flow
 
+#: Share of the cost: on a large feeder, a wider gap is worth one more relaxation.
 _WIDE_GAP = 0.01
 #: A local solve that needs more iterations has probably met a net without an answer.
 _PATIENCE = 40
@@ -34,64 +31,75 @@ _PATIENCE = 40
 
 def optimise(network: Network, run: Run) -> Answer:
     """The answer and its bound. A `NoAnswer` carries the bound if one was proven."""
-    flow = unconstrained_flow(network) if _may_skip_solvers(run) else None
+    flow = unconstrained_flow(network) if _may_skip_relaxation(run) else None
     if flow is not None and is_feasible(network, flow):
-        run.log("every unit at its own best gives a power flow within the limits")
-        cost = network.objective_value(flow.values)
-        return Answer(network, flow, lower_bound=cost, solver="none")
-    is_large_feeder = _has_caps(run) and is_one_large_radial_step(network)
-    answer = _curtailed_from(flow, network, run) if flow and is_large_feeder else None
+        return _unconstrained_optimum(network, run, flow)
+    answer = _curtail_large_feeder(network, run, flow)
     if answer is None:
-        network, answer = _by_relaxation(network, run)
-    if run.model in CONVEX or answer.cut_short:
-        return answer
-    # Where laws make the gap, it is their hulls that are loose, and not the caps.
-    if is_large_feeder and (
-        answer.solver == "none" or (_has_wide_gap(answer) and not network.laws)
-    ):
-        try:
-            answer = bounded_below_its_cost(answer, network, run)
-        except OutOfTime:
-            return replace(answer, cut_short=True)
-    return close_gap(network, run, answer, improve=True)
+        relaxed = _solve_relaxation(network, run)
+        network = network if relaxed is None else relaxed.network  # its cost may be rescaled
+        answer = _solve_model(network, run, relaxed)
+    return _raise_bound(network, run, answer)
 
 
-def _may_skip_solvers(run: Run) -> bool:
+def _may_skip_relaxation(run: Run) -> bool:
     return run.model == "ac" and run.solvers.conic != "gurobi"
 
 
-def _curtailed_from(flow: Point, network: Network, run: Run) -> Answer | None:
+def _unconstrained_optimum(network: Network, run: Run, flow: Point) -> Answer:
+    run.log("every unit at its own best gives a power flow within the limits")
+    return Answer(network, flow, lower_bound=network.objective_value(flow.values), solver="none")
+
+
+def _curtail_large_feeder(network: Network, run: Run, flow: Point | None) -> Answer | None:
     """On a radial net, the unconstrained flow is as good a start as a relaxation's optimum."""
+    if flow is None or not run.has_caps or not is_large_feeder(network):
+        return None
     hasty = replace(run.with_patience(_PATIENCE), mending=True)
-    with _failing_with_bound_of(None), suppress(Stalled):
-        point = local_optimum(network, hasty, flow)
-        return Answer(network, point, lower_bound=least_objective(network), solver="none")
-    return None
-
-
-def _by_relaxation(network: Network, run: Run) -> tuple[Network, Answer]:
-    """The network in the units that suit it, and its answer from the relaxation's optimum."""
-    with _failing_with_bound_of(None):
-        relaxed = _first_relaxation(network, run)
-    with _failing_with_bound_of(relaxed):
-        if relaxed is None:  # an answer without the relaxation's bound is still an answer
-            answer = discrete_optimum(network, run, local_optimum_from_flat(network, run))
-        else:
-            relaxed = capped(relaxed, run)
-            network = relaxed.network
-            answer = _from_relaxed(relaxed, run)
-    return network, _with_best_bound(answer, network, relaxed)
-
-
-def _has_wide_gap(answer: Answer) -> bool:
-    return answer.merit - answer.lower_bound > _WIDE_GAP * abs(answer.merit)
-
-
-@contextmanager
-def _failing_with_bound_of(relaxed: Relaxed | None) -> Iterator[None]:
-    """Let a search that gives up, or runs out of time, report what it has proven."""
     try:
-        yield
+        point = local_optimum(network, hasty, flow)
+    except Stalled:
+        return None
+    except OutOfTime as stop:
+        raise Unfinished(stop) from None
+    return Answer(network, point, lower_bound=least_objective(network), solver="none")
+
+
+def _solve_relaxation(network: Network, run: Run) -> Relaxed | None:
+    """None if the solver stalls and the model can do without a relaxation."""
+    try:
+        return _relax_with_caps_first(network, run) or _relax_plainly(network, run)
+    except Stalled:
+        if run.model in CONVEX:
+            raise
+        return None
+    except OutOfTime as stop:
+        raise Unfinished(stop) from None
+
+
+def _relax_with_caps_first(network: Network, run: Run) -> Relaxed | None:
+    """Where the slacks' power is free, the plain relaxation wastes feed-in as fictitious losses."""
+    if not run.has_caps or not has_free_slacks(network) or network.breakpoints.overlapping.any():
+        return None
+    relaxed = capped_at_once(network, run)
+    if relaxed is None or without_idle_penalties(network, relaxed.point.price) is not network:
+        return None
+    return relaxed
+
+
+def _relax_plainly(network: Network, run: Run) -> Relaxed:
+    """Solve again if penalties that nobody pays have distorted the objective's scale."""
+    relaxed = relax(network, run)
+    rescaled = without_idle_penalties(network, relaxed.point.price)
+    return relaxed if rescaled is network else relax(rescaled, run)
+
+
+def _solve_model(network: Network, run: Run, relaxed: Relaxed | None) -> Answer:
+    """The answer in the run's model, from the relaxation's optimum if there is one."""
+    try:
+        if relaxed is None:
+            return _from_flat(network, run)
+        return _from_relaxed(capped(relaxed, run), run)
     except (Stalled, OutOfTime) as cause:
         failure = Unfinished(cause) if isinstance(cause, OutOfTime) else cause
         if relaxed is not None:
@@ -99,61 +107,45 @@ def _failing_with_bound_of(relaxed: Relaxed | None) -> Iterator[None]:
         raise failure from None
 
 
-def _first_relaxation(network: Network, run: Run) -> Relaxed | None:
-    """None if the solver stalls and the model can do without it."""
-    # The plain relaxation would waste surplus feed-in as fictitious losses, so start with the caps.
-    if _has_caps(run) and has_free_slacks(network) and not network.breakpoints.overlapping.any():
-        relaxed = capped_at_once(network, run)
-        if relaxed is not None and without_idle_penalties(network, relaxed.point.price) is network:
-            return relaxed
-    try:
-        relaxed = relax(network, run)
-        rescaled = without_idle_penalties(network, relaxed.point.price)
-        return relaxed if rescaled is network else relax(rescaled, run)
-    except Stalled:
-        if run.model in CONVEX:
-            raise
-        return None
-
-
-def _with_best_bound(answer: Answer, network: Network, relaxed: Relaxed | None) -> Answer:
-    """The answer with the highest of all bounds that are proven so far."""
+def _from_flat(network: Network, run: Run) -> Answer:
+    answer = discrete_optimum(network, run, local_optimum_from_flat(network, run))
     bound = max(answer.lower_bound, least_objective(network))
-    if relaxed is None:
-        return replace(answer, lower_bound=bound, solver="none")
-    bound = max(bound, relaxed.lower_bound)
-    return replace(answer, lower_bound=bound, solver=relaxed.solver, iterations=relaxed.iterations)
-
-
-def _has_caps(run: Run) -> bool:
-    return run.model not in CONVEX and run.tightening.current_caps
-
-
-def capped(relaxed: Relaxed, run: Run) -> Relaxed:
-    """With current caps, if the run has them."""
-    return with_caps(relaxed, run) if _has_caps(run) and not relaxed.is_capped else relaxed
+    return replace(answer, lower_bound=bound, solver="none")
 
 
 def _from_relaxed(relaxed: Relaxed, run: Run) -> Answer:
-    """If no answer is found, a tighter relaxation may prove that there is none, or lead to one."""
     network = relaxed.network
     try:
-        return discrete_optimum(network, run, relaxed.point, is_optimal=not relaxed.is_capped)
-    except Stalled:
-        if run.model in CONVEX:
-            raise
-        if run.tightening.current_caps:
-            disprove(relaxed, run)
-        if run.target_gap is None:
-            raise
-        return found_or_disproved(network, run, relaxed.lower_bound)
+        answer = discrete_optimum(network, run, relaxed.point, is_optimal=not relaxed.is_capped)
+    except Stalled as failure:
+        answer = _from_tighter_relaxation(relaxed, run, failure)
+    bound = max(answer.lower_bound, least_objective(network), relaxed.lower_bound)
+    return replace(answer, lower_bound=bound, solver=relaxed.solver, iterations=relaxed.iterations)
 
 
-def found_or_disproved(network: Network, run: Run, bound: float) -> Answer:
-    """Where no local solve succeeds, search the regions of the tightened relaxation."""
-    search, bound, _ = search_regions(network, run, None, bound, improve=True)
-    if search.best is not None:
-        return replace(search.best, lower_bound=bound, cut_short=search.cut_short)
-    if bound == np.inf:
-        raise Infeasible("no region of the tightened relaxation has a point")
-    raise Stalled("no local solve succeeded, also from the tightened relaxation")
+def _from_tighter_relaxation(relaxed: Relaxed, run: Run, failure: Stalled) -> Answer:
+    """After the local solves have failed, prove that there is no answer, or find one after all."""
+    if run.has_caps:
+        disprove(relaxed, run)
+    if run.model in CONVEX or run.target_gap is None:
+        raise failure
+    return found_or_disproved(relaxed.network, run, relaxed.lower_bound)
+
+
+def _raise_bound(network: Network, run: Run, answer: Answer) -> Answer:
+    """By one more relaxation on a large feeder, and then as far as the run's target asks."""
+    if run.model in CONVEX or answer.cut_short:
+        return answer
+    if run.has_caps and is_large_feeder(network) and _needs_tighter_caps(network, answer):
+        try:
+            answer = bounded_below_its_cost(answer, network, run)
+        except OutOfTime:
+            return replace(answer, cut_short=True)
+    return close_gap(network, run, answer, improve=True)
+
+
+def _needs_tighter_caps(network: Network, answer: Answer) -> bool:
+    if answer.solver == "none":  # no relaxation has been solved
+        return True
+    # The gap that devices' laws leave comes from their convex hulls, which no cap tightens.
+    return not network.laws and answer.merit - answer.lower_bound > _WIDE_GAP * abs(answer.merit)

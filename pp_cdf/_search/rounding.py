@@ -1,6 +1,7 @@
 """Whole positions for tap changers and switched shunts that lie near continuous ones."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import combinations, product
 
 import numpy as np
@@ -14,6 +15,12 @@ from pp_cdf._formulations.objective import objective_scale
 from pp_cdf._search.continuous import continuous_optimum, relax
 from pp_cdf._search.run import NoAnswer, Run
 
+#: In steps: a position this near a whole one is whole, to the solver's tolerance.
+NEARLY_WHOLE = 1e-3
+#: In typical costs per pu: a voltage limit with a higher shadow price binds.
+_BINDING = 1e-5
+#: Steps of two devices at once are tried among this many.
+_MOST_PAIRED = 8
 #: Another dispatch may make up for this share of a tap's step.
 _MADE_UP = 0.1
 
@@ -21,8 +28,8 @@ _MADE_UP = 0.1
 def round_safely(network: Network, point: Point) -> Array:
     """Round away from the voltage limits if those of one side bind, and else to the nearest."""
     limits, controls, target = network.limits, network.controls, point.position
-    binds = (limits.quantity == Quantity.VM) & (limits.kind == "voltage")
-    sides = set(limits.side[binds & (point.shadow > 1e-5 * objective_scale(network))])
+    is_voltage = (limits.quantity == Quantity.VM) & (limits.kind == "voltage")
+    sides = set(limits.side[is_voltage & (point.shadow > _BINDING * objective_scale(network))])
     if len(sides) != 1:
         return np.round(target)
     # How a step moves the voltages behind a transformer, or at a shunt.
@@ -31,7 +38,8 @@ def round_safely(network: Network, point: Point) -> Array:
         [-controls.gain.real, controls.gain.real],
         controls.gain.imag,
     )
-    return np.where(lift * sides.pop() > 0, np.floor(target + 1e-3), np.ceil(target - 1e-3))
+    down, up = np.floor(target + NEARLY_WHOLE), np.ceil(target - NEARLY_WHOLE)
+    return np.where(lift * sides.pop() > 0, down, up)
 
 
 def leaves_band(controls: Controls, position: Array, known: Point) -> bool:
@@ -49,9 +57,9 @@ def neighbours(centre: Array, target: Array) -> Iterator[Array]:
     """Single steps, towards the continuous optimum first; then steps of two devices at once."""
     order = np.argsort(-np.abs(target - centre), kind="stable")
     towards = np.where(target >= centre, 1.0, -1.0)
-    for count in (1, 2):
+    for count, candidates in ((1, order), (2, order[:_MOST_PAIRED])):
         for signs in product((1, -1), repeat=count):
-            for devices in combinations(order[: None if count == 1 else 8], count):
+            for devices in combinations(candidates, count):
                 moved = centre.copy()
                 moved[list(devices)] += signs * towards[list(devices)]
                 yield moved
@@ -63,18 +71,22 @@ def round_in_turn(network: Network, run: Run, target: Array) -> Array:
     leads = controls.is_whole & (controls.behind == 0)
     while len(free := np.flatnonzero(np.isnan(fixed) & leads)) > 1:
         nearest = free[np.argsort(np.abs(target - np.round(target))[free], kind="stable")]
-        chosen = nearest[: len(free) // 2]
-        for rounding in (np.round, np.floor, np.ceil):
-            fixed[chosen] = rounding(target[chosen])
-            fixed = fixed[controls.leader]
-            partly = network.at_positions(fixed)
-            try:
-                target[np.isnan(fixed)] = continuous_optimum(
-                    partly, run, relax(partly, run).point
-                ).position
-                break
-            except NoAnswer:
-                continue
-        else:
+        step = _round_some(network, run, fixed, target, nearest[: len(free) // 2])
+        if step is None:
             return np.round(target)
+        fixed, others = step
+        target[np.isnan(fixed)] = others
     return np.where(np.isnan(fixed), np.round(target), fixed)
+
+
+def _round_some(
+    network: Network, run: Run, fixed: Array, target: Array, chosen: Array
+) -> tuple[Array, Array] | None:
+    """The fixed positions with the chosen ones rounded, and the optimum of the others."""
+    for rounding in (np.round, np.floor, np.ceil):
+        fixed[chosen] = rounding(target[chosen])
+        fixed = fixed[network.controls.leader]
+        partly = network.at_positions(fixed)
+        with suppress(NoAnswer):
+            return fixed, continuous_optimum(partly, run, relax(partly, run).point).position
+    return None

@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 
 from pp_cdf._core.clock import Clock
+from pp_cdf._core.models import CONVEX
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.model import Model, Tightening
 from pp_cdf._solvers.options import SolverChoice
+
+#: A first barrier parameter that is too small to pull the local solver away from its start.
+_SMALL_BARRIER = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +33,22 @@ class Run:
     persistent: bool = True  # follow a failed local solve with a flat start
     mending: bool = False  # the local solver's starts break limits
 
+    @property
+    def has_caps(self) -> bool:
+        """Whether the bound uses current caps, which a convex model's own answer must not have."""
+        return self.model not in CONVEX and self.tightening.current_caps
+
     def staying_close(self) -> "Run":
-        """The same, with a barrier too small to pull the local solver away from its start."""
-        return replace(self, solvers=self.solvers.with_local_defaults(mu_init=1e-4))
+        """The same run, with a local solver that stays near its start."""
+        return replace(self, solvers=self.solvers.with_local_defaults(mu_init=_SMALL_BARRIER))
 
     def with_patience(self, iterations: int) -> "Run":
-        """The same, with the local solver giving up sooner."""
+        """The same run, with a local solver that gives up after so many iterations."""
         return replace(self, solvers=self.solvers.with_local_defaults(max_iter=iterations))
+
+    def hasty(self, iterations: int) -> "Run":
+        """Like `with_patience`, and no flat start follows a failure."""
+        return replace(self.with_patience(iterations), persistent=False)
 
     def log(self, message: str) -> None:
         """Tell a verbose caller what has just happened."""
@@ -53,11 +66,11 @@ class Relaxed:
     iterations: int
     model: Model  # the one that gave the bound
     x: Array
-    is_capped: bool = False  # its prices are then not those of the network's own problem
+    is_capped: bool = False  # current caps distort the point's prices
 
     @property
     def network(self) -> Network:
-        """The one that was relaxed."""
+        """The network that was relaxed."""
         return self.model.state.network
 
 

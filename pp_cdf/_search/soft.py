@@ -14,9 +14,10 @@ from pp_cdf._core.network.point import excess
 from pp_cdf._core.tolerances import LIMIT_EXCESS, WIDENING_MARGIN
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.objective import objective_scale
+from pp_cdf._search.caps import capped
 from pp_cdf._search.continuous import relax
 from pp_cdf._search.gap import close_gap
-from pp_cdf._search.optimise import capped, optimise
+from pp_cdf._search.optimise import optimise
 from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run, Stalled, Unfinished
 from pp_cdf._search.violations import violation_prices
 

@@ -17,7 +17,7 @@ import pp_cdf
 from pp_cdf._core.clock import Clock
 from pp_cdf._search import gap
 from pp_cdf._search.optimise import optimise
-from pp_cdf._search.regions import Regions
+from pp_cdf._search.regions.rules import Regions
 from pp_cdf._search.run import Run
 from pp_cdf._solvers.options import SolverChoice
 

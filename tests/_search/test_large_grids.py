@@ -19,10 +19,11 @@ from pp_cdf._bounds.relaxation import Relaxation
 from pp_cdf._core.network.feeders import Feeders
 from pp_cdf._core.program.affine import Affine
 from pp_cdf._formulations.model import Tightening, build_model
-from pp_cdf._search import caps, gap, regions
+from pp_cdf._search import caps, gap
 from pp_cdf._search.feeder_cuts import FeederCuts
 from pp_cdf._search.optimise import optimise
 from pp_cdf._search.parts import bound_side_by_side
+from pp_cdf._search.regions import region
 from pp_cdf._search.run import Run
 from pp_cdf._solvers.options import SolverChoice
 
@@ -31,7 +32,7 @@ curtail = partial(pp_cdf.runopp, objective="curtailment", solver="clarabel")
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    monkeypatch.setattr(regions, "_MANY_PAIRS", 0)
+    monkeypatch.setattr(region, "_MANY_PAIRS", 0)
     monkeypatch.setattr(caps, "_MANY_BRANCHES", 0)
 
 
@@ -94,7 +95,7 @@ def limited_in_lv():
 def test_parts_close_the_gap_that_the_whole_grid_closes(monkeypatch, capsys):
     net = limited_in_lv()
     whole = curtail(net, target_gap=2e-3)
-    monkeypatch.setattr(regions, "_MANY_PAIRS", 0)
+    monkeypatch.setattr(region, "_MANY_PAIRS", 0)
     by_parts = curtail(net, target_gap=2e-3, verbose=True)
     assert "bound_parts" in capsys.readouterr().out and by_parts.gap <= 2e-3
     assert by_parts.lower_bound <= whole.cost and whole.lower_bound <= by_parts.cost

@@ -8,7 +8,9 @@ import pytest
 
 import pp_cdf
 from pp_cdf._core.warnings import warn
-from pp_cdf._search import continuous, regions, soundness
+from pp_cdf._search import continuous, soundness
+from pp_cdf._search.regions import rules
+from pp_cdf._search.regions.region import Move
 from pp_cdf._search.switching import search
 
 
@@ -34,7 +36,7 @@ def plain(monkeypatch):
 
 
 def on_request(monkeypatch):
-    inflate(monkeypatch, regions)
+    inflate(monkeypatch, rules)
     return pp_cdf.runopp(nets.example("case5"), target_gap=1e-3).lower_bound
 
 
@@ -60,7 +62,7 @@ def by_gurobi(monkeypatch):
 
 
 def hosting(monkeypatch):
-    inflate(monkeypatch, regions)
+    inflate(monkeypatch, rules)
     net = nets.feeder(3, 1.0, nets.OVERHEAD)
     nets.add_unit(net, "storage", 1, -1, 1)
     return -pp_cdf.hosting_capacity(net, [2], controllable=True).upper_bound_mw[2]
@@ -79,18 +81,18 @@ def test_a_false_bound_raises_here_and_is_withdrawn_for_users(study):
 
 def test_cuts_from_smaller_cliques_do_not_outlive_them(monkeypatch):
     """If the solve with the larger cliques fails, the old cuts would be read in new variables."""
-    real, solved = regions.Regions._solved, []
+    real, solved = rules.Regions._solved, []
 
     def then_failing_with_larger_cliques(self, region, relaxation, box, limit):
         result = real(self, region, relaxation, box, limit)
         if len(result[0].clique_cuts) and not solved:
             with pytest.MonkeyPatch.context() as patch:
-                patch.setattr(regions, "_DIVERGED", 0.0)
-                larger = result[0].to_make(regions.Move.SOLVE, clique_size=8)
+                patch.setattr(rules, "_DIVERGED", 0.0)
+                larger = result[0].with_move(Move.SOLVE, clique_size=8)
                 solved.append(real(self, larger, relaxation, box, limit))
                 return solved[0]
         return result
 
-    monkeypatch.setattr(regions.Regions, "_solved", then_failing_with_larger_cliques)
+    monkeypatch.setattr(rules.Regions, "_solved", then_failing_with_larger_cliques)
     pp_cdf.runopp(nets.example("case5"), target_gap=1e-3)
     assert not len(solved[0][0].clique_cuts)

@@ -92,8 +92,10 @@ def test_pandapowers_contingency_analysis_confirms_it():
     wider = ring()
     wider.line.loc[row.element, row.column] += 0.01
     saved = result.cost - pp_cdf.runopp(wider, nminus1_cases=RING).cost
-    own = result.binding.query("table == 'line' and element == @row.element").shadow_price.sum()
-    assert saved / 0.01 == pytest.approx(own, rel=0.02)
+    shadow_price = result.binding.query(
+        "table == 'line' and element == @row.element"
+    ).shadow_price.sum()
+    assert saved / 0.01 == pytest.approx(shadow_price, rel=0.02)
 
 
 @pytest.mark.parametrize("model", ["ac", "cdf", "soc"])

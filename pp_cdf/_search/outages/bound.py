@@ -19,10 +19,9 @@ from pp_cdf._core.network.point import Point
 from pp_cdf._core.network.security import Rows, restricted
 from pp_cdf._core.network.stack import stack_points
 from pp_cdf._core.types import Array
-from pp_cdf._search.caps import capped_at_once
+from pp_cdf._search.caps import capped, capped_at_once
 from pp_cdf._search.continuous import relax
 from pp_cdf._search.gap import close_gap, tolerance
-from pp_cdf._search.optimise import capped
 from pp_cdf._search.outages.overloads import worst_outages
 from pp_cdf._search.run import Answer, NoAnswer, Relaxed, Run
 from pp_cdf._search.unconstrained import has_free_slacks

@@ -10,9 +10,9 @@ from pp_cdf._core.clock import OutOfTime
 from pp_cdf._core.network.contingencies import Contingencies
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.types import Array
+from pp_cdf._search.caps import capped
 from pp_cdf._search.continuous import relax
 from pp_cdf._search.gap import Stall, tolerance
-from pp_cdf._search.optimise import capped
 from pp_cdf._search.outages.proof import with_cases
 from pp_cdf._search.outages.secured import Rounds, Secured, SoftLimits, prices_of
 from pp_cdf._search.outages.stacking import Unsolved

@@ -14,9 +14,9 @@ from pp_cdf._core.network.limits import Limits
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.tolerances import WIDENING_MARGIN
 from pp_cdf._core.types import Array
-from pp_cdf._search.caps import disprove
+from pp_cdf._search.caps import capped, disprove
 from pp_cdf._search.continuous import relax
-from pp_cdf._search.optimise import capped, found_or_disproved
+from pp_cdf._search.gap import found_or_disproved
 from pp_cdf._search.outages.bound import Binding, Proof, raise_by_outages
 from pp_cdf._search.outages.rows import Watched, slopes_by_case
 from pp_cdf._search.outages.secured import Secured
