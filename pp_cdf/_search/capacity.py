@@ -29,7 +29,7 @@ class Trials:
     is_within: Array  # for each reading
 
     def __getitem__(self, chosen: Array) -> "Trials":
-        return Trials(*(part[..., chosen] for part in vars(self).values()))
+        return Trials(*(values[..., chosen] for values in vars(self).values()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +96,7 @@ def _metered(meters: Meters, size: Array, voltage: Array) -> Trials:
 
 def _step_to_limit(meters: Meters, last: Trials, trial: Trials) -> tuple[Array, Array]:
     """The change of size at which the first of the readings' secants meets a limit, and which."""
-    each = np.arange(len(trial.size))
+    plants = np.arange(len(trial.size))
     with np.errstate(all="ignore"):
         slope = (trial.reading - last.reading) / (trial.size - last.size)
         ahead = np.where(slope > 0, meters.upper.value[:, None], meters.lower.value[:, None])
@@ -104,9 +104,9 @@ def _step_to_limit(meters: Meters, last: Trials, trial: Trials) -> tuple[Array, 
     # A limit that is broken was met at a smaller size, even if its secant says otherwise.
     steps[~trial.is_within & (steps > 0)] = -np.inf
     first = steps.argmin(axis=0)
-    is_rising = slope[first, each] > 0
+    is_rising = slope[first, plants] > 0
     limit = np.where(is_rising, meters.upper.owner[first], meters.lower.owner[first])
-    return steps[first, each], limit
+    return steps[first, plants], limit
 
 
 def _predict(last: Trials, trial: Trials, size: Array) -> Array:
@@ -122,5 +122,5 @@ def _latest(last: Trials, trial: Trials) -> Trials:
     is_found = np.isfinite(trial.voltage[0])
     if is_found.all():
         return trial
-    parts = zip(vars(trial).values(), vars(last).values(), strict=True)
-    return Trials(*(np.where(is_found, new, old) for new, old in parts))
+    fields = zip(vars(trial).values(), vars(last).values(), strict=True)
+    return Trials(*(np.where(is_found, new, old) for new, old in fields))

@@ -12,6 +12,8 @@ from pp_cdf._core.types import Array
 #: The power flow equations have further, useless solutions at low voltage. Unless a limit
 #: allows less, local solves stay above this.
 VM_FLOOR = 0.4
+#: In pu: an interior-point solver stops this near a bound that binds.
+_TOUCHING = 1e-4
 
 
 def is_exact(network: Network, point: Point) -> bool:
@@ -21,15 +23,13 @@ def is_exact(network: Network, point: Point) -> bool:
 
 def on_floor(network: Network, point: Point) -> bool:
     """Whether a voltage that no limit holds up has sunk to VM_FLOOR."""
-    return bool(
-        point.vm.min() < VM_FLOOR + 1e-4
-        and point.vm[open_below(network)].min(initial=1) < VM_FLOOR + 1e-4
-    )
+    is_low = point.vm < VM_FLOOR + _TOUCHING
+    return bool(is_low.any() and is_low[open_below(network)].any())
 
 
 def on_ceiling(point: Point) -> bool:
     """Whether a voltage has risen to VM_CEILING."""
-    return bool(abs(point.vm.max() - VM_CEILING) < 1e-4)
+    return bool(abs(point.vm.max() - VM_CEILING) < _TOUCHING)
 
 
 def open_below(network: Network) -> Array:
@@ -39,7 +39,7 @@ def open_below(network: Network) -> Array:
 
 
 def broken_limits(network: Network, point: Point, tolerance: float) -> Array:
-    """The hard limits that the point exceeds. Those on expressions are met to tolerance."""
+    """The hard limits that the point exceeds. Those on expressions get LIMIT_EXCESS."""
     limits = network.limits
     allowed = (
         np.where(limits.quantity == Quantity.EXPRESSION, LIMIT_EXCESS, tolerance)

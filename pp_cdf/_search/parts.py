@@ -54,7 +54,7 @@ class Parts:
 
     @classmethod
     def of(cls, model: Model, feeders: Feeders) -> "Parts":
-        """Those without a tap or shunt to choose."""
+        """The parts without a tap or shunt to choose."""
         network, pairs = model.state.network, model.state.physics.pairs
         base_kv, controls = network.buses.base_kv, network.controls
         fits = (feeders.count >= _FEWEST_BUSES) & (feeders.count <= _LARGEST_SHARE * len(base_kv))
@@ -85,7 +85,7 @@ class Parts:
         return np.bincount(self.of_pair + 1, by_pair, len(self) + 1)[1:]
 
     def prices(self, program: Program, solution: Solution) -> Prices:
-        """Those at which each part would, by the relaxation, stay where the solution has it."""
+        """The prices at which the relaxation of each part stays where the solution has it."""
         state, scale = self.model.state, self.model.scale
         point, force = read_point(self.model, solution), forces(program, solution)
         part_of_entry = self._part_of_rows(force, len(program))[force.rows]

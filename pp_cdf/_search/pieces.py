@@ -35,20 +35,17 @@ class Pieces:
 
     @classmethod
     def first(cls, on_curve: OnCurve, start: Point) -> "Pieces":
-        """Those at a start."""
+        """The pieces that a start is on."""
         length, worth = on_curve.guess(start)
         price = np.tile(_FIRST_SAFETY * worth + _LEAST_PRICE, (len(on_curve.curve.pieces), 1))
         return cls(length, on_curve.curve.piece_at(length), price)
 
     def penalty(self, on_curve: OnCurve) -> Affine:
         """The pieces behind each point should be full, and those ahead of it empty."""
-        return (self._direction() * self.price).ravel() * on_curve.filled
-
-    def _direction(self) -> Array:
-        return np.sign(np.arange(len(self.price))[:, None] - self.piece)
+        return (_directions(self.piece, len(self.price)) * self.price).ravel() * on_curve.filled
 
     def after(self, on_curve: OnCurve, solution: Solution) -> "Pieces":
-        """Those for the next solve."""
+        """The pieces and prices for the next solve."""
         curve, filled = on_curve.curve, on_curve.lengths(solution.x)
         length = filled.sum(axis=0)
         is_off = np.abs(filled - curve.filled(length)).max(axis=0) > _OFF_CURVE
@@ -56,16 +53,20 @@ class Pieces:
         # What filling each piece would gain, at the end of it that is next to the point.
         gain = -np.einsum("jpd,dp->jp", curve.directions(curve.filled(length)), duals)
         piece = self._next_piece(on_curve, length, gain)
-        direction = np.sign(np.arange(len(gain))[:, None] - piece)
-        price = np.maximum(self.price, _SAFETY * direction * gain)
+        price = np.maximum(self.price, _SAFETY * _directions(piece, len(gain)) * gain)
         price = np.maximum(price, _SAFETY * self.price.max(axis=0) * is_off)
         return Pieces(length, piece, price, bool((piece != self.piece).any()), is_off.any())
 
     def _next_piece(self, on_curve: OnCurve, length: Array, gain: Array) -> Array:
         """A point that only the price has stopped at a corner moves on."""
         behind, ahead = (on_curve.curve.piece_at(length + side * _AT_CORNER) for side in (-1, 1))
-        each = np.arange(len(length))
-        goes_on, goes_back = gain[ahead, each], -gain[behind, each]
+        points = np.arange(len(length))
+        goes_on, goes_back = gain[ahead, points], -gain[behind, points]
         stays = self.piece.clip(behind, ahead)
         is_drawn = np.maximum(goes_on, goes_back) > _NO_GAIN
         return np.where(is_drawn, np.where(goes_on > goes_back, ahead, behind), stays)
+
+
+def _directions(piece: Array, piece_count: int) -> Array:
+    """Per piece and point: -1 for a piece behind the point's, and 1 for one ahead of it."""
+    return np.sign(np.arange(piece_count)[:, None] - piece)

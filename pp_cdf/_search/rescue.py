@@ -19,28 +19,31 @@ from pp_cdf._solvers.gurobi_licence import Unavailable
 class Diagnosis:
     """What is known of a problem that has no answer."""
 
-    #: Of the nearest power flow, if one was found. It may break no limit.
+    #: The violations of the nearest power flow, if one was found. There may be none.
     violations: Violations | None = None
-    #: What ended the search for it, or for an optimum from it.
+    #: What ended the search for that power flow, or for an optimum from there.
     stop: Exception | None = None
 
 
 def rescue(network: Network, run: Run, failure: NoAnswer) -> Answer | Diagnosis:
     """Seek the nearest power flow. If it breaks no limit, it is the start that was missing."""
-    found = None
+    violations = None
     try:
-        found = explain(network, run)
-        # Round a cycle, the least violation has several local minima, and another may be zero.
-        is_meshed = len(network.branches) >= len(network.buses)
-        if len(found.limits) and is_meshed and not isinstance(failure, Infeasible):
-            found = feasible_from_flat(network, run) or found
-        if len(found.limits) or run.model in CONVEX:
-            return Diagnosis(found)
-        answer = _resume(network, run.staying_close(), found.point)
+        violations = explain(network, run)
+        if len(violations.limits) and _may_have_missed_answer(network, failure):
+            violations = feasible_from_flat(network, run) or violations
+        if len(violations.limits) or run.model in CONVEX:
+            return Diagnosis(violations)
+        answer = _resume(network, run.staying_close(), violations.point)
     except (NoAnswer, OutOfTime, Unavailable) as stop:
-        return Diagnosis(found, stop)
+        return Diagnosis(violations, stop)
     answer = replace(answer, lower_bound=failure.lower_bound, solver=failure.solver)
     return close_gap(network, run, answer, improve=True)
+
+
+def _may_have_missed_answer(network: Network, failure: NoAnswer) -> bool:
+    """On a meshed net, the least violation has several local minima, and another may be zero."""
+    return len(network.branches) >= len(network.buses) and not isinstance(failure, Infeasible)
 
 
 def _resume(network: Network, run: Run, feasible: Point) -> Answer:

@@ -8,7 +8,7 @@ import numpy as np
 from pp_cdf._bounds.unit_limits import least_objective
 from pp_cdf._core.clock import OutOfTime
 from pp_cdf._core.models import CONVEX
-from pp_cdf._core.network.limits import HARD
+from pp_cdf._core.network.limits import HARD, Limits
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import excess
 from pp_cdf._core.tolerances import LIMIT_EXCESS, WIDENING_MARGIN
@@ -33,10 +33,14 @@ def optimise_softly(network: Network, run: Run, soft_limits: bool | Mapping[str,
         except (Infeasible, Stalled) as failure:
             if not soft_limits or isinstance(failure, Unfinished):
                 raise
-    price = soft_prices(network, soft_limits)
-    # The bound on cost and penalties together is not the one that is reported.
-    uncapped = replace(run.tightening, current_caps=False)
-    answer = optimise(network.priced(price), replace(run, tightening=uncapped, target_gap=None))
+    # A bound on cost and penalties together is of no use, so no work is spent on it.
+    plain = replace(run, tightening=replace(run.tightening, current_caps=False), target_gap=None)
+    answer = optimise(network.priced(soft_prices(network, soft_limits)), plain)
+    return _with_bound_on_cost(network, run, answer)
+
+
+def _with_bound_on_cost(network: Network, run: Run, answer: Answer) -> Answer:
+    """The bound holds for the dispatches that exceed no limit by more than the answer does."""
     widened = as_wide_as(network, answer)
     answer = replace(answer, lower_bound=least_objective(widened))
     if answer.cut_short:
@@ -60,9 +64,13 @@ def soft_prices(network: Network, soft_limits: bool | Mapping[str, float]) -> Ar
 
 def as_wide_as(network: Network, answer: Answer) -> Network:
     """The network whose dispatches exceed no limit by more than the answer."""
-    limits, size, scale = network.limits, network.limit_size, np.abs(network.limits.scale)
-    over = excess(answer.network, answer.point)
-    room = limits.worst_of_cell(
-        np.where(over > LIMIT_EXCESS * size, over + WIDENING_MARGIN * size, 0) * scale
-    )
-    return replace(network, limits=replace(limits, bound=limits.bound + limits.side * room / scale))
+    over, size = excess(answer.network, answer.point), network.limit_size
+    room = np.where(over > LIMIT_EXCESS * size, over + WIDENING_MARGIN * size, 0)
+    return replace(network, limits=with_room(network.limits, room))
+
+
+def with_room(limits: Limits, room: Array) -> Limits:
+    """Wider limits. Those from one cell of the user's tables all get the most that any needs."""
+    scale = np.abs(limits.scale)
+    room = limits.worst_of_cell(room * scale)
+    return replace(limits, bound=limits.bound + limits.side * room / scale)

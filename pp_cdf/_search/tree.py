@@ -1,4 +1,4 @@
-"""Branch and bound, for every discrete or spatial choice. What is chosen lies in its rules."""
+"""Branch and bound, for every discrete or spatial choice. `Rules` say what is chosen."""
 
 import heapq
 from collections.abc import Callable, Iterable, Sequence
@@ -61,13 +61,14 @@ class Search(Generic[Domain]):
         self.floor = -np.inf  # a bound over all choices that a heuristic has proven
         self._queue: list[tuple[float, int, Node[Domain]]] = []
         self._order = count()
-        self._left_aside = self._in_hand = np.inf  # the least bound of nodes outside the queue
+        self._left_aside = np.inf  # the least bound of nodes that could not be split or bounded
+        self._in_hand = np.inf  # the bound of the node that is being split
         self._claims: list[tuple[Domain, float]] = []  # bounds that an answer may yet disprove
         self.is_sound = True
 
     @property
     def merit(self) -> float:
-        """That of the best answer."""
+        """The best answer's merit."""
         return np.inf if self.best is None else self.best.merit
 
     @property
@@ -83,9 +84,9 @@ class Search(Generic[Domain]):
 
     def is_promising(self, bound: float) -> bool:
         """Whether a bound leaves room for a better answer."""
-        return self.best is None or max(bound, self.floor) < self.merit - self.budget.tolerance(
-            self.merit
-        )
+        if self.best is None:
+            return True
+        return max(bound, self.floor) < self.merit - self.budget.tolerance(self.merit)
 
     def run(self, root: Node[Domain]) -> "Search[Domain]":
         """Search below a node. At the time limit, an answer that has been found is kept."""
@@ -136,7 +137,7 @@ class Search(Generic[Domain]):
             self._check(self._claims[-1:])
 
     def _take(self, answer: Answer) -> None:
-        """The new answer was among the choices that the search had bounded."""
+        """Keep a better answer. If it lies below the search's bound, that bound was false."""
         if self.rules.is_proof and self.is_sound:
             self.is_sound = not is_disproved(self.lower_bound, answer.merit, answer.network)
         self.best = answer

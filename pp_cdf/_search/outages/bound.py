@@ -6,7 +6,7 @@ outages decides how good the bound is, and never whether it holds.
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -63,12 +63,12 @@ class Proof:
 
     @property
     def cost(self) -> float:
-        """The answer's, without penalties."""
+        """The answer's cost, without penalties."""
         return self.answer.network.objective_value(self.answer.point.values)
 
     @property
     def gap(self) -> float:
-        """In the objective's unit."""
+        """The cost less the bound, in the objective's unit."""
         return self.cost - self.answer.lower_bound
 
     def meets(self, target: float) -> bool:
@@ -124,7 +124,8 @@ class _Stated:
         return stack_points([base, *(restricted(binding.point, rows) for binding, rows in pairs)])
 
     def without_idle(self, relaxed: Point) -> "_Stated":
-        """Only the outages that bind the answer or the relaxation, which ends with their buses."""
+        """Only the outages that bind the answer or the relaxation."""
+        # The outages' buses are the last of the relaxed network.
         counts = [np.count_nonzero(rows.of[Quantity.VM]) for rows in self.rows()]
         prices = np.abs(relaxed.price[-sum(counts) :])
         highest = np.maximum.reduceat(prices, np.cumsum(counts) - counts)
@@ -136,27 +137,30 @@ class _Stated:
 
         Each borrows its point from another outage, since that serves only to scale the cliques.
         """
-        outages, found = self.outages, []
+        outages, candidates = self.outages, []
         for step, chosen in _by_step(outages, self.chosen).items():
             security, first = outages.steps[step], int(outages.first_case[step])
             units = slice(*outages.first[step : step + 2, Quantity.P])
             known = [binding.case - first for binding in chosen]
             worst = worst_outages(security, relaxed.injection[units], known)
-            found += [
+            candidates += [
                 (overload, replace(chosen[0], case=first + outage, worth=0.0))
                 for outage, overload in worst.items()
                 if first + outage not in barred
             ]
-        return [binding for _, binding in sorted(found, key=lambda pair: -pair[0])]
+        return [binding for _, binding in sorted(candidates, key=lambda pair: -pair[0])]
 
 
 def _relax_in_rounds(proof: Proof, stated: _Stated, barred: Array, run: Run) -> _Stated:
     """Add the outages that the relaxation overloads, and return those that have mattered.
 
-    They lead towards the bound of all outages at once, which no further outage can lower.
+    The bound rises towards that of a relaxation with all outages at once.
     """
     useful, spent = stated, 0
-    while stated.chosen and not proof.meets(0.0) and (relaxed := _relaxed(stated, run)):
+    while stated.chosen and not proof.meets(0.0):
+        relaxed = _relaxed(stated, run)
+        if relaxed is None:
+            break
         gap, size = proof.gap, len(relaxed.network.buses)
         proof.take(relaxed.lower_bound, relaxed.solver)
         run.log(f"with {len(stated.chosen)} outages: bound {relaxed.lower_bound:.7g}")
@@ -175,10 +179,11 @@ def _relaxed(stated: _Stated, run: Run) -> Relaxed | None:
     network = stated.network()
     # The plain relaxation would waste surplus feed-in as fictitious losses, so start with the caps.
     has_caps_first = run.tightening.current_caps and has_free_slacks(stated.base)
-    with suppress(NoAnswer, Unavailable):
+    try:
         relaxed = capped_at_once(network, run) if has_caps_first else None
         return relaxed or capped(relax(network, run), run)
-    return None
+    except (NoAnswer, Unavailable):
+        return None
 
 
 def _close_gap(proof: Proof, stated: _Stated, run: Run) -> None:
@@ -191,13 +196,13 @@ def _close_gap(proof: Proof, stated: _Stated, run: Run) -> None:
         proof.answer = before  # the search withdraws its bound if it finds a defect
         proof.take(bound, solver)
 
-    found = close_gap(network, run, start, improve=False, cases=1 + len(stated.chosen), tell=keep)
-    keep(found.lower_bound, found.solver)
-    proof.answer = replace(proof.answer, cut_short=found.cut_short)
+    closed = close_gap(network, run, start, improve=False, cases=1 + len(stated.chosen), tell=keep)
+    keep(closed.lower_bound, closed.solver)
+    proof.answer = replace(proof.answer, cut_short=closed.cut_short)
 
 
 def _worth_most(outages: Contingencies, binding: Sequence[Binding]) -> list[Binding]:
-    """As many as one relaxation takes."""
+    """The outages that hold the answer back most, as many as one relaxation takes."""
     least = _LEAST_WORTH * sum(case.worth for case in binding)
     distinct = [
         case
@@ -212,13 +217,14 @@ def _without_twins(binding: Sequence[Binding]) -> list[Binding]:
     """One of each set of twins in a time step, with the worth of them all."""
     lengths = np.array([np.linalg.norm(case.pull) for case in binding])
     directions = np.array([case.pull for case in binding]) / np.where(lengths, lengths, 1)[:, None]
-    worth, left, found = np.array([case.worth for case in binding]), np.arange(len(binding)), []
+    worth = np.array([case.worth for case in binding])
+    left, distinct = np.arange(len(binding)), []
     while len(left):
         apart = np.linalg.norm(directions[left] - directions[left[0]], axis=1)
         is_twin = (apart <= _SAME_PULL) & (lengths[left] > 0) | (left == left[0])
-        found.append(replace(binding[left[0]], worth=float(worth[left[is_twin]].sum())))
+        distinct.append(replace(binding[left[0]], worth=float(worth[left[is_twin]].sum())))
         left = left[~is_twin]
-    return found
+    return distinct
 
 
 def _ranked(binding: Sequence[Binding]) -> list[Binding]:

@@ -10,10 +10,10 @@ import numpy as np
 
 from pp_cdf._core.clock import Clock, OutOfTime
 from pp_cdf._core.network.contingencies import Contingencies
-from pp_cdf._core.tolerances import LIMIT_EXCESS_AFTER_OUTAGE
+from pp_cdf._core.tolerances import CONIC_ACCURACY, LIMIT_EXCESS_AFTER_OUTAGE
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.objective import objective_scale
-from pp_cdf._search.outages.master import Master, decisions_of, first_moves, master_problem
+from pp_cdf._search.outages.master import Master, master_problem
 from pp_cdf._search.outages.master_solver import MasterSolver
 from pp_cdf._search.outages.pace import Pace
 from pp_cdf._search.outages.proof import bounded
@@ -24,13 +24,12 @@ from pp_cdf._search.outages.watching import with_ranges_of_moved_units, with_wor
 from pp_cdf._search.run import Answer, Infeasible, Run, Stalled, Unfinished
 
 _MOST_ROUNDS = 60
-#: The objective has nothing more to gain once a round changes it by less than this share, or where
-#: limits give way, changes it and the penalties by less than the second.
-_SETTLED, _SETTLED_WITH_PENALTIES = 1e-6, 3e-2
-#: Where limits give way anyhow, this many rounds at most go into excesses that were not foreseen.
+#: Where limits give way, the rounds have converged once the merit changes by less than this share.
+_SETTLED_WITH_PENALTIES = 3e-2
+#: Where limits give way, at most this many further rounds mend the excesses that no row foresaw.
 _MOST_FINISHING_ROUNDS = 2
-_SHORTEST_STEP = 1e-4  # in typical changes; a shorter one says nothing about the curvature
-_BINDING = 1e-6  # a limit's size times its shadow price, in typical changes of the objective
+#: In typical changes of the set points: a shorter step says nothing about the curvature.
+_SHORTEST_STEP = 1e-4
 #: An outage that has had no power flow in this many rounds no longer steers the dispatch.
 _ROUNDS_WITHOUT_FLOW = 6
 
@@ -40,7 +39,7 @@ class _Step:
     """What the problem of a round expected of its answer."""
 
     watched: Watched
-    predicted: Array  # the excess of each
+    predicted: Array  # the excess of each watched limit
     penalty: float = 0.0  # for those excesses
     is_underpriced: bool = False  # a limit gave way at less than its price
     corrected: float = 0.0  # the change of the objective by the rows' correction
@@ -57,7 +56,7 @@ class _Round:
 
     @property
     def rank(self) -> tuple[int, float]:
-        """The better of two dispatches has the lower."""
+        """Lower is better: first by the outages without a power flow, then by the merit."""
         return len(self.secured.screening.without_flow), self.merit
 
     @property
@@ -66,8 +65,8 @@ class _Round:
         return self.secured.base.merit + self.penalty
 
     def is_worse_than(self, other: "_Round") -> bool:
-        """By more than noise."""
-        return self.rank > (other.rank[0], other.merit + _SETTLED * abs(other.merit))
+        """Whether this dispatch is worse by more than the solver's noise."""
+        return self.rank > (other.rank[0], other.merit + CONIC_ACCURACY * abs(other.merit))
 
     @property
     def expected_merit(self) -> float:
@@ -76,7 +75,7 @@ class _Round:
 
 
 class LinearisedRounds:
-    """They start from the answer without outages."""
+    """The rounds, which start from the answer without outages."""
 
     def __init__(
         self, contingencies: Contingencies, run: Run, soft: SoftLimits, first: Answer
@@ -88,72 +87,77 @@ class LinearisedRounds:
         self._solver = MasterSolver(contingencies, replace(run, target_gap=None), soft, first)
         self._rounds_without_flow = np.zeros(len(contingencies), int)
         self._watched_in_best = Watched.of()
+        self._has_moves = any(len(security.moves) for security in contingencies.steps)
 
     def secure(self) -> None:
-        """Go on until the dispatch has settled."""
-        # Without one screening nothing true can be said of the outages, so it has no time limit.
-        untimed = replace(self.run, clock=Clock(timings=self.run.clock.timings))
+        """Step until the objective has converged, and then until no limit breaks unforeseen."""
         started = self.run.clock.elapsed
-        best = last = self._screened(self._first, _Step(Watched.of(), np.zeros(0)), {}, untimed)
-        self._keep(best)
-        reserve = self.run.clock.elapsed - started  # for the results
+        best = last = self._keep(self._first_round())
+        screening_time = self.run.clock.elapsed - started
         if not len(last.secured.screening.insecure):
             return
         finishing_rounds = 0
         for _ in range(_MOST_ROUNDS):
-            if self.run.clock.remaining < 2 * reserve:
+            # A round takes one screening, and writing the results takes another.
+            if self.run.clock.remaining < 2 * screening_time:
                 raise OutOfTime("the time limit leaves no room for another round")
             # Where limits give way, a step that has done harm is taken back; its rows stay.
-            before = best if last.step.penalty and last.is_worse_than(best) else last
-            found = self._next(before, last, is_finishing=finishing_rounds > 0)
-            if found is None:
+            start = best if last.step.penalty and last.is_worse_than(best) else last
+            following = self._next(start, last, is_finishing=finishing_rounds > 0)
+            if following is None:
                 return
-            last = found
+            last = following
             if last.rank < best.rank:
                 best = self._keep(last)
-            has_converged = self._has_converged(before, last)
-            if has_converged and not self._surprise(last):
+            has_converged = self._has_converged(start, last)
+            if has_converged and not self._unforeseen_excess(last):
                 return
-            finishing_rounds += has_converged or finishing_rounds > 0
+            if has_converged or finishing_rounds:
+                finishing_rounds += 1
             if last.step.penalty and finishing_rounds > _MOST_FINISHING_ROUNDS:
                 return
-
-    def _keep(self, best: _Round) -> _Round:
-        self.best, self._watched_in_best = best.secured, best.step.watched
-        return best
 
     def with_bound(self, secured: Secured) -> Answer:
         """The answer to the base cases, with a bound and with prices that count the outages."""
         binding = self._watched_in_best[self._is_binding(self._watched_in_best)]
         return bounded(secured, binding, self._first, self.run)
 
+    def _first_round(self) -> _Round:
+        """Nothing true can be said of the outages without one screening, so it is not timed."""
+        untimed = replace(self.run, clock=Clock(timings=self.run.clock.timings))
+        return self._screened(self._first, _Step(Watched.of(), np.zeros(0)), {}, untimed)
+
+    def _keep(self, best: _Round) -> _Round:
+        self.best, self._watched_in_best = best.secured, best.step.watched
+        return best
+
     def _next(self, start: _Round, last: _Round, is_finishing: bool) -> _Round | None:
         """A step from `start`, with all that `last` has shown; None if the solver finds none."""
-        contingencies, secured = self.contingencies, start.secured
+        contingencies, dispatch = self.contingencies, start.secured.dispatch
         watched = self._to_watch(last)
         if not len(watched):
             return None
-        first_move = first_moves(contingencies, np.unique(watched.case))
-        decisions = [decisions_of(security) for security in contingencies.steps]
         with self.run.clock.stage("screening"):
-            rows = linearise(
-                contingencies, secured.dispatch, watched, first_move, decisions, self.run
-            )
-        if start is last:
-            self._pace = self._next_pace(last, watched, rows, is_finishing)
-        else:
+            rows = linearise(contingencies, dispatch, watched, self.run)
+        if start is not last:
             self._pace = self._pace.after_harm()
+        elif is_finishing:
+            self._pace = self._finishing_pace(last)
+        elif len(last.step.watched):
+            self._pace = self._measured_pace(last, watched, rows)
         if not last.step.penalty:
             watched, rows = self._without_far_rows(watched, rows)
-        point, moves = secured.base.point, secured.dispatch.moves
-        master = master_problem(contingencies, point, moves, watched, rows, first_move)
+        point = start.secured.base.point
+        return self._solved(master_problem(contingencies, point, dispatch.moves, watched, rows))
+
+    def _solved(self, master: Master) -> _Round | None:
         try:
             answer = self._solver.solved(master, self._pace)
         except Unfinished as stop:
             raise OutOfTime(str(stop)) from None
         except (Stalled, Infeasible):
             return None
-        moves = master.moves(contingencies, answer.point)
+        moves = master.moves(self.contingencies, answer.point)
         return self._screened(answer, self._step(master, answer), moves, self.run)
 
     def _step(self, master: Master, answer: Answer) -> _Step:
@@ -171,51 +175,44 @@ class LinearisedRounds:
         )
 
     def _to_watch(self, last: _Round) -> Watched:
+        """The limits of the last round, and the worst that its screening has found."""
         contingencies, screening = self.contingencies, last.secured.screening
-        self._rounds_without_flow[screening.without_flow] += 1
-        hopeless = screening.without_flow[
-            self._rounds_without_flow[screening.without_flow] > _ROUNDS_WITHOUT_FLOW
-        ]
-        found = Excesses.join([screening.broken, screening.near])
-        watched = with_worst(
-            contingencies, last.step.watched, self._is_binding(last.step.watched), found
-        )
-        watched = watched[~np.isin(watched.case, hopeless)]
-        has_moves = any(len(security.moves) for security in contingencies.steps)
-        return with_ranges_of_moved_units(contingencies, watched) if has_moves else watched
+        without_flow, watched = screening.without_flow, last.step.watched
+        self._rounds_without_flow[without_flow] += 1
+        excesses = Excesses.join([screening.broken, screening.near])
+        watched = with_worst(contingencies, watched, self._is_binding(watched), excesses)
+        watched = watched[~np.isin(watched.case, without_flow[self._is_hopeless(without_flow)])]
+        return with_ranges_of_moved_units(contingencies, watched) if self._has_moves else watched
 
-    def _worth(self, watched: Watched) -> Array:
-        return watched.shadow * self.contingencies.limit_size[watched.limit]
+    def _is_hopeless(self, cases: Array) -> Array:
+        return self._rounds_without_flow[cases] > _ROUNDS_WITHOUT_FLOW
 
     def _is_binding(self, watched: Watched) -> Array:
-        return self._worth(watched) > _BINDING * self._pace.unit
+        return watched.worth(self.contingencies) > CONIC_ACCURACY * self._pace.unit
 
     def _without_far_rows(self, watched: Watched, rows: Linearised) -> tuple[Watched, Linearised]:
-        """In "dc" a row costs nothing to keep. A case with moves needs its rows to keep them."""
-        if self.run.model != "ac" or any(len(step.moves) for step in self.contingencies.steps):
+        """In "dc" a row costs nothing to keep. A case with moves would lose them with its rows."""
+        if self.run.model != "ac" or self._has_moves:
             return watched, rows
         margin = np.concatenate([near_margin(step.after) for step in self.contingencies.steps])
         is_kept = self._is_binding(watched) | (rows.excess > -margin[watched.limit])
         kept = replace(rows, excess=rows.excess[is_kept], rows=rows.rows.among(is_kept))
         return watched[is_kept], kept
 
-    def _next_pace(
-        self, last: _Round, watched: Watched, rows: Linearised, is_finishing: bool
-    ) -> Pace:
-        step = last.step
-        if is_finishing:
-            # Without penalties, one short step mostly does it, and a backoff would only cost.
-            is_cautious = step.penalty or self._pace.is_finishing
-            return self._pace.finishing(self._surprise(last) if is_cautious else 0.0)
-        if not len(step.watched):
-            return self._pace
+    def _finishing_pace(self, last: _Round) -> Pace:
+        # Without penalties, one short step mostly mends the limits, and a backoff would only cost.
+        is_cautious = last.step.penalty or self._pace.is_finishing
+        return self._pace.finishing(self._unforeseen_excess(last) if is_cautious else 0.0)
+
+    def _measured_pace(self, last: _Round, watched: Watched, rows: Linearised) -> Pace:
+        """The curvature is what the last step's rows failed to predict, per squared length."""
+        contingencies, step, dearest = self.contingencies, last.step, self._solver.dearest
         length = max(step.squared_length, _SHORTEST_STEP**2)
-        old_keys, new_keys = (keys(self.contingencies, pairs) for pairs in (step.watched, watched))
+        old_keys, new_keys = keys(contingencies, step.watched), keys(contingencies, watched)
         _, old, new = np.intersect1d(old_keys, new_keys, return_indices=True)
         unforeseen = step.watched.shadow[old] @ (rows.excess[new] - step.predicted[old])
         pace = self._pace.with_curvature((unforeseen - step.corrected) / length)
-        dearest = self._solver.dearest
-        pace = pace.with_worth(self._worth(step.watched).max(), self._scale, dearest)
+        pace = pace.with_worth(step.watched.worth(contingencies).max(), self._scale, dearest)
         if not step.penalty:
             return pace
         return pace.with_penalty_curvature((last.penalty - step.penalty) / length, dearest)
@@ -224,9 +221,9 @@ class LinearisedRounds:
         contingencies, watched = self.contingencies, step.watched
         dispatch = Dispatch(contingencies.points(answer.point), moves)
         screening = screen(contingencies, dispatch, run)
-        worth = np.bincount(watched.case, self._worth(watched), len(contingencies))
+        worth = watched.worth_by_case(contingencies)
         order = np.argsort(-worth, kind="stable")
-        binding = order[worth[order] > _BINDING * self._pace.unit]
+        binding = order[worth[order] > CONIC_ACCURACY * self._pace.unit]
         base = base_answer(contingencies.network, answer)
         secured = Secured(contingencies, base, answer, dispatch, screening, binding)
         limits, over = secured.violations(run.model)
@@ -240,19 +237,19 @@ class LinearisedRounds:
     def _has_converged(self, before: _Round, last: _Round) -> bool:
         """Whether the objective has nothing more to gain."""
         without_flow = last.secured.screening.without_flow
-        if last.step.is_underpriced:
-            return False
-        if (self._rounds_without_flow[without_flow] <= _ROUNDS_WITHOUT_FLOW).any():
+        if last.step.is_underpriced or not self._is_hopeless(without_flow).all():
             return False
         if self.run.model != "ac":
-            return not self._surprise(last)
+            return not self._unforeseen_excess(last)
         size = max(abs(last.expected_merit), self._scale)
         if last.step.penalty:
             return abs(last.merit - before.merit) <= _SETTLED_WITH_PENALTIES * size
-        cost_of_mending = self._surprise(last) * self._worth(last.step.watched).max(initial=0)
-        return abs(last.expected_merit - before.expected_merit) + cost_of_mending <= _SETTLED * size
+        highest_worth = last.step.watched.worth(self.contingencies).max(initial=0)
+        cost_of_mending = self._unforeseen_excess(last) * highest_worth
+        change = abs(last.expected_merit - before.expected_merit)
+        return change + cost_of_mending <= CONIC_ACCURACY * size
 
-    def _surprise(self, last: _Round) -> float:
+    def _unforeseen_excess(self, last: _Round) -> float:
         """The largest relative excess among the broken limits that the rows expected to hold."""
         contingencies, step, broken = self.contingencies, last.step, last.secured.screening.broken
         allowed = LIMIT_EXCESS_AFTER_OUTAGE * contingencies.limit_size[step.watched.limit]

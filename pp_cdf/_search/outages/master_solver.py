@@ -43,7 +43,7 @@ class MasterSolver:
     def prices(self, limits: Limits) -> Array:
         """The user's prices, and high ones for the limits that have none."""
         network = self._contingencies.network
-        price, high = (prices_of(network, limits, soft) for soft in (self._soft, True))
+        price, high = prices_of(network, limits, self._soft), prices_of(network, limits, True)
         for_rigid = DEAR * objective_scale(network) / (network.power_scale * np.abs(limits.scale))
         return np.where(price < HARD, price, np.where(high < HARD, high, for_rigid))
 
@@ -51,14 +51,8 @@ class MasterSolver:
     def dearest(self) -> float:
         """The highest price of exceeding a limit after an outage by its size."""
         limits, size = self._contingencies.limits, self._contingencies.limit_size
-        checked = np.concatenate(
-            [
-                first + security.checked
-                for security, first in zip(
-                    self._contingencies.steps, self._contingencies.first_limit, strict=False
-                )
-            ]
-        )
+        steps = zip(self._contingencies.steps, self._contingencies.first_limit, strict=False)
+        checked = np.concatenate([first + security.checked for security, first in steps])
         return float((self.prices(limits) * np.abs(limits.scale) * size)[checked].max(initial=0))
 
     def solved(self, master: Master, pace: Pace) -> Answer:
@@ -69,7 +63,7 @@ class MasterSolver:
         return np.r_[self._base_prices, price[len(self._base_prices) :]]
 
     def _convex(self, master: Master) -> Answer:
-        """A conic solver soon finds out whether limits must give way, and is more exact without."""
+        """Try hard rows first: a conic solver is more exact then, and fails quickly if it must."""
         network = master.network
         if not self._rows_must_give_way:
             chosen = False if self._soft is True else self._soft
@@ -88,7 +82,7 @@ class MasterSolver:
         cap = PRICE_CAP * pace.unit / (np.abs(limits.scale) * master.size)
         price = self._with_base_prices(np.minimum(self.prices(limits), cap * _DEARER))
         network = _steered(master, pace).priced(price)
-        run = replace(self._run, mending=True, persistent=False).with_patience(_PATIENCE)
+        run = replace(self._run.hasty(_PATIENCE), mending=True)
         is_row = np.arange(len(limits)) >= len(self._base_prices)
         point = _optimum_with_few_slacks(network, run, master.start, is_row)
         if waste(network, point).any():

@@ -13,7 +13,8 @@ from pp_cdf._core.types import Array
 from pp_cdf._search.outages.screening import StepAtDispatch, excess_after, near_margin
 
 _MOST_ROUNDS = 12
-_SETTLED = 1e-6  # the change of the moves' sum in a round, in typical flows
+#: In typical flows: the rounds end once one changes the sum of the moves by less.
+_SETTLED = 1e-6
 
 
 def with_smallest_moves(step: StepAtDispatch) -> StepAtDispatch:
@@ -50,10 +51,10 @@ def _smallest(flows: OutageFlows, number: int, moves: Array, allowed: Array) -> 
         tangents = after.readings.tangents(limits, np.zeros(len(limits), int))
         slopes = Slopes(flows.equations, after, 0, tangents).by_moves
         rows = slopes * (limits.side / size[is_stated])[:, None]
-        found = _least_sum(rows * scale, rows @ moves - (over / size)[is_stated], reach / scale)
-        if found is None:
+        least = _least_sum(rows * scale, rows @ moves - (over / size)[is_stated], reach / scale)
+        if least is None:
             break
-        change, moves = abs(np.abs(found).sum() * scale - np.abs(moves).sum()), found * scale
+        change, moves = abs(np.abs(least).sum() * scale - np.abs(moves).sum()), least * scale
     return best
 
 

@@ -38,16 +38,16 @@ def worst_outages(security: Security, injection: Array, known: Sequence[int]) ->
 
 def _flows_without(security: Security, failing: Array, injection: Array) -> Array:
     """Each branch's flow, in a column for each failing one; zero where that cuts off buses."""
-    network, each = security.base, np.arange(len(failing))
+    network, column = security.base, np.arange(len(failing))
     surplus = sum_by(network.units.bus, injection, len(network.buses)) - network.demand
     before = lossless_flows(network, np.column_stack([surplus.real, surplus.imag])) @ [1, 1j]
     transfer = np.zeros((len(network.buses), len(failing)))
-    transfer[network.branches.fr[failing], each] += 1
-    transfer[network.branches.to[failing], each] -= 1
+    transfer[network.branches.fr[failing], column] += 1
+    transfer[network.branches.to[failing], column] -= 1
     shares = lossless_flows(network, transfer)
-    detour = 1 - shares[failing, each]
+    detour = 1 - shares[failing, column]
     after = before[:, None] + shares * (before[failing] / detour.clip(min=_NO_DETOUR))
-    after[failing, each] = 0
+    after[failing, column] = 0
     return np.asarray(after * (detour > _NO_DETOUR))
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 #: The stiffness stands for the curvature that the rows lack. It is in the objective's unit, per
 #: square of a typical change of a set point.
 _FIRST_STIFFNESS, _LEAST_STIFFNESS = 1e-4, 1e-6
-#: From round to round it falls by at most this factor. It rises by the second to end the search.
+#: The stiffness falls by at most the first factor in a round. The second shortens a step.
 _SOFTENING, _STIFFENING = 4.0, 16.0
 #: The local solver is slow with a price on a limit's size of more than this many units.
 PRICE_CAP = 100.0
@@ -49,8 +49,7 @@ class Pace:
         """A shorter step, in place of one that has made things worse."""
         return replace(self, stiffness=self.stiffness * _STIFFENING)
 
-    def finishing(self, surprise: float) -> "Pace":
+    def finishing(self, unforeseen_excess: float) -> "Pace":
         """Short steps, whose rows hardly err, once the objective has nothing more to gain."""
-        return Pace(
-            self.unit, self.stiffness * _STIFFENING, min(_CAUTION * surprise, _MOST_BACKOFF), True
-        )
+        backoff = min(_CAUTION * unforeseen_excess, _MOST_BACKOFF)
+        return Pace(self.unit, self.stiffness * _STIFFENING, backoff, is_finishing=True)

@@ -24,7 +24,7 @@ from pp_cdf._search.tree import Budget, Node, Rules, Search
 
 
 class RoundsAtPositions:
-    """It runs some plain rounds for each choice of positions that it tries.
+    """A tree search over positions, which runs the plain rounds for each choice that it tries.
 
     In the bound, each outage may take other positions within a node's range.
     """
@@ -54,10 +54,8 @@ class RoundsAtPositions:
 
     def secure(self) -> None:
         """Search the positions."""
-        controls = self.contingencies.network.controls
-        self._search.run(
-            Node(Positions(controls.lowest, controls.highest), -np.inf, self._first.point)
-        )
+        whole_range = Positions.all_of(self.contingencies.network.controls)
+        self._search.run(Node(whole_range, -np.inf, self._first.point))
         if self._search.cut_short:
             raise OutOfTime("the time limit ended the search for positions")
         if self.best is None:
@@ -66,7 +64,7 @@ class RoundsAtPositions:
     def with_bound(self, secured: Secured) -> Answer:
         """The best answer, with a bound over all positions."""
         assert self._best_rounds is not None
-        # Only the prices are wanted of it, which an answer that is cut short has too.
+        # Only the prices are needed, so `cut_short` makes the plain rounds skip their bound.
         priced = self._best_rounds.with_bound(
             replace(secured, base=replace(secured.base, cut_short=True))
         )
@@ -101,21 +99,33 @@ class RoundsAtPositions:
             return
         for start in (self._first.position, np.round(controls.position)):
             yield from self._attempt(start.clip(controls.lowest, controls.highest))
-        before = None
-        while (best := search.best) is not before and best is not None:
-            before, centre = best, best.position
+        while (best := search.best) is not None:
+            centre = best.position
             for move in (centre + 1, centre - 1, *neighbours(centre, controls.position)):
-                if len(self._tried) > self._trials or search.best is not before:
+                if len(self._tried) > self._trials or search.best is not best:
                     break
                 yield from self._attempt(move.clip(controls.lowest, controls.highest))
+            if search.best is best:
+                return
 
     def _attempt(self, position: Array) -> Iterator[Answer]:
-        """With limits that give way, so that less insecure positions count as better."""
-        controls = self.contingencies.network.controls
-        position = controls.whole(position)
+        """The secure dispatch at the nearest whole positions, if they are new and the best."""
+        position = self.contingencies.network.controls.whole(position)
         if (key := tuple(np.nan_to_num(position))) in self._tried:
             return
         self._tried.add(key)
+        rounds = self._rounds_at(position)
+        if rounds is None or rounds.best is None or len(rounds.best.screening.without_flow):
+            return
+        self._binding |= dict.fromkeys(rounds.best.binding.tolist())
+        answer = with_positions(self._with_penalty(rounds.best), position)
+        if answer.merit < self._search.merit:
+            self._keep(rounds, position)
+            yield answer
+
+    def _rounds_at(self, position: Array) -> Rounds | None:
+        """The finished rounds. Limits give way, so that less insecure positions count as better."""
+        controls = self.contingencies.network.controls
         ranges = np.where(controls.is_whole, position, [controls.lowest, controls.highest])
         contingencies, soft = self.contingencies.within(*ranges), self.soft or True
         try:
@@ -129,18 +139,15 @@ class RoundsAtPositions:
                 self._keep(rounds, position)
             raise
         except (NoAnswer, Unsolved):
-            return
-        secured = rounds.best
-        if secured is None or len(secured.screening.without_flow):
-            return
-        self._binding |= dict.fromkeys(secured.binding.tolist())
+            return None
+        return rounds
+
+    def _with_penalty(self, secured: Secured) -> Answer:
+        """The base cases' answer, with the penalty for what is broken in any case."""
         limits, over = secured.violations(self.run.model)
-        penalty = limits.priced(prices_of(contingencies.network, limits, soft)).penalty(over)
-        point = replace(secured.base.point, penalty=penalty)
-        answer = with_positions(replace(secured.base, point=point), position)
-        if answer.merit < self._search.merit:
-            self._keep(rounds, position)
-            yield answer
+        prices = prices_of(secured.contingencies.network, limits, self.soft or True)
+        point = replace(secured.base.point, penalty=limits.priced(prices).penalty(over))
+        return replace(secured.base, point=point)
 
     def _keep(self, rounds: Rounds, position: Array) -> None:
         assert rounds.best is not None
@@ -148,8 +155,9 @@ class RoundsAtPositions:
         self.best, self._best_rounds = replace(rounds.best, base=base), rounds
 
     def _halves(self, node: Node[Positions]) -> list[Positions]:
-        """Of the widest range."""
-        controls, low, high = self.contingencies.network.controls, *vars(node.domain).values()
+        """Split the widest range in the middle."""
+        controls = self.contingencies.network.controls
+        low, high = node.domain.lowest, node.domain.highest
         is_widest = np.arange(len(low)) == np.argmax((high - low) * controls.is_whole)
         middle = np.where(is_widest & (high > low), (low + high) // 2 + 0.5, low)
         return node.domain.split_at(controls, middle)

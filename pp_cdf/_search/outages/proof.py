@@ -10,7 +10,7 @@ from pp_cdf._bounds.unit_limits import least_objective
 from pp_cdf._core.clock import OutOfTime
 from pp_cdf._core.network.contingencies import Contingencies, stacked
 from pp_cdf._core.network.expressions import Quantity
-from pp_cdf._core.network.limits import Limits
+from pp_cdf._core.network.limits import HARD
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.tolerances import WIDENING_MARGIN
 from pp_cdf._core.types import Array
@@ -21,7 +21,7 @@ from pp_cdf._search.outages.bound import Binding, Proof, raise_by_outages
 from pp_cdf._search.outages.rows import Watched, slopes_by_case
 from pp_cdf._search.outages.secured import Secured
 from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run
-from pp_cdf._search.soft import as_wide_as
+from pp_cdf._search.soft import as_wide_as, with_room
 from pp_cdf._search.violations import violations_at
 
 #: A relaxation states outages of up to this many buses in all.
@@ -42,7 +42,11 @@ def bounded(secured: Secured, binding: Watched, first: Answer, run: Run) -> Answ
 
 
 def _proof_of(answer: Answer, problem: Answer, proven: Answer, run: Run) -> Proof:
-    """A bound that is proven for the hard limits holds only while the answer keeps them."""
+    """The answer with its first bound.
+
+    That is the bound of `proven` if the answer to `problem` keeps all limits. Otherwise it comes
+    from a new relaxation, with the limits as wide as that answer needs.
+    """
     network = as_wide_as(_hard(problem.network), problem)
     if not len(violations_at(problem).limits) and not proven.network.limits.soft.any():
         return Proof(replace(answer, lower_bound=proven.lower_bound, solver=proven.solver), network)
@@ -54,18 +58,18 @@ def _proof_of(answer: Answer, problem: Answer, proven: Answer, run: Run) -> Proo
 
 
 def _hard(network: Network) -> Network:
-    return network.priced(np.where(network.limits.soft, np.inf, network.limits.price))
+    return network.priced(np.where(network.limits.soft, HARD, network.limits.price))
 
 
 def _binding_cases(secured: Secured, binding: Watched) -> list[Binding]:
-    contingencies, found = secured.contingencies, []
+    contingencies, cases = secured.contingencies, []
     for case in slopes_by_case(contingencies, secured.dispatch, binding):
         slopes, rows, base = case.slopes, binding[case.rows], secured.dispatch.points[case.step]
         weight = rows.shadow * contingencies.limits.side[rows.limit]
         point = replace(slopes.flows.point(slopes.column, base), price=weight @ slopes.by_demand)
         worth = float(rows.shadow @ contingencies.limit_size[rows.limit])
-        found.append(Binding(case.case, point, weight @ slopes.by_set_points, worth))
-    return found
+        cases.append(Binding(case.case, point, weight @ slopes.by_set_points, worth))
+    return cases
 
 
 def _with_prices_of(cases: Sequence[Binding], secured: Secured) -> Answer:
@@ -81,9 +85,8 @@ def _widened(secured: Secured) -> Contingencies:
     """With each limit after an outage, and each move's reach, as wide as its worst case needs."""
     contingencies, broken = secured.contingencies, secured.screening.broken
     room = np.zeros(len(contingencies.limits))
-    np.maximum.at(
-        room, broken.limit, broken.excess + WIDENING_MARGIN * contingencies.limit_size[broken.limit]
-    )
+    margin = WIDENING_MARGIN * contingencies.limit_size[broken.limit]
+    np.maximum.at(room, broken.limit, broken.excess + margin)
     steps = []
     for step, security in enumerate(contingencies.steps):
         needed = room[slice(*contingencies.first_limit[step : step + 2])]
@@ -94,17 +97,10 @@ def _widened(secured: Secured) -> Contingencies:
         ]
         reach = np.abs([security.moves.bound, *moves]).max(axis=0)
         if needed.any() or (reach > security.moves.bound).any():
-            after = security.after.with_limits(_with_room(security.after.limits, needed))
+            after = security.after.with_limits(with_room(security.after.limits, needed))
             security = replace(security, after=after, moves=replace(security.moves, bound=reach))
         steps.append(security)
     return Contingencies(contingencies.network, steps)
-
-
-def _with_room(limits: Limits, room: Array) -> Limits:
-    scale = np.abs(limits.scale)
-    return replace(
-        limits, bound=limits.bound + limits.side * limits.worst_of_cell(room * scale) / scale
-    )
 
 
 def with_cases(contingencies: Contingencies, cases: Array) -> Network:
@@ -118,7 +114,7 @@ def is_proven_insecure(contingencies: Contingencies, cases: Array, run: Run) -> 
     network = with_cases(contingencies, cases[:_MOST_DISPROVING_CASES])
     try:
         relaxed = capped(relax(network, run), run)
-        if run.model == "ac" and run.tightening.current_caps:
+        if run.model == "ac" and run.has_caps:
             disprove(relaxed, run)
         if run.model == "ac" and run.target_gap is not None:
             found_or_disproved(network, run, relaxed.lower_bound)

@@ -10,13 +10,13 @@ from pp_cdf._core.flows.slopes import Slopes, set_points
 from pp_cdf._core.flows.solver import Flows, OutageFlows
 from pp_cdf._core.network.contingencies import Contingencies
 from pp_cdf._core.network.expressions import Expressions, Quantity, Terms
+from pp_cdf._core.network.security import Security
 from pp_cdf._core.network.table import Table, column
+from pp_cdf._core.tolerances import NEGLIGIBLE
 from pp_cdf._core.types import Array
 from pp_cdf._search.outages.screening import Dispatch, Excesses, StepAtDispatch
 from pp_cdf._search.run import Run
 
-#: A row keeps no term that is smaller, in its limit's size per typical value of the quantity.
-_NEGLIGIBLE = 1e-9
 #: The local solver's work grows with the rows times the square of their length. Above this, rows
 #: are stated by distribution factors.
 _MOST_PRODUCTS = 300_000
@@ -31,6 +31,14 @@ class Watched(Table):
     case: Array = column(int)
     limit: Array = column(int)
     shadow: Array = column(float, 0.0)
+
+    def worth(self, contingencies: Contingencies) -> Array:
+        """What widening each limit by its size would save."""
+        return self.shadow * contingencies.limit_size[self.limit]
+
+    def worth_by_case(self, contingencies: Contingencies) -> Array:
+        """The sum of that worth for every case."""
+        return np.bincount(self.case, self.worth(contingencies), len(contingencies))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +64,12 @@ class _Batch:
     excess: Array
     tangents: Expressions
 
+    def sparse_rows(self) -> Expressions:
+        """The rows by distribution factors."""
+        return by_distribution_factors(self.solver, self.flows, self.tangents, self.column)
+
     def slopes(self, is_wanted: Array) -> Iterator[CaseSlopes]:
-        """The exact ones, for the columns that a mask chooses."""
+        """The exact slopes, for the columns that a mask chooses."""
         for place in np.flatnonzero(is_wanted).tolist():
             is_of_case = self.column == place
             tangents = self.tangents.among(is_of_case)
@@ -85,7 +97,7 @@ def _batches(
 def slopes_by_case(
     contingencies: Contingencies, dispatch: Dispatch, watched: Watched
 ) -> Iterator[CaseSlopes]:
-    """For each case that has watched limits."""
+    """The exact slopes of each case that has watched limits."""
     for batch in _batches(contingencies, dispatch, watched):
         yield from batch.slopes(np.ones(len(batch.cases), bool))
 
@@ -99,76 +111,94 @@ class Linearised:
     #: What rows by distribution factors lack in their slopes, weighted by their shadow prices. With
     #: this in the objective, the rounds still end at an optimum of the true problem.
     correction: Expressions
+    first_move: Mapping[int, int]  # by case: where its corrective moves start among all
 
 
 def linearise(
-    contingencies: Contingencies,
-    dispatch: Dispatch,
-    watched: Watched,
-    first_move: Mapping[int, int],
-    decisions: list[Array],
-    run: Run,
+    contingencies: Contingencies, dispatch: Dispatch, watched: Watched, run: Run
 ) -> Linearised:
-    """`decisions` masks the set points of each step that can change."""
+    """Few rows get their exact slopes, which are dense. Many get sparse distribution factors."""
+    decisions = [decisions_of(security) for security in contingencies.steps]
+    first_move = _first_moves(contingencies, np.unique(watched.case))
     longest = max(np.count_nonzero(mask) for mask in decisions)
     is_dense = run.model == "ac" and len(watched) * longest**2 <= _MOST_PRODUCTS
     is_corrected = _dearest(contingencies, watched) & (run.model == "ac" and not is_dense)
     needs_slopes = is_corrected | is_dense
     needs_slopes[list(first_move)] = True
-    of_steps = [set_points(security) for security in contingencies.steps]
+    set_points_by_step = [set_points(security) for security in contingencies.steps]
     weight = watched.shadow * contingencies.limits.side[watched.limit] * is_corrected[watched.case]
+
     excess, rows, pulls, moves = np.zeros(len(watched)), [], [], []
     for batch in _batches(contingencies, dispatch, watched):
         run.clock.check()
-        excess[batch.rows], step = batch.excess, batch.step
-        in_step, pull = [], np.zeros(len(of_steps[step]))
-        if not is_dense:
-            in_step = [
-                by_distribution_factors(batch.solver, batch.flows, batch.tangents, batch.column)
-            ]
+        excess[batch.rows] = batch.excess
+        of_step, first = set_points_by_step[batch.step], contingencies.first[batch.step]
+        in_step = [] if is_dense else [batch.sparse_rows()]
+        pull = np.zeros(len(of_step))
         for case in batch.slopes(needs_slopes[batch.cases]):
             pull += weight[case.rows] @ case.slopes.by_set_points
             if is_dense:
                 in_step.append(
-                    combined(case.slopes.by_set_points * decisions[step], of_steps[step])
+                    _combined(case.slopes.by_set_points * decisions[batch.step], of_step)
                 )
             if case.case in first_move:
-                by_moves = _by_moves(case.slopes, first_move[case.case])
-                moves.append(replace(by_moves, expression=case.rows[by_moves.expression]))
-        rows.append(Expressions.join(in_step).shifted(contingencies.first[step]))
-        pulls.append(of_steps[step].scaled(pull).shifted(contingencies.first[step]))
+                moves.append(_by_moves(case, first_move[case.case]))
+        rows.append(Expressions.join(in_step).shifted(first))
+        pulls.append(of_step.scaled(pull).shifted(first))
+
     size = contingencies.limit_size[watched.limit]
     in_base = _without_negligible(Expressions.join(rows), size, contingencies.network.power_scale)
-    lacking = Expressions.join([*pulls, in_base.scaled(-weight)] if weight.any() else [])
     in_moves = Expressions(Terms.join(moves), np.zeros(len(watched)))
-    return Linearised(excess, in_base + in_moves, lacking.total())
+    lacking = Expressions.join([*pulls, in_base.scaled(-weight)] if weight.any() else [])
+    return Linearised(excess, in_base + in_moves, lacking.total(), first_move)
+
+
+def decisions_of(security: Security) -> Array:
+    """Which of a step's set points are free to change, and do not follow from the others."""
+    base, rules = security.base, security.responses.rules
+    ranges = [base.limits.hard_range(power, len(base.units)) for power in (Quantity.P, Quantity.Q)]
+    vm = base.limits.hard_range(Quantity.VM, len(base.buses))
+    is_free = np.bincount(rules.terms.expression, minlength=len(rules)) > 0
+    held = rules.terms[rules.terms.quantity == Quantity.VM]
+    is_free[held.expression] = (vm.lower.value < vm.upper.value)[held.row]
+    return np.concatenate([*(span.lower.value < span.upper.value for span in ranges), is_free])
+
+
+def _first_moves(contingencies: Contingencies, cases: Array) -> dict[int, int]:
+    first_move, total = {}, 0
+    for case in cases.tolist():
+        if count := len(contingencies[case].security.moves):
+            first_move[case] = total
+            total += count
+    return first_move
 
 
 def _dearest(contingencies: Contingencies, watched: Watched) -> Array:
     """A mask of the cases whose limits are worth most."""
-    size = contingencies.limit_size[watched.limit]
-    worth = np.bincount(watched.case, watched.shadow * size, len(contingencies))
+    worth = watched.worth_by_case(contingencies)
     is_chosen = worth > 0
     is_chosen[np.argsort(-worth, kind="stable")[_MOST_CORRECTED:]] = False
     return is_chosen
 
 
-def combined(weights: Array, expressions: Expressions) -> Expressions:
+def _combined(weights: Array, expressions: Expressions) -> Expressions:
     """A matrix times some expressions."""
     row, place = np.nonzero(weights)
     return expressions.take(place).scaled(weights[row, place]).sum_by(row, len(weights))
 
 
-def _by_moves(slopes: Slopes, first: int) -> Terms:
-    by_moves = slopes.by_moves
-    moves = Expressions.of(Quantity.MOVE, first + np.arange(by_moves.shape[1]))
-    return combined(by_moves, moves).terms
+def _by_moves(case: CaseSlopes, first: int) -> Terms:
+    """The terms of a case's corrective moves, in its rows among all that are watched."""
+    slopes = case.slopes.by_moves
+    moves = Expressions.of(Quantity.MOVE, first + np.arange(slopes.shape[1]))
+    terms = _combined(slopes, moves).terms
+    return replace(terms, expression=case.rows[terms.expression])
 
 
 def _without_negligible(rows: Expressions, size: Array, power_scale: float) -> Expressions:
     terms = rows.terms
     typical = np.where(np.isin(terms.quantity, (Quantity.VM, Quantity.ANGLE)), 1, power_scale)
-    is_kept = np.abs(terms.coefficient) * typical > _NEGLIGIBLE * size[terms.expression]
+    is_kept = np.abs(terms.coefficient) * typical > NEGLIGIBLE * size[terms.expression]
     return replace(rows, terms=terms[is_kept])
 
 

@@ -1,7 +1,7 @@
 """Which limits each outage breaks, or comes near, at one dispatch."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -71,7 +71,7 @@ class StepAtDispatch:
 
     @classmethod
     def of(cls, contingencies: Contingencies, dispatch: Dispatch, step: int) -> "StepAtDispatch":
-        """Pick it out."""
+        """One step of a dispatch."""
         first, end = contingencies.first_case[step : step + 2]
         moves, known = (
             {int(case - first): value for case, value in by_case.items() if first <= case < end}
@@ -81,7 +81,7 @@ class StepAtDispatch:
 
     @cached_property
     def solver(self) -> OutageFlows:
-        """That of its outages' power flows."""
+        """The solver of the power flows after the step's outages."""
         return OutageFlows(self.security, self.base)
 
     def flows(self, numbers: Array) -> Iterator[Flows]:
@@ -94,9 +94,9 @@ class StepAtDispatch:
 
 
 def screen(contingencies: Contingencies, dispatch: Dispatch, run: Run) -> Screening:
-    """Every case, on the run's executor."""
+    """Solve the power flow of every case and check its limits, on the run's executor."""
     workers = 1 if run.executor is None else Pool(run.executor).workers
-    tasks, found = list(_tasks(contingencies, dispatch, workers)), list[Screening]()
+    tasks, screenings = list(_tasks(contingencies, dispatch, workers)), list[Screening]()
     bar = tqdm(
         desc="screening",
         total=len(contingencies),
@@ -109,9 +109,9 @@ def screen(contingencies: Contingencies, dispatch: Dispatch, run: Run) -> Screen
         for first in range(0, len(tasks), workers):
             run.clock.check()
             wave = tasks[first : first + workers]
-            found += map_in_order(_screened, wave, run.executor)
+            screenings += map_in_order(_screened, wave, run.executor)
             bar.update(sum(len(task.numbers) for task in wave))
-    return _joined(found)
+    return _joined(screenings)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,24 +132,27 @@ def _tasks(contingencies: Contingencies, dispatch: Dispatch, workers: int) -> It
 
 
 def _screened(task: _Task) -> Screening:
-    found = _joined([judged(task.step, flows) for flows in task.step.flows(task.numbers)])
-    broken, near = (
-        replace(part, case=part.case + task.first_case, limit=part.limit + task.first_limit)
-        for part in (found.broken, found.near)
-    )
-    return Screening(broken, near, found.without_flow + task.first_case)
+    """One task's outages, with cases and limits numbered over all time steps."""
+    in_step = _joined([judged(task.step, flows) for flows in task.step.flows(task.numbers)])
+
+    def renumbered(excesses: Excesses) -> Excesses:
+        case, limit = excesses.case + task.first_case, excesses.limit + task.first_limit
+        return Excesses(case, limit, excesses.excess)
+
+    without_flow = in_step.without_flow + task.first_case
+    return Screening(renumbered(in_step.broken), renumbered(in_step.near), without_flow)
 
 
-def _joined(parts: Sequence[Screening]) -> Screening:
+def _joined(screenings: Sequence[Screening]) -> Screening:
     return Screening(
-        Excesses.join(part.broken for part in parts),
-        Excesses.join(part.near for part in parts),
-        np.concatenate([np.zeros(0, int), *(part.without_flow for part in parts)]),
+        Excesses.join(screening.broken for screening in screenings),
+        Excesses.join(screening.near for screening in screenings),
+        np.concatenate([np.zeros(0, int), *(screening.without_flow for screening in screenings)]),
     )
 
 
 def excess_after(security: Security, flows: Flows) -> Array:
-    """For each checked limit and outage; minus infinity where the limit's element is lost."""
+    """The excess per checked limit and outage; minus infinity where the element is lost."""
     over = flows.readings.excess(security.checked_limits)
     over[security.lapsing_limits[:, flows.numbers].nonzero()] = -np.inf
     return over
@@ -162,7 +165,7 @@ def near_margin(network: Network) -> Array:
 
 
 def judged(step: StepAtDispatch, flows: Flows) -> Screening:
-    """One batch, in the step's own numbers."""
+    """The limits that one batch of outages breaks or nears, in the step's own numbers."""
     security, over = step.security, excess_after(step.security, flows)
     margin = near_margin(security.after)[security.checked]
     rows = np.flatnonzero(over.max(axis=1) > -margin)

@@ -26,7 +26,7 @@ _LEAST_ADDED = 4
 
 
 class Unsolved(Exception):
-    """This network, which states some outages, has no answer that was found."""
+    """No answer was found for this network, which states some outages."""
 
     def __init__(self, network: Network) -> None:
         super().__init__()
@@ -57,32 +57,36 @@ class StackedRounds:
                 given_up = np.r_[given_up, collapsing]
 
     def with_bound(self, secured: Secured) -> Answer:
-        """The problem that was solved last has proven its own."""
+        """The last problem's bound holds, since it states only some of the outages."""
         return secured.base
 
     def _worst(self, secured: Secured, passed_over: Array) -> Array:
-        """First those that are the worst for some limit, since mending them mends the others."""
+        """The cases to add. Mending the worst case of each limit mostly mends the others."""
         contingencies, broken = self.contingencies, secured.screening.broken
         worst = np.zeros(len(contingencies.limits))
         np.maximum.at(worst, broken.limit, broken.excess)
         size = broken.excess / contingencies.limit_size[broken.limit]
-        leads, total = (
-            np.bincount(broken.case, size * counts, len(contingencies))
-            for counts in (broken.excess >= worst[broken.limit], 1)
-        )
+        is_worst = broken.excess >= worst[broken.limit]
+        leads = np.bincount(broken.case, size * is_worst, len(contingencies))
+        total = np.bincount(broken.case, size, len(contingencies))
         cases = np.setdiff1d(secured.screening.insecure, passed_over)
         cases = cases[np.lexsort((-total[cases], -leads[cases]))]
         if leads[cases].any():
             cases = cases[leads[cases] > 0]
-        stated_count = len(secured.dispatch.known)
-        most = max(_LEAST_ADDED, stated_count)
-        if np.isin(broken.case, list(secured.dispatch.known)).any():
-            fitting = max(MOST_BUSES // len(contingencies.steps[0].base.buses) - 1, 1)
-            most = min(most, max(fitting - stated_count, 0))
-        return cases[:most]
+        return cases[: self._most_added(secured)]
+
+    def _most_added(self, secured: Secured) -> int:
+        """The stated outages may double in a round, until limits give way in one of them."""
+        stated = list(secured.dispatch.known)
+        most = max(_LEAST_ADDED, len(stated))
+        if not np.isin(secured.screening.broken.case, stated).any():
+            return most
+        fitting = max(MOST_BUSES // len(self.contingencies.steps[0].base.buses) - 1, 1)
+        return min(most, max(fitting - len(stated), 0))
 
     def _solved(self, cases: Array) -> Secured:
-        network, parts = stacked(self.contingencies.network, [self.contingencies[k] for k in cases])
+        stated = [self.contingencies[case] for case in cases]
+        network, parts = stacked(self.contingencies.network, stated)
         try:
             answer = optimise_softly(network, self.run, self.soft)
         except Unfinished as stop:
@@ -101,11 +105,10 @@ class StackedRounds:
             known[number] = extended(point, rows)
             # A demand is there in every case, so its price is the sum over them.
             price[case.first[Quantity.VM] + np.flatnonzero(rows.of[Quantity.VM])] += point.price
-            before = base.values[Quantity.P][case.first[Quantity.P] + unit]
             if len(unit):
-                moves[number] = (known[number].values[Quantity.P][unit] - before) * rows.of[
-                    Quantity.P
-                ][unit]
+                before = base.values[Quantity.P][case.first[Quantity.P] + unit]
+                remains = rows.of[Quantity.P][unit]
+                moves[number] = (known[number].values[Quantity.P][unit] - before) * remains
         dispatch = Dispatch(points, moves, known)
         base = replace(base, price=price, shadow=np.zeros(len(contingencies.network.limits)))
         alone = replace(answer, network=contingencies.network, point=base)

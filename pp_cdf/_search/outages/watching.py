@@ -14,20 +14,24 @@ _NEW_PER_LIMIT, _NEW_PER_BINDING = 3, 3
 
 
 def with_worst(
-    contingencies: Contingencies, watched: Watched, is_binding: Array, found: Excesses
+    contingencies: Contingencies, watched: Watched, is_binding: Array, excesses: Excesses
 ) -> Watched:
-    """The watched pairs and, for each of the user's limits, the worst of those found."""
+    """The watched limits and, for each of the user's limits, the cases that exceed it most."""
     cell = contingencies.cell
-    found = found[np.argsort(-found.excess / contingencies.limit_size[found.limit], kind="stable")]
+    excesses = excesses[
+        np.argsort(-excesses.excess / contingencies.limit_size[excesses.limit], kind="stable")
+    ]
     # Of a branch's two ends, the one that is worse stands for both.
-    found = found[np.sort(np.unique(cell_keys(contingencies, found), return_index=True)[1])]
-    is_new = ~np.isin(keys(contingencies, found), keys(contingencies, watched))
+    excesses = excesses[
+        np.sort(np.unique(cell_keys(contingencies, excesses), return_index=True)[1])
+    ]
+    is_new = ~np.isin(keys(contingencies, excesses), keys(contingencies, watched))
     binding_count = np.bincount(cell[watched.limit[is_binding]], minlength=len(cell))
-    is_among_worst = _rank_within(cell[found.limit]) < _NEW_PER_LIMIT
-    broken = found[is_new & (found.excess > 0)]
+    is_among_worst = _rank_within(cell[excesses.limit]) < _NEW_PER_LIMIT
+    broken = excesses[is_new & (excesses.excess > 0)]
     most = np.maximum(_NEW_PER_LIMIT, _NEW_PER_BINDING * binding_count[cell[broken.limit]])
     added = Excesses.join(
-        [found[is_new & is_among_worst], broken[_rank_within(cell[broken.limit]) < most]]
+        [excesses[is_new & is_among_worst], broken[_rank_within(cell[broken.limit]) < most]]
     )
     return _united(contingencies, watched, Watched.of(case=added.case, limit=added.limit))
 
