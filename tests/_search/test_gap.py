@@ -17,6 +17,7 @@ import pp_cdf
 from pp_cdf._core.clock import Clock
 from pp_cdf._search import gap
 from pp_cdf._search.optimise import optimise
+from pp_cdf._search.regions.branching import spatial_halves
 from pp_cdf._search.regions.rules import Regions
 from pp_cdf._search.run import Run
 from pp_cdf._solvers.options import SolverChoice
@@ -67,8 +68,8 @@ def test_a_poor_answer_never_leads_to_a_false_bound(seed):
     assert best.lower_bound - 1e-3 <= bound <= best.merit + 1e-6 * abs(best.merit) < poor.merit
 
 
-def test_branching_alone_closes_the_gap_and_finds_the_better_local_optimum(monkeypatch):
-    """Being paid for losses, a unit is best at either end of its range of Q."""
+def at_the_worse_local_optimum():
+    """Being paid for losses, a unit is best at either end of its range of Q. runpp prices both."""
     net = nets.feeder(2, 2.0, nets.OVERHEAD, km=8, price=-10.0)
     nets.add_unit(net, "sgen", 1, 0, 0, min_q_mvar=-2.0, max_q_mvar=3.0)
     costs = []
@@ -78,6 +79,31 @@ def test_branching_alone_closes_the_gap_and_finds_the_better_local_optimum(monke
     net.sgen["max_q_mvar"] = 0.0
     worse = replace(optimise(network_of(net).network, run), network=network, lower_bound=-np.inf)
     assert worse.merit == approx(max(costs)) and max(costs) > min(costs) + 0.01
+    return network, run, worse, costs
+
+
+def test_nothing_is_claimed_of_points_above_the_cutoff(monkeypatch):
+    """The optimum lies between the cutoff and the answer, so every region turns out empty."""
+    network, run, worse, costs = at_the_worse_local_optimum()
+    monkeypatch.setattr(gap, "_CUTOFF_MARGIN", 2 * np.ptp(costs) / (1e-5 * abs(worse.merit)))
+    closed = gap.close_gap(network, replace(run, target_gap=1e-5), worse, improve=False)
+    assert -np.inf < closed.lower_bound <= min(costs)
+
+
+@pytest.mark.parametrize("share", [0.1, 0.9])
+def test_the_halves_of_a_region_hold_all_of_its_box(share):
+    network, run, worse, _ = at_the_worse_local_optimum()
+    search, _, _ = gap.search_regions(network, run, worse, -np.inf, improve=False, nodes=1)
+    region = search._queue[0][2].domain
+    relaxation, box = region.relaxation, region.box
+    halves = spatial_halves(region, relaxation, relaxation.errors(region.x))
+    x = (1 - share) * box.lower.clip(min=-1e3) + share * box.upper.clip(max=1e3)
+    holds = [((half.box.lower - 1e-9 <= x) & (x <= half.box.upper + 1e-9)).all() for half in halves]
+    assert sum(holds) == 1
+
+
+def test_branching_alone_closes_the_gap_and_finds_the_better_local_optimum(monkeypatch):
+    network, run, worse, costs = at_the_worse_local_optimum()
     monkeypatch.setattr(Regions, "_tightened", lambda _, region, __, box, ___: (region, box))
     found = gap.close_gap(network, replace(run, target_gap=1e-5), worse, improve=True)
     assert found.merit == approx(min(costs)) and found.lower_bound == approx(min(costs), rel=1e-5)
