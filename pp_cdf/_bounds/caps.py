@@ -5,9 +5,9 @@ import numpy as np
 from pp_cdf._bounds.propagation import Box
 from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.program.program import Cones
-from pp_cdf._core.tolerances import NEGLIGIBLE
+from pp_cdf._core.tolerances import ENVELOPE_ROOM, NEGLIGIBLE, WIDEST_RANGE
 from pp_cdf._core.types import Array
-from pp_cdf._formulations.envelopes import ENVELOPE_ROOM, WIDEST_RANGE, mccormick_plane
+from pp_cdf._formulations.envelopes import mccormick_plane
 
 
 def current_caps(cones: Cones, box: Box) -> Affine:

@@ -22,14 +22,13 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pp_cdf._bounds.forces import weighted_cones
-from pp_cdf._bounds.propagation import LAST_DIGITS, Box
+from pp_cdf._bounds.propagation import Box
 from pp_cdf._core.network.table import sum_by
 from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.program.program import Cones, Matrices, Program, Rows
 from pp_cdf._core.program.solution import Solution
-from pp_cdf._core.tolerances import CONIC_ACCURACY, ROUNDING, TINY
+from pp_cdf._core.tolerances import CONIC_ACCURACY, LAST_DIGITS, ROUNDING, TINY, WIDEST_RANGE
 from pp_cdf._core.types import Array
-from pp_cdf._formulations.envelopes import WIDEST_RANGE
 
 _MOST_ROW_REPAIRS = 6
 #: Typical values: a variable that is farther than this from both its bounds rests on neither.

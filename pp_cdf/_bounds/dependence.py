@@ -8,8 +8,9 @@ import numpy as np
 from pp_cdf._bounds.propagation import Box
 from pp_cdf._core.network.table import sum_by
 from pp_cdf._core.program.program import Program
+from pp_cdf._core.tolerances import ENVELOPE_ROOM
 from pp_cdf._core.types import Array
-from pp_cdf._formulations.envelopes import ENVELOPE_ROOM, add_mccormick_within
+from pp_cdf._formulations.envelopes import add_mccormick_within
 from pp_cdf._formulations.model import Model
 from pp_cdf._formulations.state import above_secant
 

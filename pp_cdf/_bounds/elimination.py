@@ -7,11 +7,10 @@ small errors of the angles on the other side. Narrower flows then give narrower 
 import numpy as np
 from scipy import linalg
 
-from pp_cdf._bounds.propagation import LAST_DIGITS, ROW_SLACK, Box
+from pp_cdf._bounds.propagation import ROW_SLACK, Box
 from pp_cdf._core.program.affine import Affine
-from pp_cdf._core.tolerances import NEGLIGIBLE
+from pp_cdf._core.tolerances import LAST_DIGITS, NEGLIGIBLE, WIDEST_RANGE
 from pp_cdf._core.types import Array
-from pp_cdf._formulations.envelopes import WIDEST_RANGE
 
 #: The matrix is dense, so beyond this many equations it takes longer than it saves.
 MOST_EQUATIONS = 1200

@@ -14,8 +14,8 @@ from pp_cdf._bounds.propagation import Box
 from pp_cdf._core.network.feeders import Feeders
 from pp_cdf._core.network.table import ranges
 from pp_cdf._core.program.affine import Affine
+from pp_cdf._core.tolerances import ENVELOPE_ROOM, WIDEST_RANGE
 from pp_cdf._core.types import Array
-from pp_cdf._formulations.envelopes import ENVELOPE_ROOM, WIDEST_RANGE
 from pp_cdf._formulations.model import Model
 
 #: A unit with less than this share of a flow's range counts with the losses, for shorter caps.

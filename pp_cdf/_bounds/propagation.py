@@ -8,11 +8,9 @@ from scipy import sparse
 
 from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.program.program import Cones, Program, Rows
-from pp_cdf._core.tolerances import CONIC_ACCURACY, LOCAL_ACCURACY
+from pp_cdf._core.tolerances import CONIC_ACCURACY, LAST_DIGITS, LOCAL_ACCURACY
 from pp_cdf._core.types import Array
 
-#: Relative: what floating point can lose in one sum. A proof leaves this much room for it.
-LAST_DIGITS = 1e-14
 #: Typical values: each row is widened by this, so that a solver's tolerance empties no interval.
 ROW_SLACK = LOCAL_ACCURACY
 #: Propagation ends once no interval shrinks by more than this share in a sweep.

@@ -35,6 +35,16 @@ LIMIT_EXCESS_IF_CONIC = 1e-4
 #: to it leaves the solvers an interior.
 WIDENING_MARGIN = 1e-4
 
+# Proofs
+
+#: Relative: what floating point can lose in one sum. A proof leaves this much room for it.
+LAST_DIGITS = 1e-14
+#: Typical values: over a wider range, an envelope says nothing and would only spoil the scaling.
+WIDEST_RANGE = 1e3
+#: Typical values: the room between an envelope and what it encloses. An interior point method
+#: needs some, even where the intervals have closed.
+ENVELOPE_ROOM = 1e-7
+
 # Physics
 
 #: Voltage drop in pu at a typical flow: over a smaller impedance, the voltages no longer resolve

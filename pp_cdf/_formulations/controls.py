@@ -13,7 +13,6 @@ from pp_cdf._core.program.program import Program
 from pp_cdf._core.tolerances import TINY
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.on_curves import add_on_curve
-from pp_cdf._formulations.pairs import tapped_ends
 from pp_cdf._formulations.state import State
 
 #: Where a controller is at rest. x is w less the band; y is the position, from the end that lowers
@@ -83,7 +82,7 @@ def _add_settings(state: State) -> Settings:
     network, controls, w = state.network, state.network.controls, state.physics.w
     shunt, tap = np.flatnonzero(controls.kind == SHUNT), np.flatnonzero(controls.kind != SHUNT)
     shunts, taps = controls[shunt], controls[tap]
-    w_bus = w[network.branches.end_bus[tapped_ends(taps)]]
+    w_bus = w[network.branches.end_bus[taps.end]]
     w_inner = w[len(network.buses) + np.arange(len(taps))]
     stepped, order = state.program.variables(len(shunts)), np.r_[tap, shunt]
 
@@ -114,7 +113,7 @@ def _add_equal_ratios(state: State, settings: Settings) -> None:
     followers = np.flatnonzero((controls.behind > 0) & (controls.kind != SHUNT))
     follower, leader = controls[followers], controls[controls.leader[followers]]
     is_alike = (follower.gain == leader.gain) & (follower.position == leader.position)
-    is_alike &= end_bus[tapped_ends(follower)] == end_bus[tapped_ends(leader)]
+    is_alike &= end_bus[follower.end] == end_bus[leader.end]
     alike, inner = followers[is_alike], settings.reference
     state.program.equal("same ratio", inner[alike] - inner[controls.leader[alike]])
 

@@ -13,17 +13,11 @@ import numpy as np
 from pp_cdf._core.network.limits import Range
 from pp_cdf._core.program.affine import Affine
 from pp_cdf._core.program.program import Program
-from pp_cdf._core.tolerances import ROUNDING
+from pp_cdf._core.tolerances import ROUNDING, WIDEST_RANGE
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.ac import Voltages
 from pp_cdf._formulations.approximations import add_angles, fine_shift
 from pp_cdf._formulations.state import State
-
-#: Typical values: over a wider range, an envelope says nothing and would only spoil the scaling.
-WIDEST_RANGE = 1e3
-#: Typical values: the room between an envelope and what it encloses. An interior point method
-#: needs some, even where the intervals have closed.
-ENVELOPE_ROOM = 1e-7
 
 
 def add_qc(state: State, limits: Range, by_corners: bool) -> None:

@@ -26,7 +26,6 @@ from pp_cdf._formulations.controls import Settings, add_controls, positions
 from pp_cdf._formulations.envelopes import add_lpac_cosine, add_qc
 from pp_cdf._formulations.laws import StatedLaws, add_laws
 from pp_cdf._formulations.objective import add_objective, objective_scale
-from pp_cdf._formulations.pairs import tapped_ends
 from pp_cdf._formulations.physics import Physics, physics_of
 from pp_cdf._formulations.semidefinite import add_cliques
 from pp_cdf._formulations.state import State, new_state
@@ -197,7 +196,7 @@ def _assign_voltages_and_flows(state: State, point: Point, x: Array) -> None:
     controls, vm = network.controls, point.vm
     if len(controls):
         tap = controls.kind != SHUNT
-        outer = vm[network.branches.end_bus[tapped_ends(controls)[tap]]]
+        outer = vm[network.branches.end_bus[controls.end[tap]]]
         vm = np.r_[vm, outer / controls.ratio(point.position)[tap]]
         physics.shift.assign(x, controls.shift(point.position)[controls.is_shifter])
     w_fr = (vm[pairs.fr_level] / np.abs(pairs.tap)) ** 2

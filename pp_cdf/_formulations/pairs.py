@@ -59,11 +59,6 @@ def variable_taps(network: Network) -> Controls:
     return network.controls[network.controls.kind != SHUNT]
 
 
-def tapped_ends(taps: Controls) -> Array:
-    """The branch end at which each tap changer sits."""
-    return 2 * taps.row + taps.kind
-
-
 def bus_pairs(network: Network, merge: bool, own_levels: Array | None = None) -> Pairs:
     """Group the branches. With `merge`, parallel ones follow the one of least |Z|.
 
@@ -71,7 +66,7 @@ def bus_pairs(network: Network, merge: bool, own_levels: Array | None = None) ->
     """
     branches, taps = network.branches, variable_taps(network)
     end_level, level_count = branches.end_bus, len(network.buses) + len(taps)
-    end_level[tapped_ends(taps)] = np.arange(len(network.buses), level_count)
+    end_level[taps.end] = np.arange(len(network.buses), level_count)
     if own_levels is not None:
         ends = interleave(2 * own_levels, 2 * own_levels + 1)
         end_level[ends], level_count = level_count + np.arange(len(ends)), level_count + len(ends)

@@ -24,7 +24,7 @@ from pp_cdf._core.program.program import Program
 from pp_cdf._core.tolerances import LOCAL_ACCURACY, ROUNDING
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.chordal import chordal_cliques
-from pp_cdf._formulations.pairs import end_voltages, tapped_ends, variable_taps
+from pp_cdf._formulations.pairs import end_voltages, variable_taps
 from pp_cdf._formulations.state import State
 
 #: Electrical distances, as the voltage drop in pu at a typical flow: the least that a branch
@@ -67,7 +67,7 @@ def add_cliques(
 
     `range_of` gives intervals for expressions. Returns whether no clique was too large.
     """
-    tap_bus = state.network.branches.end_bus[tapped_ends(variable_taps(state.network))]
+    tap_bus = state.network.branches.end_bus[variable_taps(state.network).end]
     reference = np.r_[reference, reference[tap_bus]]
     w = state.physics.w / np.abs(reference) ** 2
     highest_vm = state.vm_range.upper.value / np.abs(reference)

@@ -14,7 +14,7 @@ from pp_cdf._core.program.program import Program
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.ac import Voltages
 from pp_cdf._formulations.on_curves import OnCurve
-from pp_cdf._formulations.pairs import tapped_ends, variable_taps
+from pp_cdf._formulations.pairs import variable_taps
 from pp_cdf._formulations.physics import Physics
 from pp_cdf._formulations.shadow import LimitRows
 
@@ -109,7 +109,7 @@ def vm_range_of(network: Network) -> Range:
     if not len(taps):
         return Range(lower, upper)
     # The inner side of a tap changer has no limit; these bounds leave room for all it can reach.
-    bus = network.branches.end_bus[tapped_ends(taps)]
+    bus = network.branches.end_bus[taps.end]
     least, greatest = taps.ratio_range
     inner_lower = Bound.of(value=0.999 * lower.value[bus] / greatest)
     inner_upper = Bound.of(value=1.001 * upper.value[bus] / least)

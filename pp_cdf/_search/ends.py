@@ -5,35 +5,41 @@ leave the band. But either some controller is at an end, or all keep their bands
 cases has a relaxation of its own, and the ends mostly turn out to be out of reach.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from pp_cdf._core.network.network import Network
-from pp_cdf._search.run import Infeasible, NoAnswer
+from pp_cdf._search.caps import capped
+from pp_cdf._search.continuous import relax
+from pp_cdf._search.run import Answer, Infeasible, NoAnswer, Run
+from pp_cdf._solvers.gurobi_licence import Unavailable
 
 #: By default the cases together have at most this many buses. `target_gap` goes on from there.
 _MOST_BUSES = 5000
 
 
-def bound_by_ends(network: Network, bound_of: Callable[[Network], float]) -> float:
-    """The least bound of all cases; minus infinity if there are none, or too many."""
-    controls = network.controls
-    groups = np.count_nonzero(controls.is_regulated & (controls.behind == 0))
+def bounded_by_ends(answer: Answer, network: Network, run: Run) -> Answer:
+    """The answer with the least bound of all cases, unless there are none or too many."""
+    groups = np.count_nonzero(network.controls.is_regulated & (network.controls.behind == 0))
     if not groups or (2 * groups + 1) * len(network.buses) > _MOST_BUSES:
+        return answer
+    bound = min(_bound_of(case, run) for case in _cases(network))
+    return replace(answer, lower_bound=bound) if answer.lower_bound < bound < np.inf else answer
+
+
+def _bound_of(case: Network, run: Run) -> float:
+    try:
+        return capped(relax(case, run), run).lower_bound
+    except Infeasible:
+        return np.inf
+    except (NoAnswer, Unavailable):
         return -np.inf
-    least = np.inf
-    for case in _cases(network):
-        try:
-            least = min(least, bound_of(case))
-        except Infeasible:
-            continue
-        except NoAnswer:
-            return -np.inf
-    return least
 
 
 def _cases(network: Network) -> Iterator[Network]:
+    """Each group of controls at each of its ends, and then all of them away from their ends."""
     controls = network.controls
     lowest, highest = controls.lowest, controls.highest
     for leader in np.flatnonzero(controls.is_regulated & (controls.behind == 0)):

@@ -17,13 +17,14 @@ from pp_cdf._search.caps import (
 )
 from pp_cdf._search.checks import is_feasible
 from pp_cdf._search.continuous import relax
+from pp_cdf._search.ends import bounded_by_ends
 from pp_cdf._search.gap import close_gap, found_or_disproved
 from pp_cdf._search.local import local_optimum, local_optimum_from_flat
 from pp_cdf._search.positions import discrete_optimum
 from pp_cdf._search.run import Answer, Relaxed, Run, Stalled, Unfinished
 from pp_cdf._search.unconstrained import has_free_slacks, unconstrained_flow
 
-#: Share of the cost: on a large feeder, a wider gap is worth one more relaxation.
+#: Share of the cost: a wider gap is worth a few more relaxations.
 _WIDE_GAP = 0.01
 #: A local solve that needs more iterations has probably met a net without an answer.
 _PATIENCE = 40
@@ -133,14 +134,16 @@ def _from_tighter_relaxation(relaxed: Relaxed, run: Run, failure: Stalled) -> An
 
 
 def _raise_bound(network: Network, run: Run, answer: Answer) -> Answer:
-    """By one more relaxation on a large feeder, and then as far as the run's target asks."""
+    """By a few more relaxations where those pay, and then as far as the run's target asks."""
     if run.model in CONVEX or answer.cut_short:
         return answer
-    if run.has_caps and is_large_feeder(network) and _needs_tighter_caps(network, answer):
-        try:
+    try:
+        if run.has_caps and is_large_feeder(network) and _needs_tighter_caps(network, answer):
             answer = bounded_below_its_cost(answer, network, run)
-        except OutOfTime:
-            return replace(answer, cut_short=True)
+        if run.has_caps and _has_wide_gap(answer):
+            answer = bounded_by_ends(answer, network, run)
+    except OutOfTime:
+        return replace(answer, cut_short=True)
     return close_gap(network, run, answer, improve=True)
 
 
@@ -148,4 +151,8 @@ def _needs_tighter_caps(network: Network, answer: Answer) -> bool:
     if answer.solver == "none":  # no relaxation has been solved
         return True
     # The gap that devices' laws leave comes from their convex hulls, which no cap tightens.
-    return not network.laws and answer.merit - answer.lower_bound > _WIDE_GAP * abs(answer.merit)
+    return not network.laws and _has_wide_gap(answer)
+
+
+def _has_wide_gap(answer: Answer) -> bool:
+    return answer.merit - answer.lower_bound > _WIDE_GAP * abs(answer.merit)

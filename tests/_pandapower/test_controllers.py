@@ -1,6 +1,7 @@
 """Controllers, against `runpp(run_control=True)`."""
 
 import copy
+import inspect
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -180,9 +181,11 @@ def test_a_station_holds_a_reactive_flow_also_after_an_outage():
     net = substation()
     net.sgen[["min_q_mvar", "max_q_mvar"]], net.trafo["tap_pos"] = (-3.0, 3.0), -2
     net.bus.loc[2:, "min_vm_pu"] = 0.88
+    has_modes = "control_modus" in inspect.signature(control.BinarySearchControl).parameters
+    mode = {"control_modus": "Q_ctrl"} if has_modes else {"voltage_ctrl": False}
     control.BinarySearchControl(
         net, True, "sgen", "q_mvar", [0, 1], [True, True], [1.0, 3.0], "res_line", "q_from_mvar",
-        [2], 0.5, control_modus="Q_ctrl", tol=1e-7,
+        [2], 0.5, tol=1e-7, **mode,
     )  # fmt: skip
     result = pp_cdf.runopp(net, run_control=True, nminus1_cases={"line": {"index": [0]}})
     assert net.res_line.q_from_mvar[2] == pytest.approx(0.5, abs=1e-5)
@@ -240,4 +243,24 @@ def test_what_is_not_modelled_is_refused_by_name(add, text):
     net = regulated(substation())
     add(net)
     with pytest.raises(pp_cdf.InvalidNet, match=text):
+        pp_cdf.runopp(net, run_control=True)
+
+
+@pytest.mark.parametrize("is_stepped", [False, True])
+def test_by_default_the_bound_knows_that_a_tap_cannot_reach_its_ends(is_stepped):
+    net = substation()
+    if is_stepped:
+        control.DiscreteTapControl(net, 0, 1.015, 1.035)
+    else:
+        regulated(net)
+    result = pp_cdf.runopp(net, run_control=True)
+    sampled = least_cost_of_samples(confirmed(net, result, run_control=True), 6, run_control=True)
+    free_tap = pp_cdf.runopp(net, taps=True, run_control=False).cost
+    assert free_tap + 1 < result.lower_bound <= sampled
+
+
+def test_a_q_model_that_saving_has_reduced_to_its_name_is_refused_with_the_cause():
+    net = substation()
+    control.DERController(net, 0, q_model=MODELS["sine"]).q_model = "QModelCosphiP"
+    with pytest.raises(pp_cdf.InvalidNet, match="only the name 'QModelCosphiP'"):
         pp_cdf.runopp(net, run_control=True)

@@ -1,4 +1,4 @@
-"""Where `pandapower.runopp` is wrong. docs/differences.rst has the same list."""
+"""Where `pandapower.runopp` is wrong. docs/how_to/from_pandapower.rst has the same list."""
 
 import nets
 import numpy as np

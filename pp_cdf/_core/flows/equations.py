@@ -205,6 +205,4 @@ def sparse_matrix(
     values: Array | float, rows: Array, columns: Array, *shape: int
 ) -> sparse.csr_matrix:
     """A matrix with some entries, of which repeated ones add up."""
-    return sparse.csr_matrix(
-        (np.broadcast_to(values, len(rows)), (rows, columns)), shape=shape
-    )
+    return sparse.csr_matrix((np.broadcast_to(values, len(rows)), (rows, columns)), shape=shape)

@@ -114,9 +114,7 @@ class EquationsWithSlopes(FlowEquations):
         vm, slopes = self.parts(state)[1], self.flow_slopes(state)
         order, matrix, constant = self._pattern
         values = np.concatenate([2 * vm, slopes.real.ravel(), slopes.imag.ravel(), constant])
-        matrix = sparse.csr_matrix(
-            (values[order], matrix.indices, matrix.indptr), matrix.shape
-        )
+        matrix = sparse.csr_matrix((values[order], matrix.indices, matrix.indptr), matrix.shape)
         return matrix + self._by_tap_steps(state, slopes) if self.regulators else matrix
 
     def flow_slopes(self, state: Array) -> Array:
@@ -194,9 +192,7 @@ class EquationsWithSlopes(FlowEquations):
         """The factors of one case's Jacobian. Raises RuntimeError if it is singular."""
         applies, outer = losses.applies[:, 0], self.by_quantities(state, losses)
         kept = applies.repeat(np.diff(outer.indptr)) * self.remaining(losses)[outer.indices]
-        outer = sparse.csr_matrix(
-            (outer.data * kept, outer.indices, outer.indptr), outer.shape
-        )
+        outer = sparse.csr_matrix((outer.data * kept, outer.indices, outer.indptr), outer.shape)
         jacobian = outer @ (self.by_state(state) if by_state is None else by_state)
         if not applies.all():
             jacobian += sparse.diags(1.0 * ~applies, format="csr")

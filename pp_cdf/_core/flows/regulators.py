@@ -26,7 +26,7 @@ class Regulators:
         self.leaders = self.controls[aimed_at[self.responses]]
         self.group = np.searchsorted(aimed_at[self.responses], self.controls.leader)
         self.taps = np.flatnonzero(self.controls.kind != SHUNT)
-        self.tapped_ends = (2 * self.controls.row + self.controls.kind)[self.taps]
+        self.tapped_ends = self.controls.end[self.taps]
 
     def __bool__(self) -> bool:
         return bool(len(self.controls))

@@ -57,6 +57,11 @@ class Controls(Table):
         return self.bus >= 0
 
     @property
+    def end(self) -> Array:
+        """The branch end that each tap is at."""
+        return 2 * self.row + self.kind
+
+    @property
     def leader(self) -> Array:
         """The first of the controls that each one moves together with."""
         return np.arange(len(self)) - self.behind

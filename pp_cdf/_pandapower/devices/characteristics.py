@@ -58,6 +58,10 @@ def characteristic_of(model: Any) -> Characteristic:
         case "QModelCosphiPCurve":
             curve = _of_exact_class(model.cosphi_p_curve, "CosphiPCurve")
             return _cos_phi_of_power(*_points(curve.p_points_pu, curve.cosphi_points))
+    if isinstance(model, str):
+        raise ValueError(
+            f"its q_model is only the name {model!r}, which is all that pandapower saves"
+        )
     raise ValueError(f"its q_model {class_of(model)} is not modelled")
 
 

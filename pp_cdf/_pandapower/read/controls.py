@@ -159,7 +159,7 @@ def _regulated(
     moved = candidates.movable(asked & has_effect, builder.tables.faults, is_endless)
     regulated = regulated[np.isin(regulated.element, moved)]
     controls, node = controls[regulated.element], grid.node_of_bus[regulated.bus]
-    tapped = controls.row if is_shunt else grid.branches.end_bus[2 * controls.row + controls.kind]
+    tapped = controls.row if is_shunt else grid.branches.end_bus[controls.end]
     return regulated.element, with_controllers(controls, regulated, node, tapped)
 
 

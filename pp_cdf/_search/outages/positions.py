@@ -128,6 +128,7 @@ class RoundsAtPositions:
         controls = self.contingencies.network.controls
         ranges = np.where(controls.is_whole, position, [controls.lowest, controls.highest])
         contingencies, soft = self.contingencies.within(*ranges), self.soft or True
+        rounds = None
         try:
             first = optimise_softly(contingencies.network, self._plain, soft)
             rounds = self._plain_rounds(contingencies, self._plain, soft, first)
@@ -135,7 +136,7 @@ class RoundsAtPositions:
         except Unfinished as stop:
             raise OutOfTime(str(stop)) from None
         except OutOfTime:
-            if self.best is None and rounds.best is not None:
+            if self.best is None and rounds is not None and rounds.best is not None:
                 self._keep(rounds, position)
             raise
         except (NoAnswer, Unsolved):
