@@ -136,7 +136,7 @@ def test_gurobi_starts_from_our_answer_with_the_callers_options(integer_solves):
 
 
 def test_gurobis_choice_counts_at_the_time_limit(integer_solves, monkeypatch):
-    monkeypatch.setattr("pp_cdf._search.switching.search._Switcher.improve", lambda *_: ())
+    monkeypatch.setattr("pp_cdf._search.switching.heuristics.Heuristics.improved", lambda *_: ())
     net = two_rings(limits=[100] * 6)
     best = min(flow.res_line.pl_mw.sum() for flow in radial_flows(net, "line", "in_service"))
     result = pp_cdf.reconfigure(net, lines=net.line.index, solver="gurobi", time_limit=3.0)

@@ -8,8 +8,8 @@ import numpy as np
 from pp_cdf._core.network.expressions import Expressions, Objective, Polynomials, Quantity
 from pp_cdf._core.network.fusing import Fusing
 from pp_cdf._core.network.graph import components
-from pp_cdf._core.network.limits import IGNORED, LOWER
-from pp_cdf._core.network.network import Branches, Network
+from pp_cdf._core.network.limits import IGNORED, LOWER, Limits
+from pp_cdf._core.network.network import Branches, Buses, Network
 from pp_cdf._core.network.table import Table, column
 from pp_cdf._core.types import Array
 
@@ -23,11 +23,11 @@ class Modes(Table):
 
     branch: Array = column(int)
     state: Array = column(int)
-    operations: Array = column(int, 0)  # that it takes to get there
+    operations: Array = column(int, 0)  # how many it takes to get there from the present state
     cost: Array = column(float, 0.0)
     #: In a radial grid, the end of a closed branch that it supplies; else -1.
     feeds: Array = column(int, -1)
-    label: Array = column(int, -1)  # the reader's own, for an answer to name; -1 for none
+    label: Array = column(int, -1)  # by which an answer names the mode to the reader; -1 for none
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,17 +56,38 @@ class Switching:
         """The branches without modes."""
         return np.setdiff1d(np.arange(len(self.network.branches)), self.modes.branch)
 
+    @cached_property
+    def group_count(self) -> int:
+        """The number of groups in a radial grid."""
+        assert self.group is not None
+        return int(self.group.max()) + 1
+
+    @cached_property
+    def supply(self) -> tuple[Array, Array]:
+        """In a radial grid, the group that each closed mode supplies, and that which it draws on."""
+        assert self.group is not None
+        at_fr, at_to = self.group[self.ends]
+        feeds_fr, feeds_to = self.modes.feeds == 0, self.modes.feeds == 1
+        return np.where(feeds_fr, at_fr, at_to), np.where(feeds_to, at_fr, at_to)
+
     def count(self, allowed: Array) -> Array:
         """For each mode, how many of its branch's are allowed."""
         branch = self.modes.branch
         return np.bincount(branch, allowed, len(self.network.branches))[branch].astype(int)
 
+    def decided(self, allowed: Array) -> Array:
+        """The allowed modes that are the last one left to their branch."""
+        return allowed & (self.count(allowed) == 1)
+
+    def undecided(self, allowed: Array) -> Array:
+        """The allowed modes whose branch has another."""
+        return allowed & (self.count(allowed) > 1)
+
     def conducting(self, chosen: Array) -> Array:
         """The branches that are fixed, or that some of these modes close."""
         conducts = np.zeros(len(self.network.branches), bool)
-        conducts[self.fixed] = conducts[
-            self.modes.branch[chosen & (self.modes.state == CLOSED)]
-        ] = 1
+        conducts[self.fixed] = True
+        conducts[self.modes.branch[chosen & (self.modes.state == CLOSED)]] = True
         return conducts
 
     def supplied(self, chosen: Array) -> Array:
@@ -75,10 +96,6 @@ class Switching:
         conducts = self.conducting(chosen)
         island = components(len(slacks), branches.fr[conducts], branches.to[conducts])
         return np.isin(island, island[slacks])
-
-    def supplies(self, closed: Array) -> bool:
-        """Whether every required bus is among those."""
-        return bool(self.supplied(closed)[self.required].all())
 
     def configured(self, chosen: Array) -> Network:
         """The network of a whole choice, with the same rows."""
@@ -98,7 +115,7 @@ class Switching:
         Where the choice may yet change a bus's voltage dependence, the bus has none. The second
         result is by how much its P and its Q may then differ: shape (2, buses).
         """
-        chosen, network = allowed & (self.count(allowed) == 1), self.network
+        chosen, network = self.decided(allowed), self.network
         leeway = np.zeros((2, len(network.buses)))
         if np.array_equal(chosen, allowed):
             return self.configured(chosen), leeway
@@ -128,8 +145,8 @@ class Switching:
         if not self.modes.cost.any():
             return network
         paid = Polynomials.of(expression=[0], c0=self.modes.cost[chosen].sum())
-        part = Objective("construction", Expressions(constant=np.zeros(1)), paid)
-        return replace(network, objectives=(*network.objectives, part))
+        construction = Objective("construction", Expressions(constant=np.zeros(1)), paid)
+        return replace(network, objectives=(*network.objectives, construction))
 
 
 def _without_lowest_voltage(network: Network, buses: Array) -> Network:
@@ -152,30 +169,35 @@ def opened(network: Network, state: Array) -> Network:
 
     Its angle limits fall away, and an island without a slack gets an angle to count from.
     """
-    own, is_open, limits = network.branches, state != CLOSED, network.limits
-    bus = np.select(
-        [state == AT_FROM, state == AT_TO], [own.fr, own.to], np.minimum(own.fr, own.to)
-    )
-    y_fr, y_to = stub_admittances(own) * [state == AT_FROM, state == AT_TO]
-    stubs = Branches.of(
-        fr=bus,
-        to=bus,
-        z=1 / network.power_scale,
-        z_to=1 / network.power_scale,
-        y_fr=y_fr,
-        y_to=y_to,
-    )
-    branches = Branches.join([own, stubs])[np.arange(len(own)) + len(own) * is_open]
+    branches = _with_stubs(network, state)
+    limits = _without_angle_limits(network.limits, state != CLOSED)
+    buses = _with_reference_angles(network.buses, branches)
+    return network.in_same_scales(buses=buses, branches=branches, limits=limits)
+
+
+def _with_stubs(network: Network, state: Array) -> Branches:
+    closed, z = network.branches, 1 / network.power_scale
+    hangs_at = [state == AT_FROM, state == AT_TO]
+    bus = np.select(hangs_at, [closed.fr, closed.to], np.minimum(closed.fr, closed.to))
+    y_fr, y_to = stub_admittances(closed) * hangs_at
+    stubs = Branches.of(fr=bus, to=bus, z=z, z_to=z, y_fr=y_fr, y_to=y_to)
+    return Branches.join([closed, stubs])[np.arange(len(closed)) + len(closed) * (state != CLOSED)]
+
+
+def _without_angle_limits(limits: Limits, is_open: Array) -> Limits:
     void = np.flatnonzero(limits.quantity == Quantity.ANGLE)
     void = void[is_open[limits.row[void]]]
-    if len(void):
-        bound = limits.bound.copy()
-        bound[void] = limits.side[void] * np.pi
-        limits = replace(limits, bound=bound)
-    buses, island = network.buses, components(len(network.buses), branches.fr, branches.to)
+    if not len(void):
+        return limits
+    bound = limits.bound.copy()
+    bound[void] = limits.side[void] * np.pi
+    return replace(limits, bound=bound)
+
+
+def _with_reference_angles(buses: Buses, branches: Branches) -> Buses:
+    """The first bus of each island without a fixed angle becomes its slack."""
+    island = components(len(buses), branches.fr, branches.to)
     first = np.unique(island, return_index=True)[1]
-    adrift = np.isin(
-        np.arange(len(buses)), first[~np.isin(island[first], island[~np.isnan(buses.angle)])]
-    )
-    buses = replace(buses, angle=np.where(adrift, 0, buses.angle), is_slack=buses.is_slack | adrift)
-    return network.in_same_scales(buses=buses, branches=branches, limits=limits)
+    has_reference = np.isin(island[first], island[~np.isnan(buses.angle)])
+    is_new = np.isin(np.arange(len(buses)), first[~has_reference])
+    return replace(buses, angle=np.where(is_new, 0, buses.angle), is_slack=buses.is_slack | is_new)
