@@ -1,6 +1,6 @@
 """A relaxation over all allowed choices of switching.
 
-Each undecided branch has a share for each of its modes, and each mode its own copy of `w`, scaled by
+Each undecided branch has a share for each of its modes, and each mode a copy of `w`, scaled by
 that share. CDF-E is homogeneous, so in those copies its cones are the perspectives. In a DC
 model, an undecided branch carries any flow within its rating.
 """

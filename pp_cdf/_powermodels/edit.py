@@ -17,12 +17,14 @@ def replicate(data: Mapping[str, Any], count: int) -> dict[str, Any]:
         raise ValueError(f"count must be a positive whole number, not {count!r}")
     if data.get("multinetwork"):
         raise InvalidNet("the data is a multinetwork already")
-    own = {name: value for name, value in data.items() if name not in ("per_unit", "multinetwork")}
+    network = {
+        name: value for name, value in data.items() if name not in ("per_unit", "multinetwork")
+    }
     return {
         "multinetwork": True,
         "name": f"{count} replicates of {data.get('name', 'anonymous')}",
         "per_unit": data.get("per_unit", True),
-        "nw": {str(step + 1): copy.deepcopy(own) for step in range(count)},
+        "nw": {str(step + 1): copy.deepcopy(network) for step in range(count)},
     }
 
 

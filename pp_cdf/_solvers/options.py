@@ -11,7 +11,7 @@ CONIC_SOLVERS = ("auto", "gurobi", "clarabel")
 
 
 class BadOption(ValueError):
-    """A solver refuses one of the caller's options, and so would in every time step."""
+    """A solver refuses one of the caller's options. No other time step would fare better."""
 
 
 @dataclass(frozen=True)
@@ -27,11 +27,11 @@ class SolverChoice:
     clarabel_defaults: Mapping[str, Any] = field(default_factory=dict)
 
     def with_local_defaults(self, **defaults: Any) -> "SolverChoice":
-        """The same, with options for the local solver that the caller's own override."""
+        """The same, with options for the local solver, unless the caller has set them."""
         return replace(self, local_defaults={**defaults, **self.local_defaults})
 
     def with_clarabel_defaults(self, **defaults: Any) -> "SolverChoice":
-        """Likewise for Clarabel."""
+        """The same, with options for Clarabel, unless the caller has set them."""
         return replace(self, clarabel_defaults={**defaults, **self.clarabel_defaults})
 
 

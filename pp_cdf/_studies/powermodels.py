@@ -216,21 +216,21 @@ class Call:
         steps = networks_of(source if isinstance(source, Mapping) else parse_file(source))
         parts = [Components(data, storage) for data in steps.values()]
         active_only = self.named.model in ACTIVE_POWER
-        cases = [with_storages(build_case(own), own, active_only) for own in parts]
+        cases = [with_storages(build_case(step), step, active_only) for step in parts]
         hours = [data.get("time_elapsed", 1.0) for data in steps.values()]
-        if not all(isinstance(own, int | float) and 0 < own < np.inf for own in hours):
+        if not all(isinstance(span, int | float) and 0 < span < np.inf for span in hours):
             raise InvalidNet("time_elapsed must be a positive number of hours")
 
         def solution(answer: Answer) -> Data:
-            found = dict(zip(steps, solutions(cases, self.named, answer, self.duals), strict=True))
+            by_id = dict(zip(steps, solutions(cases, self.named, answer, self.duals), strict=True))
             shared = {"per_unit": True, "multinetwork": True, "multiinfrastructure": False}
-            return shared | {"nw": found}
+            return shared | {"nw": by_id}
 
         network = coupled([case.network for case in cases], parts, np.array(hours, float))
         return self.result(network, solution)
 
     def switched(self, case: Case, rows: Array, cost: Array | None, key: str) -> Data:
-        """The result with some branches in or out, which `key` tells."""
+        """The result with each of the branches in `rows` in or out, as its field `key` says."""
         if self.named.model not in ("ac", "soc", *LOSSLESS):
             raise ValueError(f"{self.name} has no switching; AC, SOCWR, DCP, DCMP and NFA have")
 
@@ -242,10 +242,10 @@ class Call:
             )
 
         def solution(answer: Answer) -> Data:
-            found = solutions([case], self.named, answer, duals=False)[0]
+            tables = solutions([case], self.named, answer, duals=False)[0]
             for row in rows:
-                found["branch"][str(case.ids["branch"][row])][key] = float(row in answer.choice)
-            return found
+                tables["branch"][str(case.ids["branch"][row])][key] = float(row in answer.choice)
+            return tables
 
         return self.result(case.network, solution, search)
 

@@ -91,11 +91,13 @@ def test_each_time_step_is_runpps_for_its_switching_state(seed):
     solved = out.summary.index[out.summary.status == "solved"]
     assert len(solved) >= 2
     for step in solved:
-        own = at_step(net, profiles, step)
+        snapshot = at_step(net, profiles, step)
         for (table, column), frame in out.items():
-            own[table] = own[table].reindex(frame.columns).assign(**{column: frame.loc[step]})
-        own["OPF_converged"] = True
-        assert_replays(own, init="dc")
+            snapshot[table] = (
+                snapshot[table].reindex(frame.columns).assign(**{column: frame.loc[step]})
+            )
+        snapshot["OPF_converged"] = True
+        assert_replays(snapshot, init="dc")
 
 
 @pytest.mark.parametrize("seed", range(200, 210))

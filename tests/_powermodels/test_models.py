@@ -66,7 +66,9 @@ def test_dc_duals_are_the_slopes_of_the_cost(data):
     wider, loaded = copy.deepcopy(data), copy.deepcopy(data)
     wider["branch"]["1"]["rate_a"] += 1e-3
     next(load for load in loaded["load"].values() if load["load_bus"] == 30)["pd"] += 1e-3
-    slopes = [(objective(own, "DCP") - result["objective"]) / 1e-3 for own in (wider, loaded)]
+    slopes = [
+        (objective(changed, "DCP") - result["objective"]) / 1e-3 for changed in (wider, loaded)
+    ]
     assert slopes[0] < -1
     assert [branch["mu_sm_to"], -bus["lam_kcl_r"]] == pytest.approx(slopes, rel=1e-2)
     assert np.isnan(bus["lam_kcl_i"])
@@ -96,7 +98,7 @@ def test_a_multinetwork_is_the_sum_of_its_networks(data):
     both = powermodels.replicate(data, 2)
     both["nw"]["2"]["load"]["1"]["pd"] *= 0.5
     result = powermodels.solve_mn_opf(both, "ACPPowerModel")
-    alone = [objective(own | {"per_unit": True}, "ACP") for own in both["nw"].values()]
+    alone = [objective(step | {"per_unit": True}, "ACP") for step in both["nw"].values()]
     assert result["objective"] == pytest.approx(sum(alone))
     assert list(result["solution"]["nw"]) == ["1", "2"]
     with pytest.raises(pp_cdf.InvalidNet, match="see replicate"):

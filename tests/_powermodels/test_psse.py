@@ -274,8 +274,8 @@ def test_a_candidate_branch_is_completed_like_a_branch(save):
         %column_names% {names} construction_cost
         mpc.ne_branch = [{row} 7];"""
     data = parse_file(save(text, "case.m"))
-    own = {"construction_cost": 7, "source_id": ["ne_branch", 1]}
-    assert data["ne_branch"]["1"] == data["branch"]["1"] | own
+    added = {"construction_cost": 7, "source_id": ["ne_branch", 1]}
+    assert data["ne_branch"]["1"] == data["branch"]["1"] | added
     assert isinstance(data["ne_branch"]["1"]["f_bus"], int)
     with pytest.raises(pp_cdf.InvalidNet, match="ne_branch, row 1: f_bus"):
         parse_file(save(text.replace("%column_names%", "%"), "case.m"))

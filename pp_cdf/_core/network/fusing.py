@@ -20,8 +20,8 @@ class Fusing:
     """The couplers that may change, and the rules by which fused buses share a dependence."""
 
     couplers: Array  # branches
-    precedence: Array  # per bus: the highest decides; -1 without a load
-    holds_voltage: Array  # per bus: the Q of all that is fused with it depends on nothing
+    precedence: Array  # per bus: the highest gives its dependence to all; -1 without a load
+    holds_voltage: Array  # per bus: if so, no Q that is fused with it depends on the voltage
 
     def fused(self, network: Network, is_closed: Array) -> Buses:
         """The buses with the dependence that they have while some branches are closed."""
@@ -29,9 +29,8 @@ class Fusing:
         leader = np.zeros(len(buses), int)
         rising = np.argsort(self.precedence, kind="stable")
         leader[node[rising]] = rising
-        has_slack, is_held = (
-            np.bincount(node, flags)[node] > 0 for flags in (buses.is_slack, self.holds_voltage)
-        )
+        has_slack = np.bincount(node, buses.is_slack)[node] > 0
+        is_held = np.bincount(node, self.holds_voltage)[node] > 0
 
         def shared(share: Array) -> Array:
             share = share[leader[node]]
@@ -46,9 +45,9 @@ class Fusing:
     def undecided(self, network: Network, is_closed: Array, may_close: Array) -> Array:
         """The buses whose dependence the couplers that may still close can change."""
         node = self._nodes(network, may_close)
-        is_open_question = np.intersect1d(self.couplers, np.flatnonzero(may_close & ~is_closed))
-        is_asked = np.isin(node, node[network.branches.fr[is_open_question]])
-        return is_asked & np.isin(node, node[network.buses.voltage_dependent])
+        undecided_couplers = np.intersect1d(self.couplers, np.flatnonzero(may_close & ~is_closed))
+        may_be_fused = np.isin(node, node[network.branches.fr[undecided_couplers]])
+        return may_be_fused & np.isin(node, node[network.buses.voltage_dependent])
 
     def greatest_change(self, network: Network, may_close: Array) -> Array:
         """The most by which any dependence that a bus can get moves its P, and its Q."""
@@ -56,17 +55,18 @@ class Fusing:
         limits = network.limits.hard_range(Quantity.VM, len(buses))
         vm = np.array([limits.lower.value, limits.upper.value]).clip(0, VM_CEILING)
         changes = []
-        for quantity, part in ((Quantity.P, np.real), (Quantity.Q, np.imag)):
-            shares = np.abs([part(buses.current_share), part(buses.impedance_share)])
+        for quantity, component in ((Quantity.P, np.real), (Quantity.Q, np.imag)):
+            shares = np.abs([component(buses.current_share), component(buses.impedance_share)])
             largest = np.zeros((len(buses), 2))
             np.maximum.at(largest, node, shares.T)
-            factor = (
-                (largest[node].T[:, None] * np.abs([vm - 1, vm**2 - 1])).sum(axis=0).max(axis=0)
-            )
+            by_term = largest[node].T[:, None] * np.abs([vm - 1, vm**2 - 1])
+            factor = by_term.sum(axis=0).max(axis=0)  # at the worse of the two voltage limits
             allowed = network.limits.hard_range(quantity, len(units))
             reach = np.maximum(-allowed.lower.value, allowed.upper.value)
             varying = sum_by(units.bus, np.where(units.follows_voltage, reach, 0), len(buses))
-            changes.append(factor * np.where(factor > 0, np.abs(part(network.demand)) + varying, 0))
+            changes.append(
+                factor * np.where(factor > 0, np.abs(component(network.demand)) + varying, 0)
+            )
         return np.array(changes)
 
     def _nodes(self, network: Network, is_closed: Array) -> Array:

@@ -64,7 +64,7 @@ class Switching:
 
     @cached_property
     def supply(self) -> tuple[Array, Array]:
-        """In a radial grid, the group that each closed mode supplies, and that which it draws on."""
+        """In a radial grid, the group that each closed mode supplies, and its source group."""
         assert self.group is not None
         at_fr, at_to = self.group[self.ends]
         feeds_fr, feeds_to = self.modes.feeds == 0, self.modes.feeds == 1

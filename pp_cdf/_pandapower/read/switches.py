@@ -46,7 +46,7 @@ def state_column(table: str) -> str:
 
 
 def state_of(sheet: Sheet) -> Array:
-    """That column."""
+    """Whether each element conducts."""
     return sheet.flags(state_column(sheet.name), True)
 
 
@@ -61,7 +61,7 @@ class Candidates:
 
 
 def picked(sheet: Sheet, labels: Any, keyword: str) -> Array:
-    """The mask of some indices, which must exist."""
+    """The mask of the rows that a keyword names. An index that does not exist is a fault."""
     try:
         wanted = np.array(list(labels))
         is_sound = wanted.ndim == 1 and wanted.dtype != bool and not isinstance(labels, str)
@@ -105,39 +105,53 @@ def read_switching(
 ) -> tuple[Switching, list[list[Change]]]:
     """The choice on the problem of `all_closed`, and for each mode's label what it changes."""
     network, state = _without_open_ends(closed)
-    rows, changes = [], list[list[Change]]()
-    keeps_stubs = not closed.options.power_flow.neglect_open_switch_branches
-    for table, position, branch, switches in _switchable(tables, closed, candidates):
-        found: dict[int, list[Change]] = {}
-        for (at_fr, at_to), own in _ways(
-            tables, candidates, table, position, switches, state[branch]
-        ):
-            mode = _STATES[at_fr, at_to] if keeps_stubs or at_fr == at_to else NOWHERE
-            if mode not in found or len(own) < len(found[mode]):
-                found[mode] = own
-        price = candidates.cost[table][position] if table in candidates.cost else 0.0
-        for mode, own in found.items():
-            is_built = Change(table, position, True) in own
-            rows.append((branch, mode, len(own), price * is_built, -1, len(changes)))
-            changes.append(own)
-    modes = Modes.of(**dict(zip(Modes.__annotations__, np.array(rows).T, strict=False)))
-    tapped = network.controls.row[network.controls.kind != SHUNT]
-    for name in ("trafo", "trafo3w"):
-        own_branches = closed.grid.placements[name].branch
-        both = np.nonzero(np.isin(own_branches, np.intersect1d(tapped, modes.branch)))[1]
-        tables[name].fault(
-            both, "tap_pos", "cannot be a decision while the transformer may be switched"
-        )
-    required = np.ones(len(network.buses), bool)
-    switching = Switching(network, modes, required, None, candidates.most_operations)
-    if candidates.cost:  # a bus with nothing to serve need not be reached
-        used = np.r_[network.units.bus, network.loads.bus[network.loads.power != 0]]
-        is_supplied = switching.supplied(np.zeros(len(modes), bool))
-        required = np.isin(np.arange(len(required)), used) | is_supplied
+    modes, changes = _read_modes(tables, closed, candidates, state)
+    _refuse_switched_taps(tables, closed, network, modes)
+    everywhere = np.ones(len(network.buses), bool)
+    switching = Switching(network, modes, everywhere, None, candidates.most_operations)
+    required = _buses_in_use(switching) if candidates.cost else everywhere
     group = _groups(tables, closed, switching, state) if candidates.radial else None
     tables.raise_faults()
     switching = replace(switching, required=required, islands_go_dead=not required.all())
     return replace(switching, group=group, fusing=_fusing(tables, closed, switching)), changes
+
+
+def _read_modes(
+    tables: Tables, closed: Problem, candidates: Candidates, state: Array
+) -> tuple[Modes, list[list[Change]]]:
+    """Each state that a branch can reach, and the fewest changes that lead there."""
+    rows, changes = [], list[list[Change]]()
+    keeps_stubs = not closed.options.power_flow.neglect_open_switch_branches
+    for table, position, branch, switches in _switchable(tables, closed, candidates):
+        fewest: dict[int, list[Change]] = {}
+        ways = _ways(tables, candidates, table, position, switches, state[branch])
+        for (at_fr, at_to), needed in ways:
+            mode = _STATES[at_fr, at_to] if keeps_stubs or at_fr == at_to else NOWHERE
+            if mode not in fewest or len(needed) < len(fewest[mode]):
+                fewest[mode] = needed
+        price = candidates.cost[table][position] if table in candidates.cost else 0.0
+        for mode, needed in fewest.items():
+            cost = price if Change(table, position, True) in needed else 0.0
+            rows.append((branch, mode, len(needed), cost, len(changes)))
+            changes.append(needed)
+    columns = ("branch", "state", "operations", "cost", "label")
+    return Modes.of(**dict(zip(columns, np.array(rows).T, strict=False))), changes
+
+
+def _refuse_switched_taps(tables: Tables, closed: Problem, network: Network, modes: Modes) -> None:
+    tapped = network.controls.row[network.controls.kind != SHUNT]
+    problem = "cannot be a decision while the transformer may be switched"
+    for name in ("trafo", "trafo3w"):
+        is_both = np.isin(closed.grid.placements[name].branch, np.intersect1d(tapped, modes.branch))
+        tables[name].fault(np.nonzero(is_both)[1], "tap_pos", problem)
+
+
+def _buses_in_use(switching: Switching) -> Array:
+    """Those with a unit or a load, or supplied already. An expansion need not reach the others."""
+    network = switching.network
+    is_used = switching.supplied(np.zeros(len(switching.modes), bool))
+    is_used[network.units.bus] = is_used[network.loads.bus[network.loads.power != 0]] = True
+    return is_used
 
 
 def _fusing(tables: Tables, closed: Problem, switching: Switching) -> Fusing | None:
@@ -173,20 +187,18 @@ def _switchable(
     switch, placements = tables["switch"], closed.grid.placements
     at_ends: dict[tuple[str, int, int], list[list[int]]] = {}
     for table, free in candidates.free.items():
-        is_own = switch.texts("et") == "b" if table == "switch" else True
-        at_ends |= {(table, k, 0): [[], []] for k in np.flatnonzero(free & is_own).tolist()}
+        is_branch = switch.texts("et") == "b" if table == "switch" else True
+        at_ends |= {(table, row, 0): [[], []] for row in np.flatnonzero(free & is_branch).tolist()}
+    is_free = candidates.free.get("switch", False)
     for code, table in SWITCHED.items():
         if code == "b":
             continue
-        element = switch.positions("element", tables[table])
-        for k in np.flatnonzero(
-            candidates.free.get("switch", False) & (switch.texts("et") == code)
-        ):
+        elements = switch.positions("element", tables[table])
+        for row in np.flatnonzero(is_free & (switch.texts("et") == code)).tolist():
+            element, bus = int(elements[row]), tables.bus_of("switch")[row]
             for label, winding, end in TERMINALS[table]:
-                if tables.bus_of(table, f"{label}_bus")[element[k]] == tables.bus_of("switch")[k]:
-                    at_ends.setdefault((table, int(element[k]), winding), [[], []])[end].append(
-                        int(k)
-                    )
+                if tables.bus_of(table, f"{label}_bus")[element] == bus:
+                    at_ends.setdefault((table, element, winding), [[], []])[end].append(row)
                     break
     for (table, position, winding), switches in at_ends.items():
         if (branch := placements[table].branch[winding, position]) >= 0:
@@ -199,18 +211,18 @@ def _ways(
     table: str,
     position: int,
     switches: list[list[int]],
-    most: int,
+    best_state: int,
 ) -> Iterator[tuple[tuple[bool, bool], list[Change]]]:
-    """Which ends are connected after which changes. `most` is the state with everything closed."""
+    """Which ends are connected after which changes. `best_state` is with all candidates closed."""
     is_on, is_closed = state_of(tables[table])[position], state_of(tables["switch"])
     if table in candidates.free and candidates.free[table][position]:
         yield (False, False), [Change(table, position, False)] if is_on else []
     ends = []
-    for own, is_dead in zip(switches, (most == AT_TO, most == AT_FROM), strict=True):
-        closing = [Change("switch", k, True) for k in own if not is_closed[k]]
+    for at_end, is_dead in zip(switches, (best_state == AT_TO, best_state == AT_FROM), strict=True):
+        closing = [Change("switch", k, True) for k in at_end if not is_closed[k]]
         ways = [(False, [])] if is_dead else [(True, closing)]
-        if own and not is_dead:
-            ways.append((False, [] if closing else [Change("switch", own[0], False)]))
+        if at_end and not is_dead:
+            ways.append((False, [] if closing else [Change("switch", at_end[0], False)]))
         ends.append(ways)
     for (at_fr, first), (at_to, second) in product(*ends):
         yield (at_fr, at_to), first + second + ([] if is_on else [Change(table, position, True)])
@@ -218,25 +230,19 @@ def _ways(
 
 def _groups(tables: Tables, closed: Problem, switching: Switching, state: Array) -> Array:
     """Slacks, and buses joined by what is no line and cannot open, count as one."""
-    network, modes, of_line = (
-        switching.network,
-        switching.modes,
-        closed.grid.placements["line"].branch[0],
-    )
+    network, modes = switching.network, switching.modes
     branches, slacks = network.branches, np.flatnonzero(network.buses.is_slack)
-    is_rigid = state == CLOSED
+    of_line, is_rigid = closed.grid.placements["line"].branch[0], state == CLOSED
     is_rigid[modes.branch[modes.state != CLOSED]] = False
     joining = branches[is_rigid & ~np.isin(np.arange(len(branches)), of_line)]
-    group = components(
-        len(network.buses), np.r_[joining.fr, slacks], np.r_[joining.to, 0 * slacks + slacks[0]]
-    )
+    fr, to = np.r_[joining.fr, slacks], np.r_[joining.to, np.full(len(slacks), slacks[0])]
+    group = components(len(network.buses), fr, to)
     group = np.unique(np.where(group == group[slacks[0]], -1, group), return_inverse=True)[1]
-    joined, lines = (
-        DisjointSet(range(group.max() + 1)),
-        np.flatnonzero(np.append(is_rigid, False)[of_line]),
-    )
-    ends = (group[end[of_line[lines]]].tolist() for end in (branches.fr, branches.to))
-    is_loop = [not joined.merge(fr, to) for fr, to in zip(*ends, strict=True)]
+
+    lines = np.flatnonzero(np.isin(of_line, np.flatnonzero(is_rigid)))
+    joined, rigid = DisjointSet(range(group.max() + 1)), branches[of_line[lines]]
+    ends = zip(group[rigid.fr].tolist(), group[rigid.to].tolist(), strict=True)
+    is_loop = [not joined.merge(*pair) for pair in ends]
     tables["line"].fault(
         lines[np.array(is_loop, bool)],
         "",

@@ -26,8 +26,8 @@ _SIGNS: dict[str, Any] = {"+": np.positive, "-": np.negative, "~": np.logical_no
 
 
 def _find(matrix: Array) -> Array:
-    found = np.flatnonzero(matrix.T) + 1.0
-    return found[None, :] if len(matrix) == 1 else found[:, None]
+    positions = np.flatnonzero(matrix.T) + 1.0
+    return positions[None, :] if len(matrix) == 1 else positions[:, None]
 
 
 _FUNCTIONS: dict[str, Any] = {

@@ -46,7 +46,7 @@ def parse_case(source: str) -> Case:
     case = Case(column_names={m[2]: m[1].split() for m in _COLUMN_NAMES.finditer(source) if m[2]})
     if "%{" in source:
         source = _without_block_comments(source)
-    text = _NOISE.sub(lambda found: found[1] or (JOINED if found[2] else ""), source)
+    text = _NOISE.sub(lambda match: match[1] or (JOINED if match[2] else ""), source)
     struct, at = "mpc", _skip(text, 0)
     if header := _HEADER.match(text, at):
         struct, case.name, at = header[1], header[2], _skip(text, header.end())
@@ -71,8 +71,8 @@ def _without_block_comments(source: str) -> str:
 
 
 def _skip(text: str, at: int) -> int:
-    found = _BETWEEN.match(text, at)
-    return found.end() if found else at
+    match = _BETWEEN.match(text, at)
+    return match.end() if match else at
 
 
 def _assign_literal(text: str, at: int, workspace: Workspace) -> int | None:

@@ -4,12 +4,17 @@ import math
 from dataclasses import dataclass
 
 from pp_cdf._core.files import number_in
+from pp_cdf._core.tolerances import NEGLIGIBLE
 from pp_cdf._powermodels import Data
 from pp_cdf._powermodels.formats.psse_records import Notes, Record
 from pp_cdf._powermodels.formats.psse_sections import RawCase
 
 #: For each winding of three, the value of STAT that takes it alone out of service.
 _OUT_AT = (4, 2, 3)
+#: In pu: PSS/E's default for the reactance of a switching device.
+_SWITCH_REACTANCE = 1e-4
+#: Share of the largest star branch's impedance: the reactance of one that would have none.
+_LEAST_STAR_REACTANCE = 1e-4
 
 
 def branches(
@@ -100,7 +105,7 @@ def _switching_device(
         notes.add(record, "the file lacks a switching device's rating set, so it has no limit")
     rated = rating_sets.get(name, record) if name else record
     ends, closed = _ends(record, "IJ", buses), record.code("STAT", 1, 2) > 0  # 2 is stuck closed
-    row = _branch(rated, ends, closed, complex(0, record.number("X", 1e-4)))
+    row = _branch(rated, ends, closed, complex(0, record.number("X", _SWITCH_REACTANCE)))
     return row | {"source_id": ["switching device", *ends, record.text("CKT", "1")]}
 
 
@@ -182,8 +187,8 @@ class _Transformer:
         largest = max(map(abs, legs))
         for k, z in enumerate(legs):
             # Round values can cancel, and no power flow copes with the noise that is left.
-            if abs(z) < 1e-9 * largest:
-                legs[k] = 1e-4j * largest
+            if abs(z) < NEGLIGIBLE * largest:
+                legs[k] = 1j * _LEAST_STAR_REACTANCE * largest
                 notes.add(self.impedances, "a star branch of no impedance gets a small reactance")
         return [
             self._leg(k, star, self.status not in (0, _OUT_AT[k]), z)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from pp_cdf._core.errors import InvalidNet
 
-# Within these bounds, no conversion of units overflows or divides by zero.
+#: Within these bounds, no conversion of units overflows or divides by zero.
 _LARGEST, _SMALLEST_DIVISOR = 1e30, 1e-9
 _LONGEST_LINE = 100_000
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?")
@@ -123,9 +123,10 @@ class Notes:
 
     def messages(self) -> list[str]:
         """One for each kind, since a large case has thousands of lines of a kind."""
-        found = []
+        messages = []
         for note, lines in self._lines.items():
             shown = ", ".join(map(str, lines[:5]))
             more = f" and {len(lines) - 5} more" if len(lines) > 5 else ""
-            found.append(f"line{'s' * (len(lines) > 1)} {shown}{more}: {note}")
-        return found
+            noun = "lines" if len(lines) > 1 else "line"
+            messages.append(f"{noun} {shown}{more}: {note}")
+        return messages

@@ -28,8 +28,8 @@ def stated_version(header: Record) -> int | None:
     """REV, or else the version in the comment, which is the only place that old files have."""
     if number_in(header.given("REV")):
         return int(header.number("REV"))
-    found = _IN_COMMENT.search(" ".join(header.fields[2:]) + header.comment)
-    return int(found[1]) if found else None
+    match = _IN_COMMENT.search(" ".join(header.fields[2:]) + header.comment)
+    return int(match[1]) if match else None
 
 
 def version_of(header: Record, first: Record | None, notes: Notes) -> int:

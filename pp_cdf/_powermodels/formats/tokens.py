@@ -32,10 +32,10 @@ class Tokens:
 
     def move_to(self, at: int) -> None:
         """Make the first token from this position on the current one."""
-        found = _TOKEN.match(self.text, at)
-        assert found and found.lastgroup  # the last alternative matches anything
-        self.kind, self.word = found.lastgroup, found[found.lastgroup]
-        self.start, self.end = found.span(self.kind)
+        match = _TOKEN.match(self.text, at)
+        assert match and match.lastgroup  # the last alternative matches anything
+        self.kind, self.word = match.lastgroup, match[match.lastgroup]
+        self.start, self.end = match.span(self.kind)
         self.after_space = self.start > at
 
     def take(self) -> str:

@@ -11,6 +11,9 @@ from pp_cdf._core.network.table import sum_by
 from pp_cdf._core.types import Array
 from pp_cdf._powermodels.read.components import Components
 
+#: In radians: an angle limit of 360 degrees is none, even if a file has rounded it down.
+_FULL_TURN = 2 * np.pi - 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class Case:
@@ -82,7 +85,7 @@ def _references(parts: Components) -> Array:
 
 
 def _limits(parts: Components, dc_fr: Array, currents: bool) -> Limits:
-    found = []
+    limits = []
 
     def add(
         name: str,
@@ -97,7 +100,7 @@ def _limits(parts: Components, dc_fr: Array, currents: bool) -> Limits:
         rows = np.arange(len(value)) if rows is None else rows
         is_rating = quantity in (Quantity.APPARENT, Quantity.CURRENT)
         stated = (np.abs(value) < none_from) & ~(is_rating & (value == 0))
-        found.append(
+        limits.append(
             Limits.of(
                 row=rows[stated], quantity=quantity, side=side * sign, bound=sign * value[stated]
             )
@@ -105,7 +108,7 @@ def _limits(parts: Components, dc_fr: Array, currents: bool) -> Limits:
 
     for side, word in ((LOWER, "min"), (UPPER, "max")):
         add("bus", f"v{word}", Quantity.VM, side)
-        add("branch", f"ang{word}", Quantity.ANGLE, side, none_from=2 * np.pi - 1e-6)
+        add("branch", f"ang{word}", Quantity.ANGLE, side, none_from=_FULL_TURN)
         for quantity, letter in ((Quantity.P, "p"), (Quantity.Q, "q")):
             add("gen", f"{letter}{word}", quantity, side)
             add("dcline", f"{letter}{word}f", quantity, side, dc_fr, sign=-1)
@@ -115,7 +118,7 @@ def _limits(parts: Components, dc_fr: Array, currents: bool) -> Limits:
         add("branch", "rate_a", Quantity.APPARENT, UPPER, ends)
         if currents:
             add("branch", "c_rating_a", Quantity.CURRENT, UPPER, ends)
-    return Limits.join(found)
+    return Limits.join(limits)
 
 
 def _cost(parts: Components, units: Array) -> Objective:

@@ -1,4 +1,4 @@
-"""PowerModels' model names, and each one's own feasible set."""
+"""PowerModels' model names, and the limits that each model states."""
 
 from dataclasses import dataclass, replace
 
@@ -66,7 +66,9 @@ def as_stated_by(name: str, network: Network) -> Network:
     row, angle = limits.row.copy(), limits.quantity == Quantity.ANGLE
     if named.family == "_bf":
         row[angle] = first[pair[row[angle]]]
-    bounded = {"cdf": np.arange(len(branches)), "bfa": first[:0]}.get(named.model, first)
+    bounded = np.arange(len(branches)) if named.model == "cdf" else first
+    if named.model == "bfa":  # it has no currents
+        bounded = first[:0]
     rated = limits[(limits.quantity == Quantity.APPARENT) & np.isin(limits.row, 2 * bounded)]
     lowest = limits.hard_range(Quantity.VM, len(network.buses)).lower.value
     lowest = lowest[branches.fr[rated.row // 2]]

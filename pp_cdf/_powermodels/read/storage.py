@@ -33,9 +33,9 @@ def with_storages(case: Case, parts: Components, active_only: bool) -> Case:
     def number(column: str, default: float = np.nan) -> Array:
         return sheet.numbers(column, default)[active]
 
-    each = np.arange(active.sum())
-    bus, unit = len(network.buses) + each, len(network.units) + each
-    terminal = 2 * (len(network.branches) + each)
+    store = np.arange(active.sum())
+    bus, unit = len(network.buses) + store, len(network.units) + store
+    terminal = 2 * (len(network.branches) + store)
     # The range of Q holds on both sides of the reactance. Without one, it is stated once.
     offset = np.where(number("x", 0.0) == 0, number("q_loss", 0.0), np.nan)
     limits = [network.limits]
@@ -58,13 +58,13 @@ def with_storages(case: Case, parts: Components, active_only: bool) -> Case:
     standing = Loads.of(bus=bus, power=number("p_loss", 0.0) + 1j * number("q_loss", 0.0))
     network = replace(
         network,
-        buses=Buses.join([network.buses, Buses.of(shunt=0 * each)]),
+        buses=Buses.join([network.buses, Buses.of(shunt=0 * store)]),
         branches=Branches.join([network.branches, Branches.of(fr=at, to=bus, z=z, z_to=z)]),
         units=Units.join([network.units, Units.of(bus=bus)]),
         loads=Loads.join([network.loads, standing]),
         limits=Limits.join(limits),
         breakpoints=Breakpoints.of(unit=unit),
-        store_count=len(each),
+        store_count=len(store),
     )
     return Case(network, case.base, case.ids | {"storage": sheet.index.to_numpy()[active]})
 
@@ -72,7 +72,7 @@ def with_storages(case: Case, parts: Components, active_only: bool) -> Case:
 def coupled(networks: Sequence[Network], steps: Sequence[Components], hours: Array) -> Network:
     """`e_t = e_(t-1) + hours (charge * efficiency - discharge / efficiency)`."""
     ids = [parts["storage"].index[parts.active["storage"]].tolist() for parts in steps]
-    if any(own != ids[0] for own in ids):
+    if any(step_ids != ids[0] for step_ids in ids):
         raise InvalidNet("every network of a multinetwork must have the same active storages")
     network, count = stack(networks), len(ids[0])
 

@@ -12,7 +12,7 @@ from pp_cdf._powermodels import Data
 
 
 def with_candidates(data: Data) -> tuple[Data, dict[str, str]]:
-    """The data with `ne_branch` among its branches, and by new id each one's own."""
+    """The data with `ne_branch` among its branches, and each new branch's id in `ne_branch`."""
     if not data.get("ne_branch"):
         raise InvalidNet("solve_tnep needs ne_branch, the branches that can be built")
     first = 1 + max((int(key) for key in data["branch"] if key.isdecimal()), default=0)
@@ -22,9 +22,9 @@ def with_candidates(data: Data) -> tuple[Data, dict[str, str]]:
 
 
 def on_or_off(network: Network, branches: Array, cost: Array | None = None) -> Switching:
-    """Each of some branches is in, with its own row as the label, or out. Islands may form.
+    """Each of some branches is in or out. An answer names those that are in. Islands may form.
 
-    With a `cost` of each branch that is in, that is the whole objective.
+    If each branch has a `cost` of being in, their sum replaces the objective.
     """
     is_new = cost is not None
     modes = [

@@ -57,7 +57,7 @@ def result_dictionary(answer: Answer, run: Run, solution: Data) -> Data:
 
 def solutions(cases: Sequence[Case], named: Named, answer: Answer, duals: bool) -> list[Data]:
     """The solution of each case, from the answer for all of them side by side."""
-    networks, found = [case.network for case in cases], []
+    networks, by_case = [case.network for case in cases], []
     rating_duals = np.split(_rating_duals(answer), first_rows(networks)[1:, Quantity.ANGLE], axis=1)
     points = unstack(networks, answer.point, answer.position)
     for case, (point, _), (below, above) in zip(cases, points, rating_duals, strict=False):
@@ -71,17 +71,17 @@ def solutions(cases: Sequence[Case], named: Named, answer: Answer, duals: bool) 
         if len(cases) == 1:
             solution |= {"multinetwork": False, "multiinfrastructure": False}
         tables = {name: ids for name, ids in case.ids.items() if len(ids)}
-        found.append(solution | {name: by_id(ids, columns[name]) for name, ids in tables.items()})
-    return found
+        by_case.append(solution | {name: by_id(ids, columns[name]) for name, ids in tables.items()})
+    return by_case
 
 
 def _rating_duals(answer: Answer) -> Array:
     """For each branch, the price of its limit on flow towards the from end, and away from it."""
     limits, count = answer.network.limits, len(answer.network.branches)
-    own = np.flatnonzero(limits.quantity == Quantity.FLOW_P)
-    is_forward = (limits.side[own] > 0) == (limits.row[own] % 2 == 0)
-    slot = is_forward * count + limits.row[own] // 2
-    return sum_by(slot, answer.point.shadow[own], 2 * count).reshape(2, -1)
+    ratings = np.flatnonzero(limits.quantity == Quantity.FLOW_P)
+    is_forward = (limits.side[ratings] > 0) == (limits.row[ratings] % 2 == 0)
+    slot = is_forward * count + limits.row[ratings] // 2
+    return sum_by(slot, answer.point.shadow[ratings], 2 * count).reshape(2, -1)
 
 
 def _columns(case: Case, named: Named, point: Point) -> dict[str, dict[str, Array]]:
@@ -108,14 +108,14 @@ def _columns(case: Case, named: Named, point: Point) -> dict[str, dict[str, Arra
         for end, current in zip(("fr", "to"), currents, strict=True):
             columns["branch"] |= {f"cr_{end}": current.real, f"ci_{end}": current.imag}
     if stores:
-        drawn, own = flow[::2][-stores:], injection[-stores:]
+        drawn, discharged = flow[::2][-stores:], injection[-stores:]
         columns["storage"] = {
             "ps": drawn.real,
             "qs": drawn.imag,
             "se": point.values[Quantity.ENERGY],
-            "sc": (-own.real).clip(min=0),
-            "sd": own.real.clip(min=0),
-            "qsc": -own.imag,
+            "sc": (-discharged.real).clip(min=0),
+            "sd": discharged.real.clip(min=0),
+            "qsc": -discharged.imag,
         }
     return columns
 

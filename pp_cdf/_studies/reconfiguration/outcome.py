@@ -37,6 +37,8 @@ from pp_cdf._studies.opf.request import Request
 from pp_cdf._studies.opf.runopp import Solved
 from pp_cdf._studies.opf.summary import summarise
 
+#: The problem of the net as an answer switches it, and the changes that lead there.
+ProblemOf = Callable[[Answer], tuple[Problem, list[Change]]]
 SWITCHING_MODELS = ("ac", "cdf", "soc", "df", *LOSSLESS)
 #: The budget for the choice that breaks the limits least, which needs no proof.
 _NODES_TO_EXPLAIN = 64
@@ -60,15 +62,11 @@ def switch(
         tables.raise_faults()
         closed = read_problem(Tables(all_closed(tables, candidates)), request.options)
         switching, changes = read_switching(tables, closed, candidates)
-    switching = replace(switching, network=as_approximated(switching.network, run.model))
-    warn(ignored_shift_notes(switching.network, run.model))
-    if switching.modes.cost.any():
-        unit = float(np.median(np.abs(switching.modes.cost[switching.modes.cost != 0])))
-        switching = replace(switching, network=replace(switching.network, objective_unit=unit))
+    switching = _for_model(switching, run.model)
 
     def problem_of(answer: Answer) -> tuple[Problem, list[Change]]:
-        own = [change for label in answer.choice for change in changes[label]]
-        return read_problem(Tables(changed(tables, own)), request.options), own
+        made = [change for label in answer.choice for change in changes[label]]
+        return read_problem(Tables(changed(tables, made)), request.options), made
 
     try:
         best = _best(switching, request, problem_of)
@@ -87,8 +85,17 @@ def switch(
     return Solved(problem, answer, result, states)
 
 
+def _for_model(switching: Switching, model: str) -> Switching:
+    """With the model's limits, and a typical construction cost as the objective's unit."""
+    network, cost = as_approximated(switching.network, model), switching.modes.cost
+    warn(ignored_shift_notes(network, model))
+    if cost.any():
+        network = replace(network, objective_unit=float(np.median(np.abs(cost[cost != 0]))))
+    return replace(switching, network=network)
+
+
 def _unhurried(request: Request) -> Request:
-    """For the one solve that turns a choice into results."""
+    """For the one solve that turns a choice into results: no time limit, and no target gap."""
     run = request.run
     solvers = replace(run.solvers, conic="clarabel")
     return replace(
@@ -102,44 +109,50 @@ def _with_construction(problem: Problem, best: Answer) -> Network:
     return replace(problem.network, objectives=(*problem.network.objectives, *paid))
 
 
-def _best(
-    switching: Switching,
-    request: Request,
-    problem_of: Callable[[Answer], tuple[Problem, list[Change]]],
-) -> Answer:
-    run, soft, network = request.run, request.soft_limits, switching.network
-    failure: NoAnswer | None = None
-    if isinstance(soft, bool):
-        try:
-            return best_switching(switching, run)
-        except Unbounded:
-            raise
-        except NoAnswer as found:
-            failure = found
-    priced = replace(switching, network=network.priced(soft_prices(network, soft)))
+def _best(switching: Switching, request: Request, problem_of: ProblemOf) -> Answer:
+    """The best choice within the limits, or else the one that breaks them least."""
+    if not isinstance(request.soft_limits, bool):
+        return _with_bound(switching, request, _with_soft_limits(switching, request, None))
     try:
-        nearest = best_switching(priced, run, _NODES_TO_EXPLAIN if failure else np.inf)
-    except NoAnswer as found:
-        reason = (
-            "Wider limits would not help."
-            if isinstance(found, Infeasible)
-            else f"Nor was one found with wider limits: {found}."
-        )
+        return best_switching(switching, request.run)
+    except Unbounded:
+        raise
+    except NoAnswer as error:
+        failure = error
+    nearest = _with_soft_limits(switching, request, failure)
+    if request.soft_limits:
+        return _with_bound(switching, request, nearest)
+    _raise_if_beyond_limits(switching, request, failure, *problem_of(nearest))
+    return replace(nearest, lower_bound=-np.inf)
+
+
+def _with_soft_limits(switching: Switching, request: Request, failure: NoAnswer | None) -> Answer:
+    """The choice of least cost plus penalty. `failure` is that of a search with hard limits."""
+    network = switching.network
+    priced = replace(switching, network=network.priced(soft_prices(network, request.soft_limits)))
+    try:
+        return best_switching(priced, request.run, _NODES_TO_EXPLAIN if failure else np.inf)
+    except NoAnswer as error:
+        reason = f"Nor was one found with wider limits: {error}."
+        if isinstance(error, Infeasible):
+            reason = "Wider limits would not help."
         if switching.group is not None and np.isfinite(switching.most_operations):
             reason += " Each loop takes an operation to open: allow more, or pass radial=False."
-        raise _error(failure or found, switching, reason) from None
-    if soft:
-        return _with_bound(switching, request, nearest)
-    problem, made = problem_of(nearest)
+        raise _error(failure or error, switching, reason) from None
+
+
+def _raise_if_beyond_limits(
+    switching: Switching, request: Request, failure: NoAnswer, nearest: Problem, made: list[Change]
+) -> None:
+    """Name the nearest choice and the limits that it breaks, unless it keeps them after all."""
     try:
-        solve(problem.network, [problem], _unhurried(request))
+        solve(nearest.network, [nearest], _unhurried(request))
     except (OPFInfeasible, SolverFailed) as error:
-        steps = _operations(problem.tables, made)
+        steps = _operations(nearest.tables, made)
         after = ", ".join(f"{row.action} {row.table} {row.element}" for row in steps.itertuples())
         nearest_is = f"to {after}" if after else "the present one"
         reason = f"The nearest choice is {nearest_is}. For it: {error}"
         raise _error(failure, switching, reason, error.violations) from None
-    return replace(nearest, lower_bound=-np.inf)
 
 
 def _with_bound(switching: Switching, request: Request, soft: Answer) -> Answer:
@@ -151,7 +164,7 @@ def _with_bound(switching: Switching, request: Request, soft: Answer) -> Answer:
 
 
 def _error(
-    failure: NoAnswer | None,
+    failure: NoAnswer,
     switching: Switching,
     reason: str,
     violations: pd.DataFrame | None = None,

@@ -59,13 +59,11 @@ def reconfigure(
         raise ValueError(f"max_operations must be a whole number from 0 up, not {max_operations!r}")
 
     def study(tables: Tables, request: Request) -> Solved:
-        switch_sheet, line = tables["switch"], tables["line"]
-        free = {
-            "switch": switch_sheet.texts("et") == "l"
-            if switches is None
-            else picked(switch_sheet, switches, "switches"),
-            "line": picked(line, () if lines is None else lines, "lines"),
-        }
+        if switches is None:
+            free = {"switch": tables["switch"].texts("et") == "l"}
+        else:
+            free = {"switch": picked(tables["switch"], switches, "switches")}
+        free["line"] = picked(tables["line"], () if lines is None else lines, "lines")
         if not tables.faults and not any(mask.any() for mask in free.values()):
             problem = "nothing may change; name switches, or lines, as in lines=net.line.index"
             tables.faults.append(Fault("switch", [], "", problem))
@@ -110,62 +108,78 @@ def runpm_tnep(
     """
     if "objective" in kwargs:
         raise ValueError("runpm_tnep minimises the construction_cost, and takes no objective")
-    tables = Tables(net)
-    new, count = tables["ne_line"], len(tables["line"])
     keywords = _keywords(pm_model, julia_file, pp_to_pm_callback, kwargs) | {"objective": "none"}
     clear_results(net)
+    expanded, candidates, ne_line_of = _with_ne_lines(net)
+
+    def study(tables: Tables, request: Request) -> Solved:
+        return switch(tables, request, candidates, ("line",))
+
+    try:
+        result = solve_into(expanded, keywords, study)
+    except InvalidNet as error:
+        raise InvalidNet(_faults_in_ne_line(error, ne_line_of)) from None
+    except (OPFInfeasible, SolverFailed) as error:
+        error.args = (_message_in_ne_line(str(error), ne_line_of),)
+        error.violations = _rows_in_ne_line(error.violations, ne_line_of)
+        raise
+    _take_results(net, expanded)
+    return replace(
+        result,
+        operations=_rows_in_ne_line(result.operations, ne_line_of),
+        binding=_rows_in_ne_line(result.binding, ne_line_of),
+        violations=_rows_in_ne_line(result.violations, ne_line_of),
+    )
+
+
+def _with_ne_lines(net: Net) -> tuple[Net, Candidates, pd.Series]:
+    """A copy with `ne_line` as lines out of service, and each added line's index in `ne_line`."""
+    tables = Tables(net)
+    new, count = tables["ne_line"], len(tables["line"])
     if "construction_cost" not in new:
         raise InvalidNet("ne_line must list the lines that can be built, with a construction_cost")
     require_finite(new, ("construction_cost",), state_of(new))
     tables.raise_faults()
-    work, first = copy.copy(net), int(max([-1, *net["line"].index])) + 1
+    expanded, first = copy.copy(net), int(max([-1, *net["line"].index])) + 1
     added = net["ne_line"].assign(in_service=False).set_axis(first + np.arange(len(new)))
-    work["line"] = pd.concat([net["line"], added] if count else [added])
-    free, cost = (
-        np.r_[np.zeros(count, own.dtype), own]
-        for own in (state_of(new), new.numbers("construction_cost", 0.0))
-    )
+    expanded["line"] = pd.concat([net["line"], added] if count else [added])
+    free = np.r_[np.zeros(count, bool), state_of(new)]
+    cost = np.r_[np.zeros(count), new.numbers("construction_cost", 0.0)]
+    candidates = Candidates({"line": free}, cost={"line": cost})
+    return expanded, candidates, pd.Series(new.index, added.index)
 
-    def study(own: Tables, request: Request) -> Solved:
-        return switch(own, request, Candidates({"line": free}, cost={"line": cost}), ("line",))
 
-    try:
-        result = solve_into(work, keywords, study)
-    except InvalidNet as error:
-        raise InvalidNet(_in_ne_line(error, added.index, new.index)) from None
-    except (OPFInfeasible, SolverFailed) as error:
-        labels = {
-            f"line {label}": f"ne_line {own}"
-            for label, own in zip(added.index, new.index, strict=True)
-        }
-        message = re.sub(r"\bline \d+", lambda named: labels.get(named[0], named[0]), str(error))
-        error.args = (message.replace("close ne_line", "build ne_line"),)
-        error.violations = _renamed(error.violations, added.index, new.index)
-        raise
-    net.update({name: work[name] for name in work if name.startswith("res_")}, OPF_converged=True)
-    flows = work["res_line"].rename(columns={"in_service": "built"})
+def _take_results(net: Net, expanded: Net) -> None:
+    """Copy the results, with those of the added lines in `res_ne_line`."""
+    results = {name: expanded[name] for name in expanded if name.startswith("res_")}
+    net.update(results, OPF_converged=True)
+    flows, count = expanded["res_line"].rename(columns={"in_service": "built"}), len(net["line"])
     net["res_line"] = flows.iloc[:count].drop(columns="built").set_axis(net["line"].index)
-    net["res_ne_line"] = flows.iloc[count:].set_axis(new.index)
-    names = ("operations", "binding", "violations")
-    return replace(
-        result, **{n: _renamed(getattr(result, n), added.index, new.index) for n in names}
-    )
+    net["res_ne_line"] = flows.iloc[count:].set_axis(net["ne_line"].index)
 
 
-def _renamed(frame: pd.DataFrame, added: pd.Index, own: pd.Index) -> pd.DataFrame:
+def _rows_in_ne_line(frame: pd.DataFrame, ne_line_of: pd.Series) -> pd.DataFrame:
     """Rows about the added lines, as rows about `ne_line`."""
-    is_new, frame = (frame["table"] == "line") & frame["element"].isin(added), frame.copy()
-    frame.loc[is_new, "element"] = own[added.get_indexer(frame["element"][is_new])]
+    frame = frame.copy()
+    is_new = (frame["table"] == "line") & frame["element"].isin(ne_line_of.index)
+    frame.loc[is_new, "element"] = ne_line_of.loc[frame["element"][is_new]].to_numpy()
     frame.loc[is_new, "table"] = "ne_line"
     return frame
 
 
-def _in_ne_line(error: InvalidNet, added: pd.Index, own: pd.Index) -> list[Fault] | str:
-    faults, labels = [], dict(zip(added, own, strict=True))
+def _message_in_ne_line(message: str, ne_line_of: pd.Series) -> str:
+    names = {f"line {line}": f"ne_line {ne_line}" for line, ne_line in ne_line_of.items()}
+    message = re.sub(r"\bline \d+", lambda name: names.get(name[0], name[0]), message)
+    return message.replace("close ne_line", "build ne_line")
+
+
+def _faults_in_ne_line(error: InvalidNet, ne_line_of: pd.Series) -> list[Fault] | str:
+    faults, labels = [], ne_line_of.to_dict()
     for table, index, column, problem in error.faults.itertuples(index=False):
-        is_new = table == "line" and index in labels
-        rows = [labels[index]] if is_new else [] if pd.isna(index) else [index]
-        faults.append(Fault("ne_line" if is_new else table, rows, column, problem))
+        if table == "line" and index in labels:
+            faults.append(Fault("ne_line", [labels[index]], column, problem))
+        else:
+            faults.append(Fault(table, [] if pd.isna(index) else [index], column, problem))
     return faults or str(error)
 
 
