@@ -103,14 +103,39 @@ def test_a_two_terminal_line_runs_up_to_its_set_point(save, setting):
     assert limits == approx([0, 0.1, -0.1, 0, -0.05, -0.1])
 
 
+def plain_net(three_windings):
+    """The plain case, from pandapower's elements. Impedances are per unit of 100 MVA."""
+    net = pp.create_empty_network(sn_mva=100)
+    pp.create_buses(net, 4, 110.0, index=[1, 2, 3, 11])
+    pp.create_ext_grid(net, 1)
+    pp.create_loads(net, [2, 3], [30, 8], [10, 2])
+    pp.create_impedance(net, 1, 2, 0.01, 0.05, 100)
+    pp.create_shunts(net, [1, 2], q_mvar=-1.0)  # the line's charging
+    if not three_windings:
+        pp.create_impedance(net, 2, 3, 0.005, 0.1, 100)
+        return net
+    pp.create_shunt(net, 1, q_mvar=0.2, p_mw=0.1)
+    for bus, x, ratio, shift in ((1, 0.05, 1, 0), (2, 0.15, 1.02, 0), (3, 0.15, 1, 30)):
+        pp.create_transformer_from_parameters(
+            net, bus, 11, 100, 110 * ratio, 110, 0.5, 100 * np.hypot(0.005, x), 0, 0, shift
+        )
+    return net
+
+
 @pytest.mark.parametrize(
     "sections",
     [{}, {"trafo": "1,2,3,1,1,1,1,.001,-.002\n.01,.2,,.01,.3,,.01,.2\n1\n1.02\n1,0,30"}],
 )
 def test_the_net_states_the_problem_of_the_data(save, sections):
-    path = save(raw(**sections))
-    cost = pp_cdf.runopp(pp_cdf.from_psse(path), flow_limit="apparent").cost
-    assert cost == approx(solve_opf(path, "ACPPowerModel")["objective"], rel=1e-6)
+    """With one generator at 1 per MW, the cost is what runpp draws at that generator's voltage."""
+    path, known = save(raw(**sections)), plain_net(three_windings=bool(sections))
+    net, result = pp_cdf.from_psse(path), solve_opf(path, "ACPPowerModel")
+    cost = pp_cdf.runopp(net, flow_limit="apparent").cost
+    assert cost == approx(result["objective"], rel=1e-6)
+    known.ext_grid["vm_pu"] = net.res_bus.vm_pu[1]
+    pp.runpp(known, numba=False, calculate_voltage_angles=True, init="dc")
+    assert cost == approx(known.res_ext_grid.p_mw[0], rel=1e-6)
+    assert net.res_bus.vm_pu[3] == approx(known.res_bus.vm_pu[3], abs=1e-6)
 
 
 @pytest.mark.parametrize("version", [34, 35])
@@ -131,6 +156,8 @@ def test_later_versions_give_the_same_data(save, version):
     breaker = new["branch"].pop("3")
     assert (breaker["br_x"], breaker["rate_a"], breaker["br_status"]) == (0.0002, 0.5, 0)
     assert new == old | {"source_version": str(version)}
+    assert (new["shunt"]["1"]["bs"], new["gen"]["1"]["vg"]) == (0.04, 1.02)
+    assert [(load["pd"], load["qd"]) for load in new["load"].values()] == [(0.3, 0.1), (0.08, 0.02)]
 
 
 @pytest.mark.parametrize(
@@ -143,7 +170,12 @@ def test_later_versions_give_the_same_data(save, version):
     ],
 )
 def test_other_spellings_give_the_same_data(save, change):
-    assert parse_file(save(change(raw()))) == parse_file(save(raw()))
+    data = parse_file(save(change(raw())))
+    assert data == parse_file(save(raw()))
+    assert [(row["br_r"], row["br_x"]) for row in data["branch"].values()] == [
+        (0.01, 0.05),
+        (0.005, 0.1),
+    ]
 
 
 @pytest.mark.parametrize(
@@ -276,6 +308,9 @@ def test_a_candidate_branch_is_completed_like_a_branch(save):
     data = parse_file(save(text, "case.m"))
     added = {"construction_cost": 7, "source_id": ["ne_branch", 1]}
     assert data["ne_branch"]["1"] == data["branch"]["1"] | added
+    columns = ("br_r", "br_x", "b_fr", "b_to", "rate_a", "tap", "shift", "angmin", "angmax")
+    stated = [0.01, 0.1, 0.02, 0.02, 0.5, 1, *np.radians([10, -30]), 1.0472]
+    assert [data["ne_branch"]["1"][name] for name in columns] == approx(stated)
     assert isinstance(data["ne_branch"]["1"]["f_bus"], int)
     with pytest.raises(pp_cdf.InvalidNet, match="ne_branch, row 1: f_bus"):
         parse_file(save(text.replace("%column_names%", "%"), "case.m"))

@@ -1,5 +1,6 @@
 """Switching, against brute force by `runpp`."""
 
+import contextlib
 import copy
 import itertools
 import pickle
@@ -11,6 +12,7 @@ import pandapower as pp
 import pytest
 from pandapower.topology import create_nxgraph, unsupplied_buses
 from replay import assert_replays, assert_unchanged, inputs
+from scipy.optimize import brentq
 
 import pp_cdf
 from pp_cdf import powermodels
@@ -33,20 +35,34 @@ def grid(seed, feed_in=0.0):
     return nets.limit(net, loading=100)
 
 
-def choices(net, switches=None, radial=True):
-    """Each choice that supplies every bus: its operations, losses, and highest voltage."""
-    net, found = copy.deepcopy(net), []
-    switches, shipped = net.switch.index if switches is None else switches, net.switch.closed.copy()
+def configurations(net, switches=None, radial=True):
+    """A copy of the net, in each state that supplies every bus."""
+    net, switches = copy.deepcopy(net), net.switch.index if switches is None else switches
     for closed in itertools.product((True, False), repeat=len(switches)):
         net.switch.loc[switches, "closed"] = closed
         graph = create_nxgraph(net)
         graph.add_edges_from(itertools.pairwise(net.ext_grid.bus))
         if not len(unsupplied_buses(net)) and (not radial or nx.is_forest(graph)):
-            nets.power_flow(net)
-            if net.res_line.loading_percent.max() <= 100:
-                lost = net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum()
-                found.append(((net.switch.closed != shipped).sum(), lost, net.res_bus.vm_pu.max()))
-    return np.array(found)
+            yield net
+
+
+def losses(flow):
+    return flow.res_line.pl_mw.sum() + flow.res_trafo.pl_mw.sum()
+
+
+def choices(net, switches=None, radial=True):
+    """Each choice within the ratings: its operations, losses, and highest voltage."""
+    return np.array(
+        [
+            (
+                (flow.switch.closed != net.switch.closed).sum(),
+                losses(flow),
+                flow.res_bus.vm_pu.max(),
+            )
+            for flow in map(nets.power_flow, configurations(net, switches, radial))
+            if flow.res_line.loading_percent.max() <= 100
+        ]
+    )
 
 
 def assert_best(net, best, **options):
@@ -84,6 +100,7 @@ def test_feed_in_against_a_voltage_limit(seed):
         pp_cdf.reconfigure(net)
     assert set(failure.value.violations.column) == {"max_vm_pu"}
     assert len(pp_cdf.reconfigure(net, soft_limits=True).violations)
+    assert net.res_bus.vm_pu.max() == pytest.approx(highest.min(), abs=1e-6)
 
 
 def test_a_meshed_grid():
@@ -111,9 +128,25 @@ def test_supply_is_restored_and_the_operations_are_named():
     result = assert_best(net, choices(net)[:, 1].min())
     moved = net.switch[net.switch.closed != net.res_switch.closed]
     assert sorted(result.operations.name) == sorted(moved.name)
+    switched = copy.deepcopy(net)
+    for operation in result.operations.itertuples():
+        switched.switch.loc[operation.element, "closed"] = operation.action == "close"
+    assert losses(nets.power_flow(switched)) == pytest.approx(choices(net)[:, 1].min(), rel=1e-4)
     assert pickle.loads(pickle.dumps(result)).operations.equals(result.operations)
     with pytest.raises(pp_cdf.OPFInfeasible, match="max_operations=0"):
         pp_cdf.reconfigure(net, max_operations=0)
+
+
+def least_curtailment(net):
+    """In MW: what the only sgen must give up for runpp to keep 1.03 pu and the ratings."""
+    available = net.sgen.max_p_mw[0]
+
+    def excess(p_mw):
+        net.sgen["p_mw"] = p_mw
+        nets.power_flow(net)
+        return max(net.res_bus.vm_pu.max() - 1.03, net.res_line.loading_percent.max() / 100 - 1)
+
+    return 0.0 if excess(available) <= 0 else available - brentq(excess, 0, available, xtol=1e-6)
 
 
 def test_the_dispatch_is_chosen_with_the_switches():
@@ -121,7 +154,9 @@ def test_the_dispatch_is_chosen_with_the_switches():
     nets.curtailable(nets.limit(net, high=1.03, loading=100))
     result = pp_cdf.reconfigure(net, objective="curtailment", target_gap=1e-3)
     assert_replays(net)
-    assert result.cost <= pp_cdf.runopp(net, objective="curtailment").cost + 1e-6
+    best = min(map(least_curtailment, configurations(net)))
+    assert result.lower_bound - 1e-5 <= best == pytest.approx(result.cost, rel=1e-3)
+    assert best < least_curtailment(copy.deepcopy(net)) - 0.1
     assert result.gap <= 1e-3
 
 
@@ -141,18 +176,33 @@ def test_bad_candidates_leave_the_net_as_it_was():
         assert_unchanged(net, before)
 
 
-@pytest.mark.parametrize("model", ["DCMPPowerModel", "ACPPowerModel"])
-def test_line_switching_is_the_best_of_all_choices(model):
-    net, costs = nets.example("case5"), []
+def cost_by_pandapower(net, pm_model, opf_flow_lim):
+    (pp.runopp if pm_model == "ACPPowerModel" else pp.rundcopp)(net, numba=False)
+    return net.res_cost
+
+
+def cost_by_runpm(net, **options):
+    """Only for AC ratings in MVA, on which pandapower's OPF fails with a recent scipy."""
+    return pp_cdf.runpm(net, **options).cost
+
+
+@pytest.mark.parametrize(
+    ("model", "rating", "cost_of"),
+    [
+        ("DCMPPowerModel", "S", cost_by_pandapower),
+        ("ACPPowerModel", "I", cost_by_pandapower),
+        ("ACPPowerModel", "S", cost_by_runpm),
+    ],
+)
+def test_line_switching_is_the_best_of_all_choices(model, rating, cost_of):
+    net, costs, options = nets.example("case5"), [], {"pm_model": model, "opf_flow_lim": rating}
     for state in itertools.product((True, False), repeat=len(net.line)):
         net.line["in_service"] = state
         if not len(unsupplied_buses(net)):
-            try:
-                costs.append(pp_cdf.runpm(net, pm_model=model).cost)
-            except (pp_cdf.OPFInfeasible, pp_cdf.SolverFailed):
-                continue
+            with contextlib.suppress(pp.OPFNotConverged, pp_cdf.OPFInfeasible, pp_cdf.SolverFailed):
+                costs.append(cost_of(net, **options))
     net.line["in_service"] = True
-    result = pp_cdf.runpm_ots(net, pm_model=model)
+    result = pp_cdf.runpm_ots(net, **options)
     assert result.lower_bound <= result.cost == pytest.approx(min(costs), rel=1e-6)
     assert result.cost < 0.9 * costs[0]
     assert not net.res_line.in_service.all()
@@ -188,6 +238,14 @@ def test_powermodels_names_its_choices():
     found = powermodels.solve_tnep(data, "SOCWRPowerModel")
     assert found["objective"] == pytest.approx(2)
     assert [row["built"] for row in found["solution"]["ne_branch"].values()] == [0, 1]
+    # Beside the line, one that takes half of the flow but is rated for 1 % must be switched off.
+    line = data["branch"]["1"]
+    data["branch"] = {
+        "1": line | {"rate_a": 2 * line["rate_a"]},
+        "2": line | {"rate_a": 0.01 * line["rate_a"]},
+    }
+    branches = powermodels.solve_ots(data, "DCPPowerModel")["solution"]["branch"]
+    assert [row["br_status"] for row in branches.values()] == [1, 0]
 
 
 @pytest.mark.parametrize("is_equal", [True, False])
