@@ -107,9 +107,8 @@ def test_switching_without_islands(seed, only_highs):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_switching_with_a_phase_shift_and_angle_limits(seed, only_highs):
-    grid = random_grid(seed) | {"angle": 0.15}
-    grid["shift"][1] = 0.05
+def test_switching_with_phase_shifts_and_angle_limits(seed, only_highs):
+    grid = random_grid(seed) | {"angle": 0.15, "shift": np.array([3, 5, -4, 0, 2, 0, -3]) / 100}
     best = min(dispatch_cost(grid, closed) for closed in subsets(range(7)))
     result = powermodels.solve_ots(as_data(grid), "DCMPPowerModel")
     assert (result["objective"], result["objective_lb"]) == approx((best, best), rel=1e-5)

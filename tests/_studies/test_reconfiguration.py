@@ -196,6 +196,7 @@ def cost_by_runpm(net, **options):
 )
 def test_line_switching_is_the_best_of_all_choices(model, rating, cost_of):
     net, costs, options = nets.example("case5"), [], {"pm_model": model, "opf_flow_lim": rating}
+    net.line["max_i_ka"] = net.line.max_i_ka.clip(upper=5.0)  # pandapower needs sane ratings
     for state in itertools.product((True, False), repeat=len(net.line)):
         net.line["in_service"] = state
         if not len(unsupplied_buses(net)):
