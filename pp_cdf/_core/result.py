@@ -35,7 +35,7 @@ class OPFResult:
 
     Attributes:
         model: the equations that the result tables satisfy: "ac", "cdf", "soc", "df" or "dc".
-        solver: the solver that gave the bound: "gurobi", "clarabel", "pp_cdf" or "none".
+        solver: the solver that gave the bound: "gurobi", "clarabel", "highs", "pp_cdf" or "none".
         cost: the value of the objective, without penalties.
         lower_bound: no AC-feasible dispatch has a lower objective. In an approximation such as
             "dc", it bounds that approximation's problem alone.

@@ -59,16 +59,16 @@ def variable_taps(network: Network) -> Controls:
     return network.controls[network.controls.kind != SHUNT]
 
 
-def bus_pairs(network: Network, merge: bool, own_levels: Array | None = None) -> Pairs:
+def bus_pairs(network: Network, merge: bool, separate_ends: Array | None = None) -> Pairs:
     """Group the branches. With `merge`, parallel ones follow the one of least |Z|.
 
-    Both ends of the branches in `own_levels` get a level for themselves.
+    Both ends of the branches in `separate_ends` get a level for themselves.
     """
     branches, taps = network.branches, variable_taps(network)
     end_level, level_count = branches.end_bus, len(network.buses) + len(taps)
     end_level[taps.end] = np.arange(len(network.buses), level_count)
-    if own_levels is not None:
-        ends = interleave(2 * own_levels, 2 * own_levels + 1)
+    if separate_ends is not None:
+        ends = interleave(2 * separate_ends, 2 * separate_ends + 1)
         end_level[ends], level_count = level_count + np.arange(len(ends)), level_count + len(ends)
     fr_level, to_level = end_level[::2], end_level[1::2]
 

@@ -14,13 +14,7 @@ from pp_cdf._core.types import Array
 from pp_cdf._formulations.objective import objective_scale
 from pp_cdf._search.continuous import continuous_optimum, optimum_near, relax
 from pp_cdf._search.directions import best_directions
-from pp_cdf._search.rounding import (
-    NEARLY_WHOLE,
-    leaves_band,
-    neighbours,
-    round_in_turn,
-    round_safely,
-)
+from pp_cdf._search.rounding import NEARLY_WHOLE, leaves_band, neighbours, round_safely
 from pp_cdf._search.run import Answer, NoAnswer, Run, Stalled
 from pp_cdf._search.tree import Budget, Node, Rules, Search
 
@@ -162,7 +156,7 @@ class _Controls:
         return node.domain.split(self.network.controls, node.point)
 
     def round(self, node: Node[Positions], search: Search[Positions]) -> Iterator[Answer]:
-        """At the root in up to three ways, and below it where the positions are whole already."""
+        """Round the root's positions in up to two ways. Below it, take those that are whole."""
         target = node.point.position
         if search.node_count:
             if not self.branch(node):
@@ -171,8 +165,6 @@ class _Controls:
         yield from self.attempt(round_safely(self.network, node.point), search)
         if search.best is None:
             yield from self.attempt(target, search)
-        if search.best is None:
-            yield from self.attempt(round_in_turn(self.network, self.run, target), search)
 
     def improve(self, node: Node[Positions], search: Search[Positions]) -> Iterator[Answer]:
         """At the root, move one or two devices by a step for as long as that helps."""

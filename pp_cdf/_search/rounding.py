@@ -1,7 +1,6 @@
 """Whole positions for tap changers and switched shunts that lie near continuous ones."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import combinations, product
 
 import numpy as np
@@ -12,8 +11,6 @@ from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.point import Point
 from pp_cdf._core.types import Array
 from pp_cdf._formulations.objective import objective_scale
-from pp_cdf._search.continuous import continuous_optimum, relax
-from pp_cdf._search.run import NoAnswer, Run
 
 #: In steps: a position this near a whole one is whole, to the solver's tolerance.
 NEARLY_WHOLE = 1e-3
@@ -63,30 +60,3 @@ def neighbours(centre: Array, target: Array) -> Iterator[Array]:
                 moved = centre.copy()
                 moved[list(devices)] += signs * towards[list(devices)]
                 yield moved
-
-
-def round_in_turn(network: Network, run: Run, target: Array) -> Array:
-    """Fix the positions nearest to whole ones, let the rest make up for it, and repeat."""
-    fixed, target, controls = np.full(len(target), np.nan), target.copy(), network.controls
-    leads = controls.is_whole & (controls.behind == 0)
-    while len(free := np.flatnonzero(np.isnan(fixed) & leads)) > 1:
-        nearest = free[np.argsort(np.abs(target - np.round(target))[free], kind="stable")]
-        step = _round_some(network, run, fixed, target, nearest[: len(free) // 2])
-        if step is None:
-            return np.round(target)
-        fixed, others = step
-        target[np.isnan(fixed)] = others
-    return np.where(np.isnan(fixed), np.round(target), fixed)
-
-
-def _round_some(
-    network: Network, run: Run, fixed: Array, target: Array, chosen: Array
-) -> tuple[Array, Array] | None:
-    """The fixed positions with the chosen ones rounded, and the optimum of the others."""
-    for rounding in (np.round, np.floor, np.ceil):
-        fixed[chosen] = rounding(target[chosen])
-        fixed = fixed[network.controls.leader]
-        partly = network.at_positions(fixed)
-        with suppress(NoAnswer):
-            return fixed, continuous_optimum(partly, run, relax(partly, run).point).position
-    return None

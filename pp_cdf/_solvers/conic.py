@@ -17,7 +17,7 @@ from pp_cdf._solvers.options import SolverChoice
 
 logger = logging.getLogger("pp_cdf")
 #: From this many variables on, pp_cdf's interior-point method is faster than Clarabel.
-_OWN_FROM = 5000
+_INTERIOR_FROM = 5000
 _MOST_ITERATIONS = 100
 #: To refine a solution's duals, the method restarts this far inside the limits, at this barrier.
 _REFINING_DOUBT, _REFINING_BARRIER = 1e-4, 1e-4
@@ -47,7 +47,7 @@ def conic_attempts(
             if choice.conic == "gurobi":
                 raise
             logger.debug("falling back to Clarabel: %s", refusal)
-    if start and len(program) >= _OWN_FROM and not (choice.clarabel or program.matrices):
+    if start and len(program) >= _INTERIOR_FROM and not (choice.clarabel or program.matrices):
         accuracy = Accuracy.BOUND if rough else Accuracy.ROUGH
         if solution := _by_interior_point(program, start(), clock, accuracy):
             yield solution

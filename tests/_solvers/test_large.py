@@ -83,7 +83,7 @@ def test_a_solve_that_ends_early_proves_nearly_clarabels_bound(monkeypatch):
     for bus in range(1, 6):
         nets.add_unit(net, "sgen", bus, 0, 3)
     options = {"objective": "curtailment", "solver": "clarabel"}
-    monkeypatch.setattr(conic, "_OWN_FROM", np.inf)
+    monkeypatch.setattr(conic, "_INTERIOR_FROM", np.inf)
     known = pp_cdf.runopp(net, **options).lower_bound
     ends, proves_enough = [], interior._InteriorPoint._proves_enough
 
@@ -92,7 +92,7 @@ def test_a_solve_that_ends_early_proves_nearly_clarabels_bound(monkeypatch):
         ends.append(proves_enough(self, *state))
         return ends[-1]
 
-    monkeypatch.setattr(conic, "_OWN_FROM", 0)
+    monkeypatch.setattr(conic, "_INTERIOR_FROM", 0)
     monkeypatch.setattr(interior._InteriorPoint, "_proves_enough", as_if_spoilt)
     bound = pp_cdf.runopp(net, **options).lower_bound
     assert any(ends)

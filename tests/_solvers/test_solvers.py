@@ -233,7 +233,7 @@ def test_our_method_agrees_with_clarabel_and_leaves_it_the_proof_of_infeasibilit
 ):
     net = nets.example("case118")
     known = pp_cdf.runopp(net, model, flow_limit="apparent")
-    monkeypatch.setattr(conic, "_OWN_FROM", 0)
+    monkeypatch.setattr(conic, "_INTERIOR_FROM", 0)
     ours = pp_cdf.runopp(net, model, flow_limit="apparent")
     assert (ours.solver, known.solver) == ("pp_cdf", "clarabel")
     assert [ours.cost, ours.lower_bound] == pytest.approx([known.cost] * 2, rel=1e-6)
