@@ -212,10 +212,22 @@ def test_a_day_with_a_battery_and_workers_keeps_the_laws():
         assert out["res_sgen", "q_mvar"][1].to_numpy() == pytest.approx(expected, abs=1e-4)
 
 
-def test_without_the_keyword_a_warning_names_the_class():
-    net = regulated(substation())
-    with pytest.warns(UserWarning, match="ContinuousTapControl.*run_control"):
+@pytest.mark.parametrize(
+    "add",
+    [
+        lambda net: control.ContinuousTapControl(net, 0, 1.02),
+        lambda net: control.DiscreteTapControl(net, 0, 1.0, 1.03),
+        lambda net: control.DERController(net, 0, q_model=CURVES["Q(U)"]),
+        lambda net: control.DiscreteShuntController(net, pp.create_shunt(net, 2, -1.0), 1.0),
+    ],
+)
+def test_without_the_keyword_a_warning_names_the_class(add):
+    net = substation()
+    name = type(add(net)).__name__
+    with pytest.warns(UserWarning, match=f"{name}.*run_control"):
         pp_cdf.runopp(net)
+    with pytest.warns(UserWarning, match=f"{name}.*run_control"):
+        pp_cdf.run_timeseries(net, {("load", "p_mw"): pd.DataFrame({0: [30.0]})})
 
 
 def test_a_tap_without_a_type_has_no_effect_and_says_so():

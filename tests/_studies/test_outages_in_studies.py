@@ -134,3 +134,8 @@ def test_a_stop_returns_the_best_dispatch_and_says_what_it_breaks(monkeypatch, s
     pp_cdf.apply_setpoints(net)
     assert 0 < np.count_nonzero(secure) < len(secure)
     assert secure.tolist() == [room_without(net, [line]) > 0 for line in net.line.index]
+
+
+def test_a_misspelt_key_of_the_cases_is_named():
+    with pytest.warns(UserWarning, match="'circuit' is ignored"):
+        pp_cdf.runopp(stressed(), nminus1_cases={"line": {"index": [0], "circuit": 1}})

@@ -23,8 +23,12 @@ def class_of(thing: Any) -> str:
 
 
 def is_constant(controller: Any) -> bool:
-    """Whether a controller is a `ConstControl` or a subclass, and so a source of profiles."""
-    return "ConstControl" in (kind.__name__ for kind in type(controller).__mro__)
+    """Whether a controller is only a source of profiles.
+
+    pandapower derives its `DERController` from `ConstControl` too, but that one reacts.
+    """
+    classes = {kind.__name__ for kind in type(controller).__mro__}
+    return "ConstControl" in classes and DER_CONTROLLER not in classes
 
 
 def reacting(tables: Tables) -> dict[int, Any]:

@@ -12,6 +12,7 @@ from pp_cdf._core.network.limits import LOWER, UPPER, Limits
 from pp_cdf._core.network.network import Network
 from pp_cdf._core.network.security import Outage, Reactions, Security
 from pp_cdf._core.types import Array
+from pp_cdf._core.warnings import warn
 from pp_cdf._pandapower.read.problem import Problem, build_problem
 from pp_cdf._pandapower.read.switches import picked
 from pp_cdf._pandapower.read.validation import in_service
@@ -43,6 +44,8 @@ class Selection:
             raise ValueError(f"{where} takes {', '.join(_BRANCHES)} and gen, not {table!r}")
         if not isinstance(case, Mapping) or case.get("index") is None:
             raise ValueError(f"{where}[{table!r}] must be a dict with an 'index' list")
+        if unread := [key for key in case if key not in ("index", "circuits")]:
+            warn([f"{where}[{table!r}] takes 'index' and 'circuits'; {unread[0]!r} is ignored"])
         circuits = case.get("circuits")
         if circuits is not None and table not in _WITH_CIRCUITS:
             raise ValueError(f"{where}[{table!r}]: only a line or a trafo has 'circuits'")

@@ -40,7 +40,7 @@ _SLOW = 0.002
 _LEAST_WORTH = 1e-5
 #: Nor does it bind a relaxation if its nodal prices are below this share of the highest.
 _LEAST_PRICE = 1e-2
-#: Outages are twins, as of parallel lines, if their pulls of length one are no further apart.
+#: Outages are twins, as of parallel lines, if their normalised `pull` differs by no more.
 _SAME_PULL = 1e-6
 
 
@@ -79,6 +79,9 @@ class Proof:
         """Keep a bound if it is the best."""
         if bound > self.answer.lower_bound:
             self.answer = replace(self.answer, lower_bound=bound, solver=solver)
+        elif self.answer.solver == "none" and bound > -np.inf:
+            # A relaxation has been solved, though it proves no more than the units' limits.
+            self.answer = replace(self.answer, solver=solver)
 
     @contextmanager
     def kept_if_stopped(self) -> Iterator[None]:
