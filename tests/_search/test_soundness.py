@@ -11,7 +11,7 @@ from pp_cdf._core.warnings import warn
 from pp_cdf._search import continuous, soundness
 from pp_cdf._search.regions import rules
 from pp_cdf._search.regions.region import Move
-from pp_cdf._search.switching import search
+from pp_cdf._search.switching import heuristics, integer, relaxation
 
 
 def inflate(monkeypatch, module, is_affected=lambda program: True):
@@ -48,15 +48,15 @@ def ring():
 
 
 def switching(monkeypatch):
-    inflate(monkeypatch, search)
+    inflate(monkeypatch, relaxation)
     net = ring()
     return pp_cdf.reconfigure(net, lines=net.line.index).lower_bound
 
 
 def by_gurobi(monkeypatch):
     pytest.importorskip("gurobipy")
-    monkeypatch.setattr(search, "solve_integer", lambda *_: (None, 1e3))
-    monkeypatch.setattr(search._Switcher, "improve", lambda *_: ())
+    monkeypatch.setattr(integer.gurobi, "solve_integer", lambda *_: (None, 1e3))
+    monkeypatch.setattr(heuristics.Heuristics, "improved", lambda *_: ())
     net = ring()
     return pp_cdf.reconfigure(net, lines=net.line.index, solver="gurobi").lower_bound
 
