@@ -22,7 +22,7 @@ _MOST_BUSES = 5000
 
 def bounded_by_ends(answer: Answer, network: Network, run: Run) -> Answer:
     """The answer with the least bound of all cases, unless there are none or too many."""
-    groups = np.count_nonzero(network.controls.is_regulated & (network.controls.behind == 0))
+    groups = len(network.controls.regulated_leaders)
     if not groups or (2 * groups + 1) * len(network.buses) > _MOST_BUSES:
         return answer
     bound = min(_bound_of(case, run) for case in _cases(network))
@@ -42,12 +42,11 @@ def _cases(network: Network) -> Iterator[Network]:
     """Each group of controls at each of its ends, and then all of them away from their ends."""
     controls = network.controls
     lowest, highest = controls.lowest, controls.highest
-    for leader in np.flatnonzero(controls.is_regulated & (controls.behind == 0)):
+    for leader in controls.regulated_leaders:
         together = controls.leader == leader
         for end in (lowest, highest):
             yield network.within(np.where(together, end, lowest), np.where(together, end, highest))
-    above = np.where(controls.is_whole, lowest + 1, np.nextafter(lowest, np.inf))
-    below = np.where(controls.is_whole, highest - 1, np.nextafter(highest, -np.inf))
+    above, below = controls.beside(lowest, 1), controls.beside(highest, -1)
     inner = np.where(controls.is_regulated, [above, below], [lowest, highest])
     if (inner[0] <= inner[1]).all():
         yield network.within(*inner)

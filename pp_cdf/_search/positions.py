@@ -74,10 +74,7 @@ class Positions:
             return []
         worst = int(np.argmax(outside))
         inwards = 1 if end[worst] == self.lowest[worst] else -1
-        if controls.is_whole[worst]:
-            beside = end[worst] + inwards
-        else:
-            beside = np.nextafter(end[worst], inwards * np.inf)
+        beside = controls.beside(end, inwards)[worst]
         return self._parted(controls, worst, *sorted((end[worst], beside)))
 
     def _parted(

@@ -66,6 +66,16 @@ class Controls(Table):
         """The first of the controls that each one moves together with."""
         return np.arange(len(self)) - self.behind
 
+    @property
+    def regulated_leaders(self) -> Array:
+        """The first control of each group that a controller moves."""
+        return np.flatnonzero(self.is_regulated & (self.behind == 0))
+
+    def beside(self, position: Array, direction: int) -> Array:
+        """The next position above (+1) or below (-1): a whole step, or the least that is real."""
+        next_real = np.nextafter(position, direction * np.inf)
+        return np.where(self.is_whole, position + direction, next_real)
+
     def among(self, kept: Array) -> "Controls":
         """Those where a mask is true. One whose leader is left out moves on its own."""
         place = np.cumsum(kept)

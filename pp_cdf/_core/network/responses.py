@@ -101,8 +101,7 @@ def holding_remote_voltages(units: Array, buses: Array) -> Responses:
 
 def holding_bands(controls: Controls) -> Responses:
     """The controllers of taps and shunts. The size of each response is the steps that it takes."""
-    leaders = np.flatnonzero(controls.is_regulated & (controls.behind == 0))
-    return Responses.aiming(Aims.of(control=leaders), Shares.of())
+    return Responses.aiming(Aims.of(control=controls.regulated_leaders), Shares.of())
 
 
 def _shared_at_buses(network: Network, is_chosen: Array, power: Quantity) -> tuple[Array, Shares]:

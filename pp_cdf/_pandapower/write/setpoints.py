@@ -45,17 +45,14 @@ def apply_setpoints(net: Net) -> None:
     for name in (name for name in ("bus", *_UNITS) if len(tables[name])):
         if not tables[f"res_{name}"].index.equals(tables[name].index):
             raise InvalidNet(f"{name} has changed since the OPF; call pp_cdf.runopp again")
-    columns: dict[tuple[str, str], Array] = {}
     for name, column, where, values in set_points_of(tables):
-        present = columns.get((name, column), tables[name].numbers(column))
-        columns[name, column] = np.where(where, values, present)
-    for (name, column), values in columns.items():
-        net[name][column] = _in_column_type(net[name], column, values)
+        new = np.where(where, values, tables[name].numbers(column))
+        net[name][column] = _in_column_type(net[name], column, new)
     _build_lines(net, tables)
 
 
 def set_points_of(tables: Tables) -> list[Change]:
-    """The changes to a net's tables that make `runpp` give its results."""
+    """The changes to a net's tables that make `runpp` give its results, one for each column."""
     units = (tables[name] for name in _UNITS if len(tables[name]))
     changes = [change for sheet in units for change in _set_points(tables, sheet)]
     changes += _of_devices(tables)
@@ -71,7 +68,16 @@ def set_points_of(tables: Tables) -> list[Change]:
             changes.append(
                 (name, column, ~np.isnan(state) & (state != state_of(tables[name])), state)
             )
-    return [change for change in changes if change[2].any()]
+    return _merged([change for change in changes if change[2].any()])
+
+
+def _merged(changes: list[Change]) -> list[Change]:
+    """One change for each column. Where two set the same cell, the later one holds."""
+    merged: dict[tuple[str, str], tuple[Array, Array]] = {}
+    for name, column, where, values in changes:
+        earlier_where, earlier_values = merged.get((name, column), (where, values))
+        merged[name, column] = where | earlier_where, np.where(where, values, earlier_values)
+    return [(name, column, where, values) for (name, column), (where, values) in merged.items()]
 
 
 def _of_devices(tables: Tables) -> list[Change]:

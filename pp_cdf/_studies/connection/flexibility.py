@@ -85,16 +85,13 @@ class _Connection:
 
 
 def _set_points(problem: Problem, answer: Answer) -> dict[tuple[str, str], pd.Series]:
-    solved, summary = (
-        copy.copy(problem.tables.net),
-        {"model": "ac"} | stored_options(problem.options),
-    )
+    solved = copy.copy(problem.tables.net)
+    summary = {"model": "ac"} | stored_options(problem.options)
     write_results(solved, result_columns(problem, answer.point, answer.position), 0.0, summary)
-    set_points: dict[tuple[str, str], pd.Series] = {}
-    for table, column, where, values in set_points_of(Tables(solved)):
-        later = pd.Series(values, solved[table].index)[where]
-        set_points[table, column] = later.combine_first(set_points.get((table, column), later))
-    return set_points
+    return {
+        (table, column): pd.Series(values, solved[table].index)[where]
+        for table, column, where, values in set_points_of(Tables(solved))
+    }
 
 
 @session()
